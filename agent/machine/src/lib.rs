@@ -1,0 +1,1 @@
+//! The decisions of the nixfleet agent, as a pure state machine.

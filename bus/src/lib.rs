@@ -1,0 +1,1 @@
+//! The NATS side of nixfleet: subjects, streams, accounts and the local server.

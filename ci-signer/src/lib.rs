@@ -1,0 +1,1 @@
+//! Builds closures, and signs and writes nixfleet releases.

@@ -1,0 +1,1 @@
+//! Resolves fleet files, and projects and verifies nixfleet releases.

@@ -1,0 +1,1 @@
+//! The rollout decisions of nixfleet, with no I/O, clock or randomness.

@@ -1,0 +1,91 @@
+//! Signed commands from operators.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Digest, FleetName, HostName, RolloutId, Signable, SshKey, Text, Version, plan::Role,
+    time::Timestamp,
+};
+
+/// One request to change something. It is obeyed at most once.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Command {
+    pub version: Version<1>,
+    pub fleet: FleetName,
+    /// The key that signs it.
+    pub key: SshKey,
+    /// Random, and never used again.
+    pub nonce: Digest,
+    pub expires_at: Timestamp,
+    pub action: Action,
+    pub reason: Option<Text>,
+}
+
+impl Command {
+    /// The bus refuses a larger signed command.
+    pub const MAX_BYTES: usize = 16 * 1024;
+    /// A command that expires later than this from now is refused, which bounds the nonces that
+    /// must be remembered.
+    pub const MAX_LIFETIME_SECONDS: i64 = 900;
+}
+
+impl Signable for Command {
+    const NAMESPACE: &'static str = "nixfleet-command";
+}
+
+/// What to do. A rollout ID means its latest attempt.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum Action {
+    Pause(RolloutId),
+    Resume {
+        rollout: RolloutId,
+        skip_failed: bool,
+    },
+    Cancel(RolloutId),
+    Rollback(RolloutId),
+    /// Approves the wave that waits for it, or lets a held rollout past its channel edges.
+    Approve(RolloutId),
+    Hold(HostName),
+    Unhold(HostName),
+    Skip(HostName),
+    /// Reads the release source, ends every host's backoff, and ticks.
+    Nudge,
+}
+
+impl Action {
+    /// The role that may ask for this.
+    pub fn role(&self) -> Role {
+        Role::Operator
+    }
+}
+
+/// The words of the command line that asks for it.
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Pause(id) => write!(f, "rollout pause {id}"),
+            Self::Resume { rollout, skip_failed: false } => write!(f, "rollout resume {rollout}"),
+            Self::Resume { rollout, .. } => write!(f, "rollout resume --skip-failed {rollout}"),
+            Self::Cancel(id) => write!(f, "rollout cancel {id}"),
+            Self::Rollback(id) => write!(f, "rollout rollback {id}"),
+            Self::Approve(id) => write!(f, "rollout approve {id}"),
+            Self::Hold(host) => write!(f, "host hold {host}"),
+            Self::Unhold(host) => write!(f, "host unhold {host}"),
+            Self::Skip(host) => write!(f, "host skip {host}"),
+            Self::Nudge => f.write_str("nudge"),
+        }
+    }
+}
+
+/// What came of a command.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Answer {
+    /// Whether it was obeyed. A refused command changes nothing.
+    pub done: bool,
+    /// What was done, or why not.
+    pub message: Text,
+}

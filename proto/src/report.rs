@@ -1,0 +1,202 @@
+//! What a host says of itself: signed reports, and heartbeats.
+//!
+//! A report is the host's whole condition, not a change to it, so the newest one is enough.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Closure, Digest, FleetName, HostName, Signable, Text, Version, intent::Position,
+    time::Timestamp,
+};
+
+/// A host's condition. It is sent when any of it changes, and on each new connection.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Report {
+    pub version: Version<1>,
+    pub fleet: FleetName,
+    pub host: HostName,
+    /// Grows with each report. One that is not above the last is a duplicate.
+    pub sequence: u64,
+    /// By the host's clock.
+    pub at: Timestamp,
+    /// Differs from boot to boot.
+    pub boot: Text,
+    pub running: Option<Closure>,
+    /// Set while `running` is a closure that passed its soak here and was committed: the
+    /// `probesHash` that it passed with.
+    pub passed: Option<Digest>,
+    /// The closures that a revert can go to, newest first.
+    pub kept: Vec<Closure>,
+    /// Whether the host's owner keeps it out of rollouts.
+    pub held: bool,
+    /// Of the running closure, on this boot.
+    pub health: Health,
+    /// The last result of each probe that has one.
+    pub probes: Vec<ProbeResult>,
+    /// The latest order that the agent took up.
+    pub work: Option<Work>,
+    /// The latest download ahead that has ended.
+    pub download: Option<Downloaded>,
+}
+
+impl Report {
+    /// The bus refuses a larger signed report.
+    pub const MAX_BYTES: usize = 64 * 1024;
+    /// Sequences stay where a JSON number is exact.
+    pub const MAX_SEQUENCE: u64 = 1 << 53;
+}
+
+impl Signable for Report {
+    const NAMESPACE: &'static str = "nixfleet-report";
+}
+
+/// The verdict of the enforced probes and the failed-units gate.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Health {
+    /// Some have no result yet, or the agent knows no probes for what is running.
+    Unknown,
+    /// All pass, or there are none.
+    Passing,
+    /// One fails, for less than `failAfterSeconds` so far.
+    Failing(Fault),
+    /// One has failed for `failAfterSeconds`, and still does.
+    Failed(Fault),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ProbeResult {
+    pub name: Text,
+    pub enforced: bool,
+    /// `None` if it passed.
+    pub failure: Option<Text>,
+}
+
+/// How far an order has come.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Work {
+    pub order: Position,
+    pub stage: Stage,
+    /// Something odd that did not stop it, such as a unit that was failed before.
+    pub warning: Option<Text>,
+}
+
+/// The stages of an order. An activation can reach each; a revert starts at `Reverting`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum Stage {
+    /// The proof or the authority does not hold. Nothing was changed.
+    Refused(Text),
+    /// Not now, through no fault of the release. Nothing was changed.
+    Declined(Decline),
+    /// Verified; the download follows once the bus has stored this.
+    Accepted,
+    /// Downloaded, and being activated.
+    Switching,
+    /// Staged for the next boot, which the agent is bringing about.
+    Rebooting,
+    /// Staged for the next boot, which someone else must bring about; with the reason.
+    Deferred(Text),
+    /// Activated. Storing this over a new connection is the confirmation.
+    Soaking { remaining_seconds: u32 },
+    /// Soaked and committed.
+    Converged,
+    /// Failed, and stays as it is: the policy is `halt`, or there is nothing to go back to.
+    Failed(Fault),
+    /// Going back. Here and below the fault is `None` if the revert was ordered.
+    Reverting(Option<Fault>),
+    /// The earlier closure is staged, and needs a reboot that someone else must bring about.
+    RevertDeferred(Option<Fault>),
+    /// Back on the earlier closure, verified and committed.
+    Reverted(Option<Fault>),
+    /// The revert did not restore the host.
+    RevertFailed { fault: Option<Fault>, detail: Text },
+}
+
+/// Why an order was put off.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Decline {
+    /// Its start-by time had passed.
+    Expired,
+    /// The host's owner holds it.
+    Held,
+    /// The host's clock is too far behind the seal's to judge it.
+    Clock,
+    /// Something else is changing the host.
+    Busy(Text),
+    /// The closure could not be fetched.
+    Download(Text),
+}
+
+/// Why a closure failed on a host.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Fault {
+    /// The switch failed or timed out. `output` is the end of what it printed.
+    Activation {
+        detail: Text,
+        output: Text,
+    },
+    /// The host could not reach the bus over a new connection in time.
+    Unconfirmed,
+    Probe {
+        name: Text,
+        detail: Text,
+    },
+    /// Too many systemd units failed after the switch.
+    FailedUnits(Text),
+    /// It could not be made the boot default.
+    Commit(Text),
+    /// The host left the closure before the commit, as after a power cut.
+    Interrupted(Text),
+}
+
+/// The end of a download ahead.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Downloaded {
+    pub id: Position,
+    /// `None` if the closure is there.
+    pub failure: Option<Text>,
+}
+
+/// A sign of life. It is not signed, and changes no host's state in a rollout.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Heartbeat {
+    pub version: Version<1>,
+    /// By the host's clock.
+    pub at: Timestamp,
+    /// The newest intent that the agent has seen, so that a lost one is sent again.
+    pub intent: Option<Position>,
+    /// The sequence of its newest report, so that an agent that lost count is told.
+    pub last_report: u64,
+}
+
+impl fmt::Display for Decline {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Expired => f.write_str("the order reached the host too late"),
+            Self::Held => f.write_str("the host's owner holds it"),
+            Self::Clock => f.write_str("the host's clock is behind"),
+            Self::Busy(detail) => write!(f, "the host is busy: {detail}"),
+            Self::Download(detail) => write!(f, "the download failed: {detail}"),
+        }
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Activation { detail, .. } => write!(f, "activation failed: {detail}"),
+            Self::Unconfirmed => f.write_str("it could not reach the bus after the switch"),
+            Self::Probe { name, detail } => write!(f, "probe {name} failed: {detail}"),
+            Self::FailedUnits(units) => write!(f, "units failed after the switch: {units}"),
+            Self::Commit(detail) => write!(f, "it could not become the boot default: {detail}"),
+            Self::Interrupted(detail) => write!(f, "it was interrupted: {detail}"),
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! What an agent verifies: a channel's seal, its own leaf, and the Merkle path between them.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::{
+    ChannelName, ChannelRef, Closure, Digest, FleetName, HostName, OperatorName, RolloutId,
+    Signature, Version,
+    plan::{Operator, Policy},
+    probe::Probe,
+    time::{Timestamp, after},
+};
+
+/// CI's signed statement about one channel of one release.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Seal {
+    pub schema_version: Version<1>,
+    pub kind: SealKind,
+    pub fleet: FleetName,
+    pub channel: ChannelName,
+    pub channel_ref: ChannelRef,
+    pub manifest_hash: Digest,
+    pub fleet_resolved_hash: Digest,
+    pub plan_hash: Digest,
+    /// Over the canonical bytes of the leaves, sorted by host name, as in RFC 9162.
+    pub merkle_root: Digest,
+    pub leaf_count: u32,
+    pub signed_at: Timestamp,
+    /// In minutes.
+    pub freshness_window: u32,
+    pub operators: BTreeMap<OperatorName, Operator>,
+    pub policy: Policy,
+}
+
+/// Keeps any other file signed by the release key from passing for a seal.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum SealKind {
+    #[default]
+    #[serde(rename = "nixfleet-seal")]
+    Seal,
+}
+
+impl Seal {
+    pub fn rollout(&self) -> RolloutId {
+        RolloutId { channel: self.channel.clone(), channel_ref: self.channel_ref.clone() }
+    }
+
+    pub fn fresh_until(&self) -> Timestamp {
+        after(self.signed_at, i64::from(self.freshness_window) * 60)
+    }
+}
+
+/// All that CI signed for one host.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Leaf {
+    pub hostname: HostName,
+    pub wave_index: u32,
+    pub target_closure: Closure,
+    pub soak_seconds: u32,
+    /// Sorted by name.
+    pub probes: Vec<Probe>,
+    /// Names the probes and the failed-units gate. The signer computes it, so that agents and
+    /// reconcilers of different versions agree on it.
+    pub probes_hash: Digest,
+}
+
+/// A [`Seal`] as it was signed.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct SignedSeal {
+    pub body: Box<RawValue>,
+    pub signature: Signature,
+}
+
+/// Shows that CI signed a leaf. Nothing in it may be used before it is verified.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Proof {
+    pub seal: SignedSeal,
+    /// A [`Leaf`] as it was hashed.
+    pub leaf: Box<RawValue>,
+    pub index: u32,
+    pub path: Vec<Digest>,
+}

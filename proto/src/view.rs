@@ -1,0 +1,295 @@
+//! Queries, and their answers: the JSON that the commands print.
+
+use std::{collections::BTreeMap, fmt};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    ChannelName, Closure, Digest, FleetName, HostName, HostState, RolloutId, RolloutState, Text,
+    report::ProbeResult, time::Timestamp,
+};
+
+/// A question for the reconciler. Where a rollout is given as text, that is its ID, a unique
+/// prefix of one, or a channel's name for its latest.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Query {
+    /// Answered by a [`Status`].
+    Status,
+    /// Answered by a [`Why`].
+    Why(HostName),
+    /// Answered by a list of [`AlertView`].
+    Alerts,
+    /// Answered by a list of [`RolloutSummary`], oldest first.
+    Rollouts,
+    /// Answered by a [`Resolved`]. Unlike the others it also finds a ref that has yet to open.
+    Resolve(String),
+    /// Answered by a [`RolloutDetail`] of the latest attempt.
+    Rollout(String),
+    /// Answered by a list of at most `limit` [`Event`]s of all attempts, above `after`.
+    Events { rollout: String, host: Option<HostName>, after: u64, limit: u32 },
+    /// Answered by a list of [`HostSummary`], sorted by name.
+    Hosts,
+    /// Answered by a [`HostDetail`].
+    Host(HostName),
+    /// Answered by the [`Answer`](crate::command::Answer) to the command with this nonce, or by
+    /// `null` while the log holds none.
+    Answer(Digest),
+}
+
+/// Why a query has no answer.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[serde(rename_all = "camelCase")]
+pub enum QueryError {
+    #[error("{0}")]
+    NotFound(Text),
+    #[error("{0}")]
+    Ambiguous(Text),
+    #[error("{0}")]
+    Failed(Text),
+}
+
+/// The fleet at a glance. Its size does not grow with the number of hosts.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Status {
+    pub fleet: FleetName,
+    pub now: Timestamp,
+    pub release: Option<ReleaseSummary>,
+    /// What needs a person, most urgent first: the first few alerts.
+    pub attention: Vec<AlertView>,
+    /// How many alerts there are in all.
+    pub alerts: usize,
+    pub hosts: usize,
+    pub online: usize,
+    /// In the order of their edges.
+    pub channels: Vec<ChannelStatus>,
+    pub budgets: Vec<BudgetStatus>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ReleaseSummary {
+    pub digest: Digest,
+    pub signed_at: Timestamp,
+    pub ci_commit: Option<Text>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ChannelStatus {
+    pub name: ChannelName,
+    /// The latest rollout that opened.
+    pub rollout: Option<RolloutSummary>,
+    /// The newest ref that has yet to open.
+    pub queued: Option<Queued>,
+    pub fresh_until: Option<Timestamp>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Queued {
+    pub id: RolloutId,
+    pub reason: Text,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct BudgetStatus {
+    /// Its selector, such as `tags=etcd`.
+    pub name: Text,
+    pub used: u32,
+    pub cap: u32,
+    pub hosts: usize,
+}
+
+/// Something that needs a person, for as long as it does.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AlertView {
+    /// Such as `halted` or `release-rejected`.
+    pub kind: Text,
+    pub since: Timestamp,
+    pub rollout: Option<RolloutId>,
+    pub host: Option<HostName>,
+    pub message: Text,
+    /// The command line that deals with it, if there is one.
+    pub command: Option<Text>,
+}
+
+/// The rollout that some text names.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Resolved {
+    pub id: RolloutId,
+    /// Its latest attempt, if it has had one.
+    pub rollout: Option<RolloutSummary>,
+    /// Why its next attempt has yet to open, if one waits.
+    pub queued: Option<Text>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct RolloutSummary {
+    pub id: RolloutId,
+    pub attempt: u32,
+    pub channel: ChannelName,
+    pub state: RolloutState,
+    /// Why it is in that state.
+    pub reason: Text,
+    /// Whether hosts are being, or were, sent back.
+    pub rolling_back: bool,
+    /// The wave that it has reached, from 0.
+    pub wave: u32,
+    pub waves: Vec<WaveSummary>,
+    pub opened_at: Timestamp,
+    pub ended_at: Option<Timestamp>,
+    /// The commit of the release that it opened with.
+    pub ci_commit: Option<Text>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct WaveSummary {
+    /// How many of its hosts are in each state.
+    pub states: BTreeMap<HostState, usize>,
+    /// How many of those are skipped.
+    pub skipped: usize,
+    pub soak_seconds: u32,
+    pub passed: bool,
+    /// Whether it asks for an approval that it does not have yet.
+    pub needs_approval: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RolloutDetail {
+    #[serde(flatten)]
+    pub summary: RolloutSummary,
+    /// By wave, then by name.
+    pub hosts: Vec<RolloutHost>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RolloutHost {
+    pub name: HostName,
+    pub state: HostState,
+    pub wave: u32,
+    pub skipped: bool,
+    pub target: Closure,
+    /// What it waits for, or why it failed.
+    pub reason: Option<Text>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HostSummary {
+    pub name: HostName,
+    pub channel: ChannelName,
+    pub online: bool,
+    /// What it last reported running.
+    pub closure: Option<Closure>,
+    /// In its channel's latest rollout.
+    pub state: HostState,
+    pub held: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct HostDetail {
+    #[serde(flatten)]
+    pub summary: HostSummary,
+    pub why: Why,
+    pub tags: Vec<Text>,
+    pub fingerprint: Option<Text>,
+    pub rollout: Option<RolloutId>,
+    pub wave: Option<u32>,
+    pub target: Option<Closure>,
+    pub reported_at: Option<Timestamp>,
+    pub probes: Vec<ProbeResult>,
+    pub quarantined: Vec<Closure>,
+    /// The end of what a failed switch printed.
+    pub output: Option<Text>,
+}
+
+/// Why a host has, or has not, upgraded.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Why {
+    pub host: HostName,
+    pub state: HostState,
+    pub code: WhyCode,
+    /// The cause, followed to its root, and what ends it.
+    pub reason: Text,
+    /// The command line that ends it, if there is one.
+    pub command: Option<Text>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum WhyCode {
+    UpToDate,
+    InFlight,
+    Queued,
+    ChannelEdge,
+    Compliance,
+    Stale,
+    Halted,
+    Cancelled,
+    Reverted,
+    Failed,
+    Quarantined,
+    NotEnrolled,
+    Revoked,
+    Offline,
+    Held,
+    ClockSkew,
+    Wave,
+    Approval,
+    Window,
+    Edge,
+    Budget,
+    Busy,
+    Download,
+    NeedsReboot,
+    Drifted,
+}
+
+impl fmt::Display for WhyCode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// One thing that happened.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Event {
+    /// Counts the log's events from 1.
+    pub seq: u64,
+    pub ts: Timestamp,
+    pub kind: EventKind,
+    pub rollout: Option<RolloutId>,
+    pub attempt: Option<u32>,
+    pub wave: Option<u32>,
+    /// Set if it is about exactly one host.
+    pub host: Option<HostName>,
+    /// Set if it is about several.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hosts: Vec<HostName>,
+    /// Such as `Pending -> Activating`: the host's if there is one, or else the rollout's.
+    pub transition: Option<String>,
+    pub reason: Text,
+    /// The use of the host's budgets, such as `"tags=etcd": "1/1 in flight"`.
+    pub budgets: BTreeMap<String, String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum EventKind {
+    Release,
+    Rollout,
+    Wave,
+    Host,
+    Wait,
+    Download,
+    Command,
+    Presence,
+    Rejection,
+    Alert,
+}

@@ -1,0 +1,1 @@
+//! The nixfleet service: release sources, the tick loop and the read model.
