@@ -5,6 +5,7 @@
 
 pub mod command;
 mod digest;
+pub mod fleet;
 pub mod intent;
 mod keys;
 mod names;

@@ -1,0 +1,1 @@
+//! The fleet file, as users write it.

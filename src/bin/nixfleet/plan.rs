@@ -1,0 +1,1 @@
+//! `nixfleet plan`: what a rollout would do, with no server.

@@ -1,0 +1,1 @@
+//! The commands that check, sign and verify a fleet, with no server.

@@ -1,0 +1,1 @@
+//! Whole fleets, driven as an operator would.

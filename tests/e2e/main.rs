@@ -1,0 +1,8 @@
+//! End-to-end tests of the real binaries. They are one program, so that they are linked once.
+
+mod agent;
+mod fleet;
+mod harness;
+mod planning;
+mod server;
+mod signing;

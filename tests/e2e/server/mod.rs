@@ -1,0 +1,1 @@
+//! The bus, the reconciler and its release sources.
