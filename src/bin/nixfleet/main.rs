@@ -1,7 +1,54 @@
 //! The `nixfleet` command: arguments and output only.
 
+// `println!` panics when its reader has gone; `outln!` and `errln!` do not.
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
+#[macro_use]
+mod output;
+
+mod connection;
+mod exit;
 mod plan;
 mod server;
 mod signing;
 
-fn main() {}
+use std::process::ExitCode;
+
+use clap::Parser;
+
+const AFTER_HELP: &str = "\
+Examples:
+  nixfleet demo                  see a rollout, a failure and its repair
+  nixfleet init                  start a fleet in this folder
+  nixfleet status                see what needs you
+  nixfleet why web-07            ask why a host has not upgraded
+
+Exit codes: 0 done, 1 refused or failed, 2 wrong usage, 3 timed out.";
+
+/// Signed, staged, self-healing rollouts for fleets of NixOS and other machines
+#[derive(Parser)]
+#[command(name = "nixfleet", version, after_help = AFTER_HELP, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+#[allow(clippy::large_enum_variant, reason = "there is only ever one")]
+enum Command {
+    #[command(flatten)]
+    Signing(signing::Command),
+    Plan(plan::Args),
+    #[command(flatten)]
+    Server(server::Command),
+}
+
+fn main() -> ExitCode {
+    output::choose_colors();
+    let cli = Cli::parse_from(connection::options_last(std::env::args_os().collect()));
+    exit::code(match cli.command {
+        Command::Signing(command) => signing::run(command),
+        Command::Plan(args) => plan::run(args),
+        Command::Server(command) => server::run(command),
+    })
+}

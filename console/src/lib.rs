@@ -1,0 +1,1 @@
+//! The HTTP side of the reconciler. It serves the binaries, and is no library for outside use.
