@@ -1,0 +1,28 @@
+# `make demo` and `make test` need only Rust; they set up the rest themselves.
+
+export PATH := $(CURDIR)/.tools:$(PATH)
+# The end-to-end tests mostly wait for other processes.
+export RUST_TEST_THREADS ?= 4
+
+.PHONY: build demo test lint nats-server nix
+
+build:
+	cargo build --locked --workspace --bins
+
+demo: nats-server build
+	@exec "$${CARGO_TARGET_DIR:-target}/debug/nixfleet" demo $(ARGS)
+
+test: nats-server nix
+	cargo test --locked --workspace --no-fail-fast $(ARGS)
+
+lint:
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+
+nats-server:
+	@sh scripts/fetch-nats-server.sh .tools
+
+nix:
+	@command -v nix-store >/dev/null || sh scripts/install-package.sh nix-bin
+	@command -v git >/dev/null || sh scripts/install-package.sh git
+	@command -v ssh-keygen >/dev/null || sh scripts/install-package.sh openssh-client
