@@ -8,6 +8,8 @@ mod digest;
 pub mod fleet;
 pub mod intent;
 mod keys;
+#[doc(hidden)]
+pub mod log;
 mod names;
 pub mod plan;
 pub mod probe;

@@ -274,7 +274,7 @@ pub struct Event {
     /// Such as `Pending -> Activating`: the host's if there is one, or else the rollout's.
     pub transition: Option<String>,
     pub reason: Text,
-    /// The use of the host's budgets, such as `"tags=etcd": "1/1 in flight"`.
+    /// The use of the host's budgets, such as `"etcd": "1/1 in flight"`.
     pub budgets: BTreeMap<String, String>,
 }
 

@@ -1,0 +1,91 @@
+//! Things that need a person.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Attempt, ChannelName, HostName, RolloutId};
+
+/// An alert stands for as long as its cause does. The most urgent kind comes first.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Alert {
+    Halted(Attempt),
+    RolledBack(Attempt),
+    Noncompliant(Attempt),
+    ReleaseRejected,
+    SourceUnreadable,
+    Stale(ChannelName),
+    Stalled(Attempt),
+    Silent(HostName),
+    /// Its agent refused a proof.
+    Refused(HostName),
+    Approval(Attempt),
+    ChannelHeld(RolloutId),
+    NeedsReboot(Attempt),
+    /// A wave passed, though none of its hosts proved the release.
+    Unverified(Attempt, u32),
+    /// Three quarters of the channel's freshness window have gone.
+    Expiring(ChannelName),
+    /// It failed without stopping its rollout.
+    HostFailed(HostName),
+    /// Its probes fail outside a rollout.
+    Unhealthy(HostName),
+    Drifted(HostName),
+    ClockSkew(HostName),
+}
+
+impl Alert {
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Halted(_) => "halted",
+            Self::RolledBack(_) => "rolled-back",
+            Self::Noncompliant(_) => "compliance",
+            Self::ReleaseRejected => "release-rejected",
+            Self::SourceUnreadable => "source-unreadable",
+            Self::Stale(_) => "stale",
+            Self::Stalled(_) => "stalled",
+            Self::Silent(_) => "silent",
+            Self::Refused(_) => "refused",
+            Self::Approval(_) => "approval",
+            Self::ChannelHeld(_) => "channel-edge",
+            Self::NeedsReboot(_) => "needs-reboot",
+            Self::Unverified(..) => "unverified-wave",
+            Self::Expiring(_) => "expiring",
+            Self::HostFailed(_) => "host-failed",
+            Self::Unhealthy(_) => "unhealthy",
+            Self::Drifted(_) => "drifted",
+            Self::ClockSkew(_) => "clock-skew",
+        }
+    }
+
+    pub fn attempt(&self) -> Option<&Attempt> {
+        match self {
+            Self::Halted(attempt)
+            | Self::RolledBack(attempt)
+            | Self::Noncompliant(attempt)
+            | Self::Stalled(attempt)
+            | Self::Approval(attempt)
+            | Self::NeedsReboot(attempt)
+            | Self::Unverified(attempt, _) => Some(attempt),
+            _ => None,
+        }
+    }
+
+    pub fn rollout(&self) -> Option<&RolloutId> {
+        match self {
+            Self::ChannelHeld(id) => Some(id),
+            _ => self.attempt().map(|attempt| &attempt.id),
+        }
+    }
+
+    pub fn host(&self) -> Option<&HostName> {
+        match self {
+            Self::Silent(host)
+            | Self::Refused(host)
+            | Self::HostFailed(host)
+            | Self::Unhealthy(host)
+            | Self::Drifted(host)
+            | Self::ClockSkew(host) => Some(host),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,219 @@
+//! What the planner decided. Each decision says all that the fold needs, so folding never plans.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Alert, Cause, Failure, QueueWait, Reason, Step, Wait};
+use crate::{
+    Attempt, Closure, Digest, HostName, HostState, OperatorName, RolloutId, RolloutState, Signed,
+    Text,
+    command::{Action, Answer, Command},
+    time::Timestamp,
+};
+
+/// A queued ref is named by its ID and by the newest `release` that holds its plan.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum Decision {
+    /// A release of this entry holds a new plan for a channel.
+    Queue {
+        id: RolloutId,
+        release: Digest,
+    },
+    /// It holds the plan of the newest queued ref again or, with none, that of the latest rollout.
+    Renew {
+        id: RolloutId,
+        release: Digest,
+    },
+    /// A queued ref cannot open yet.
+    Delay {
+        id: RolloutId,
+        release: Digest,
+        wait: QueueWait,
+    },
+    /// An operator lets a queued ref past its channel edges.
+    Waive {
+        id: RolloutId,
+        release: Digest,
+    },
+    /// A queued ref will never open. It is recorded as a Superseded rollout.
+    Drop {
+        rollout: Attempt,
+        release: Digest,
+        reason: Reason,
+    },
+    /// A queued ref opens or, with no `release`, the channel's latest rollout opens again.
+    /// A rollback of it also undoes what the rollout that it `inherits` from has changed.
+    Open {
+        rollout: Attempt,
+        release: Option<Digest>,
+        inherits: Option<Attempt>,
+    },
+    /// A rollout changes its state, or the reason for it.
+    State {
+        rollout: Attempt,
+        from: RolloutState,
+        to: RolloutState,
+        reason: Reason,
+        budgets: Vec<BudgetUse>,
+    },
+    /// A rollout starts to send its hosts back: by this command, or else by its policy.
+    RollBack {
+        rollout: Attempt,
+        command: Option<Signed<Command>>,
+    },
+    /// Only a summary of a rollout is kept.
+    Prune {
+        rollout: Attempt,
+        from: RolloutState,
+    },
+
+    /// `healthy` of the wave's `hosts` are Converged with their probes passing.
+    Pass {
+        rollout: Attempt,
+        wave: u32,
+        hosts: u32,
+        healthy: u32,
+    },
+    /// A wave that had passed must pass again, and so must those after it.
+    Rewind {
+        rollout: Attempt,
+        wave: u32,
+    },
+    Approve {
+        rollout: Attempt,
+        wave: u32,
+    },
+
+    Dispatch(Box<Dispatch>),
+    Move(Box<Move>),
+    /// Hosts wait for a new cause. If they are `skipped`, their wave does not wait for them.
+    Wait {
+        rollout: Attempt,
+        wave: u32,
+        hosts: Vec<HostName>,
+        wait: Wait,
+        skipped: bool,
+    },
+    /// Hosts are told to download ahead.
+    Download {
+        rollout: Attempt,
+        hosts: Vec<HostName>,
+        deadline: Timestamp,
+    },
+    /// Hosts are no longer in the rollout's channel.
+    Leave {
+        rollout: Attempt,
+        hosts: Vec<HostName>,
+    },
+    /// Hosts that had left are back, and start afresh.
+    Rejoin {
+        rollout: Attempt,
+        hosts: Vec<HostName>,
+    },
+    /// An operator leaves hosts out of a rollout, or takes them back in.
+    SetAside {
+        rollout: Attempt,
+        hosts: Vec<HostName>,
+        aside: Option<Aside>,
+    },
+    /// The host's target in this rollout, with its probes, is not tried on it again.
+    Quarantine {
+        rollout: Attempt,
+        host: HostName,
+    },
+    /// Undoes a quarantine.
+    Lift {
+        rollout: Attempt,
+        hosts: Vec<HostName>,
+    },
+
+    /// An operator holds a host, or lets it go.
+    Hold {
+        host: HostName,
+        hold: Option<Hold>,
+    },
+    /// An operator gives up waiting for a host. Its slot is free and, if it is `absent`, nothing
+    /// waits for it until it is back.
+    GiveUp {
+        host: HostName,
+        absent: bool,
+    },
+    /// Every host that was put off may be tried again now.
+    EndBackoff,
+    /// What came of a command.
+    Answer {
+        nonce: Digest,
+        by: OperatorName,
+        action: Action,
+        reason: Option<Text>,
+        answer: Answer,
+    },
+
+    Raise {
+        alert: Alert,
+        message: Text,
+    },
+    Clear {
+        alert: Alert,
+    },
+}
+
+/// A host is given an order, and is Activating.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Dispatch {
+    pub rollout: Attempt,
+    pub host: HostName,
+    pub wave: u32,
+    pub from: HostState,
+    pub order: OrderKind,
+    /// The closure that it is sent to.
+    pub closure: Closure,
+    /// With this dispatch.
+    pub budgets: Vec<BudgetUse>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum OrderKind {
+    Activate { start_by: Timestamp, reboot_by: Option<Timestamp> },
+    Revert { deadline: Timestamp },
+}
+
+/// A host comes to another step.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Move {
+    pub rollout: Attempt,
+    pub host: HostName,
+    pub wave: u32,
+    pub from: HostState,
+    pub step: Step,
+    /// Replaces the one that it had.
+    pub failure: Option<Failure>,
+    pub cause: Cause,
+    /// After this move.
+    pub budgets: Vec<BudgetUse>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BudgetUse {
+    /// Its selector, such as `tags=etcd`.
+    pub name: Text,
+    pub used: u32,
+    pub cap: u32,
+}
+
+/// How an operator left a host out of a rollout.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Aside {
+    /// By `host skip`: the hosts that it gates go on without it.
+    Skipped,
+    /// By `resume --skip-failed`: the hosts that it gates are skipped with it.
+    Failed,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hold {
+    pub by: OperatorName,
+    pub reason: Option<Text>,
+}
