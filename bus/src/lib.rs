@@ -1,1 +1,25 @@
-//! The NATS side of nixfleet: subjects, streams, accounts and the local server.
+//! All that knows NATS: subjects, streams, accounts, the local server, and a client for each of
+//! the three parties. This crate serves nixfleet's own binaries, and is not a stable library.
+//!
+//! JetStream lives in one account, which only reconcilers log in to. Every other key has an
+//! account of its own that imports its own subjects and nothing else: see [`Accounts`].
+
+mod accounts;
+mod connection;
+pub mod control;
+mod error;
+mod host;
+mod operator;
+mod parts;
+pub mod server;
+mod streams;
+mod subjects;
+
+pub use accounts::Accounts;
+pub use connection::{DEFAULT_SERVER, Login, backoff};
+pub use error::BusError;
+pub use host::{HostClient, HostEvent, HostEvents};
+pub use operator::OperatorClient;
+
+/// The largest release bundle that can be published.
+pub const MAX_BUNDLE_BYTES: usize = 512 << 20;

@@ -1,0 +1,79 @@
+//! What can go wrong on the bus.
+
+use std::fmt::Display;
+
+use nixfleet_proto::{FleetName, Text};
+
+/// A failure of the bus. After a failed write it is unknown whether the bus holds it.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum BusError {
+    #[error("{given:?} is not a server address ({detail}); write it as `nats://HOST:PORT`")]
+    Address { given: String, detail: Text },
+    #[error("cannot reach the bus at {server}: {detail}; check `--server`, and that it is running")]
+    Unreachable { server: String, detail: Text },
+    #[error(
+        "the bus at {server} does not know the key {fingerprint}; list the key in the fleet file, \
+         and sign a release"
+    )]
+    UnknownKey { server: String, fingerprint: String },
+    #[error("the server at {server} did not ask for a login as NATS does, so nothing was signed")]
+    StrangeLogin { server: String },
+    #[error(
+        "nats-server {0} is too old: older servers can let two reconcilers both commit; use 2.12 \
+         or newer"
+    )]
+    OldServer(Text),
+    #[error("the connection to the bus is lost")]
+    Disconnected,
+    #[error(
+        "this key may not {action} in the fleet `{fleet}`; check `--fleet`, and the key's entry \
+         in the fleet file"
+    )]
+    Denied { action: String, fleet: FleetName },
+    #[error("cannot {action}: no reconciler serves the fleet `{fleet}` now; check that one runs")]
+    Unserved { action: String, fleet: FleetName },
+    #[error("cannot {action}: the bus did not answer in time")]
+    TimedOut { action: String },
+    #[error("cannot {action}: {detail}")]
+    Failed { action: String, detail: Text },
+    #[error("the {what} has {bytes} bytes, and the limit is {limit}")]
+    TooLarge { what: &'static str, bytes: usize, limit: usize },
+    #[error("cannot read {what}: {detail}")]
+    Unreadable { what: &'static str, detail: Text },
+    #[error("another reconciler wrote to the log first")]
+    Conflict,
+    #[error("the log on the bus was replaced or cut short; start the reconciler again")]
+    LogReplaced,
+}
+
+impl BusError {
+    pub fn is_timeout(&self) -> bool {
+        matches!(self, Self::TimedOut { .. })
+    }
+
+    /// Whether the same call may work later with nobody changing anything.
+    pub fn is_transient(&self) -> bool {
+        matches!(
+            self,
+            Self::Unreachable { .. }
+                | Self::Disconnected
+                | Self::Unserved { .. }
+                | Self::TimedOut { .. }
+                | Self::Failed { .. }
+                | Self::Conflict
+        )
+    }
+
+    pub(crate) fn failed(action: &str, detail: impl Display) -> Self {
+        Self::Failed { action: action.to_owned(), detail: Text::new(detail) }
+    }
+
+    pub(crate) fn unreadable(what: &'static str, detail: impl Display) -> Self {
+        Self::Unreadable { what, detail: Text::new(detail) }
+    }
+
+    pub(crate) fn check_size(what: &'static str, bytes: usize, limit: usize) -> Result<(), Self> {
+        if bytes > limit { Err(Self::TooLarge { what, bytes, limit }) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,188 @@
+//! An agent's side of the bus.
+
+use std::time::Duration;
+
+use async_nats::{HeaderMap, Subscriber};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use nixfleet_proto::{
+    HostName, Signed,
+    intent::Intent,
+    report::{Heartbeat, Report},
+};
+use tokio::{
+    sync::{mpsc, watch},
+    task::JoinSet,
+    time::sleep,
+};
+
+use crate::{
+    BusError, Login, backoff,
+    connection::{Connection, OnLoss, encode},
+    subjects::{Topic, host_token, last_intent, roll_call},
+};
+
+const GET_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Something that an agent must know of.
+#[derive(Debug)]
+pub enum HostEvent {
+    /// The connection is up. The host's last intent, if it has one, follows.
+    Connected,
+    /// The connection was lost, or could not be made. It is tried again.
+    Disconnected(BusError),
+    /// Nothing in it is verified. It may be one that came before, or older than one.
+    Intent(Box<Intent>),
+    /// An intent that does not parse, and why.
+    UnreadableIntent(String),
+    /// A reconciler has begun to listen, and asks for a heartbeat now.
+    RollCall,
+}
+
+/// The events of a [`HostClient`]. Dropping this ends its connection.
+#[derive(Debug)]
+pub struct HostEvents {
+    receiver: mpsc::Receiver<HostEvent>,
+    _task: JoinSet<()>,
+}
+
+impl HostEvents {
+    /// Safe to cancel.
+    pub async fn next(&mut self) -> HostEvent {
+        self.receiver.recv().await.expect("the connection's task lives as long as its events")
+    }
+}
+
+/// Speaks for one host. Each call makes one try.
+#[derive(Debug, Clone)]
+pub struct HostClient {
+    login: Login,
+    host: HostName,
+    connection: watch::Receiver<Option<Connection>>,
+}
+
+impl HostClient {
+    /// Connects in the background, for as long as that takes, and again after each loss.
+    pub fn start(login: Login, host: HostName) -> (Self, HostEvents) {
+        let (current, connection) = watch::channel(None);
+        let (events, receiver) = mpsc::channel(16);
+        let client = Self { login, host, connection };
+        let listener = Listener { client: client.clone(), events };
+        let _task = JoinSet::from_iter([listener.run(current)]);
+        (client, HostEvents { receiver, _task })
+    }
+
+    /// Returns once the bus holds the report.
+    pub async fn store_report(&self, report: &Signed<Report>) -> Result<(), BusError> {
+        self.store_over(&self.connected()?, report).await
+    }
+
+    /// The same over a new connection, as an old one can survive a firewall that blocks new ones.
+    pub async fn store_report_anew(&self, report: &Signed<Report>) -> Result<(), BusError> {
+        self.store_over(&self.open().await?, report).await
+    }
+
+    /// Nothing tells whether it arrived.
+    pub async fn heartbeat(&self, heartbeat: &Heartbeat) -> Result<(), BusError> {
+        let subject = self.own(Topic::Heartbeat);
+        self.connected()?.send("send a heartbeat", subject, encode(heartbeat)).await
+    }
+
+    async fn store_over(&self, over: &Connection, report: &Signed<Report>) -> Result<(), BusError> {
+        let (action, body) = (format!("report as {}", self.host), encode(report));
+        BusError::check_size("report", body.len(), Report::MAX_BYTES)?;
+        over.store(&action, self.own(Topic::Report), HeaderMap::new(), body).await.map(drop)
+    }
+
+    async fn open(&self) -> Result<Connection, BusError> {
+        Connection::open(&self.login, &format!("nixfleet-agent {}", self.host), OnLoss::End).await
+    }
+
+    fn connected(&self) -> Result<Connection, BusError> {
+        self.connection.borrow().clone().ok_or(BusError::Disconnected)
+    }
+
+    fn own(&self, topic: Topic) -> String {
+        topic.subject(self.login.fleet(), &host_token(&self.host))
+    }
+}
+
+struct Listener {
+    client: HostClient,
+    events: mpsc::Sender<HostEvent>,
+}
+
+/// One connection, from its login to its loss.
+struct Session {
+    connection: Connection,
+    intents: Subscriber,
+    roll_calls: Subscriber,
+}
+
+impl Listener {
+    /// Makes each connection afresh, where the library could revive the old one, so that every
+    /// failure has a reason to show and every login is checked alike.
+    async fn run(self, current: watch::Sender<Option<Connection>>) {
+        let mut failures = 0;
+        loop {
+            let error = match self.connect().await {
+                Ok((session, last)) => {
+                    failures = 0;
+                    current.send_replace(Some(session.connection.clone()));
+                    self.tell(HostEvent::Connected).await;
+                    if let Some(intent) = last {
+                        self.tell(parse(&intent)).await;
+                    }
+                    self.listen(session).await;
+                    current.send_replace(None);
+                    BusError::Disconnected
+                }
+                Err(error) => error,
+            };
+            self.tell(HostEvent::Disconnected(error)).await;
+            sleep(backoff(failures)).await;
+            failures = failures.saturating_add(1);
+        }
+    }
+
+    async fn connect(&self) -> Result<(Session, Option<Bytes>), BusError> {
+        let HostClient { login, host, .. } = &self.client;
+        let connection = self.client.open().await?;
+        // Subscribing comes first, so that no intent falls between the two.
+        let intents = connection.subscribe(self.client.own(Topic::Notify)).await?;
+        let roll_calls = connection.subscribe(roll_call(login.fleet())).await?;
+        let (action, subject) =
+            (format!("act as the host {host}"), last_intent(login.fleet(), &host_token(host)));
+        let get = connection.exchange(&action, subject.clone(), HeaderMap::new(), Bytes::new());
+        let last = match connection.attempt_within(GET_TIMEOUT, &action, &subject, get).await {
+            Ok(reply) => reply.status.is_none().then_some(reply.payload),
+            // The first heartbeat shows what is missing, and the reconciler sends it again.
+            Err(BusError::Unserved { .. } | BusError::TimedOut { .. }) => None,
+            Err(error) => return Err(error),
+        };
+        Ok((Session { connection, intents, roll_calls }, last))
+    }
+
+    async fn listen(&self, mut session: Session) {
+        loop {
+            let event = tokio::select! {
+                Some(message) = session.intents.next() => parse(&message.payload),
+                Some(_) = session.roll_calls.next() => HostEvent::RollCall,
+                () = session.connection.lost() => return,
+            };
+            self.tell(event).await;
+        }
+    }
+
+    async fn tell(&self, event: HostEvent) {
+        // With the receiver gone, this task is being aborted.
+        let _ = self.events.send(event).await;
+    }
+}
+
+fn parse(bytes: &[u8]) -> HostEvent {
+    match serde_json::from_slice(bytes) {
+        Ok(intent) => HostEvent::Intent(intent),
+        Err(error) => HostEvent::UnreadableIntent(nixfleet_proto::Text::new(error).to_string()),
+    }
+}

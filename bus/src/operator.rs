@@ -1,0 +1,124 @@
+//! An operator's side of the bus.
+
+use std::time::Duration;
+
+use async_nats::{HeaderMap, StatusCode};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use nixfleet_proto::{
+    Signed, Version,
+    command::{Answer, Command},
+    view::{Query, QueryError},
+};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::{
+    BusError, Login, MAX_BUNDLE_BYTES,
+    connection::{Connection, OnLoss, encode},
+    parts::{self, Assembly, Part},
+    subjects::{Topic, nkey},
+};
+
+const QUERY_TIMEOUT: Duration = Duration::from_secs(20);
+/// The last part is answered only once the release is verified and in the log.
+const PUBLISH_TIMEOUT: Duration = Duration::from_secs(120);
+/// Tells apart the uploads that one key makes at once.
+pub(crate) const UPLOAD_HEADER: &str = "Nixfleet-Upload";
+
+/// A query or a reply on the wire.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Envelope<T> {
+    version: Version<1>,
+    pub body: T,
+}
+
+impl<T> Envelope<T> {
+    pub fn encode(body: T) -> Bytes
+    where
+        T: Serialize,
+    {
+        encode(&Self { version: Version, body })
+    }
+
+    pub fn decode(what: &'static str, bytes: &[u8]) -> Result<T, BusError>
+    where
+        T: DeserializeOwned,
+    {
+        let envelope = serde_json::from_slice::<Self>(bytes);
+        envelope.map(|envelope| envelope.body).map_err(|error| BusError::unreadable(what, error))
+    }
+}
+
+/// Speaks for one operator. It reconnects by itself, and each call makes one try.
+#[derive(Debug, Clone)]
+pub struct OperatorClient {
+    connection: Connection,
+    token: String,
+}
+
+impl OperatorClient {
+    pub async fn connect(login: Login) -> Result<Self, BusError> {
+        let connection = Connection::open(&login, "nixfleet", OnLoss::Reconnect).await?;
+        Ok(Self { connection, token: nkey(&login.identity().public()) })
+    }
+
+    /// `T` is the type that the query's documentation names.
+    pub async fn query<T: DeserializeOwned>(
+        &self,
+        query: &Query,
+    ) -> Result<Result<T, QueryError>, BusError> {
+        const ACTION: &str = "ask about hosts and rollouts";
+        const WHAT: &str = "the reconciler's answer";
+        let (subject, client) = (self.own(Topic::Query), &self.connection.client);
+        let exchange = async {
+            let inbox = client.new_inbox();
+            let mut replies = self.connection.subscribe(inbox.clone()).await?;
+            let sent = client.publish_with_reply(subject.clone(), inbox, Envelope::encode(query));
+            sent.await.map_err(|error| BusError::failed(ACTION, error))?;
+            let mut assembly = Assembly::default();
+            loop {
+                let reply = replies.next().await.ok_or(BusError::Disconnected)?;
+                if reply.status == Some(StatusCode::NO_RESPONDERS) {
+                    return Err(self.connection.unserved(ACTION));
+                }
+                let part = Part::of_message(&reply);
+                let part =
+                    part.ok_or_else(|| BusError::unreadable(WHAT, "it has no part number"))?;
+                let whole = assembly.add(part, &reply.payload);
+                if let Some(whole) = whole.map_err(|error| BusError::failed(ACTION, error))? {
+                    return Envelope::decode(WHAT, &whole);
+                }
+            }
+        };
+        self.connection.attempt_within(QUERY_TIMEOUT, ACTION, &subject, exchange).await
+    }
+
+    /// Returns once the bus holds the command. [`Query::Answer`] tells what came of it.
+    pub async fn store_command(&self, command: &Signed<Command>) -> Result<(), BusError> {
+        let (action, body) = ("give commands (that takes the role `operator`)", encode(command));
+        BusError::check_size("command", body.len(), Command::MAX_BYTES)?;
+        self.connection.store(action, self.own(Topic::Command), HeaderMap::new(), body).await?;
+        Ok(())
+    }
+
+    /// Hands a release bundle to the reconciler, and returns its verdict.
+    pub async fn publish(&self, bundle: Bytes) -> Result<Answer, BusError> {
+        const ACTION: &str = "publish a release (that takes the role `publisher`)";
+        BusError::check_size("release", bundle.len(), MAX_BUNDLE_BYTES)?;
+        let (subject, upload) = (self.own(Topic::Publish), fastrand::u64(..).to_string());
+        for (part, bytes) in parts::split(bundle) {
+            let mut headers = part.headers();
+            headers.insert(UPLOAD_HEADER, upload.as_str());
+            let exchange = self.connection.exchange(ACTION, subject.clone(), headers, bytes);
+            let reply = self.connection.attempt_within(PUBLISH_TIMEOUT, ACTION, &subject, exchange);
+            if let Some(answer) = Envelope::decode("the verdict", &reply.await?.payload)? {
+                return Ok(answer);
+            }
+        }
+        Err(BusError::unreadable("the verdict", "the reconciler gave none"))
+    }
+
+    fn own(&self, topic: Topic) -> String {
+        topic.subject(&self.connection.fleet, &self.token)
+    }
+}

@@ -1,0 +1,188 @@
+//! A nats-server of nixfleet's own: started, kept running, and reloaded when the accounts change.
+
+mod process;
+
+use std::{
+    fs, io,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+};
+
+use nixfleet_proto::Text;
+use serde_json::json;
+use tokio::{
+    sync::{mpsc, oneshot},
+    task::JoinHandle,
+    time::sleep,
+};
+
+use self::process::Process;
+use crate::{Accounts, BusError, backoff};
+
+/// Why the local server does not run.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ServerError {
+    #[error(
+        "cannot run {program}: {cause}; install nats-server 2.12 or newer, or give its path with \
+         `--nats-server`"
+    )]
+    Missing { program: PathBuf, cause: Text },
+    #[error(transparent)]
+    Version(BusError),
+    #[error("cannot use {path}: {cause}")]
+    File { path: PathBuf, cause: io::Error },
+    #[error("an earlier nats-server still uses {0}, and does not stop; end it, and try again")]
+    Leftover(PathBuf),
+    #[error("nats-server did not start: {0}")]
+    Start(Text),
+    #[error("nats-server did not take the new accounts: {0}")]
+    Reload(Text),
+}
+
+fn file_error(path: &Path) -> impl FnOnce(io::Error) -> ServerError {
+    move |cause| ServerError::File { path: path.to_owned(), cause }
+}
+
+#[derive(Debug, Clone)]
+pub struct ServerOptions {
+    pub program: PathBuf,
+    /// Holds the server's configuration and all that it stores. One process may use it at a time.
+    pub dir: PathBuf,
+    /// Port 0 picks a free one, which is kept for as long as this runs.
+    pub listen: SocketAddr,
+}
+
+type Reload = (Accounts, oneshot::Sender<Result<(), ServerError>>);
+
+/// A running server. It ends with this value, and with this process however that ends.
+#[derive(Debug)]
+pub struct LocalServer {
+    address: SocketAddr,
+    reloads: mpsc::Sender<Reload>,
+    task: JoinHandle<()>,
+}
+
+impl LocalServer {
+    /// Returns once the server takes logins.
+    pub async fn start(options: ServerOptions, accounts: Accounts) -> Result<Self, ServerError> {
+        process::check_program(&options.program).await?;
+        fs::create_dir_all(&options.dir).map_err(file_error(&options.dir))?;
+        let dir = fs::canonicalize(&options.dir).map_err(file_error(&options.dir))?;
+        let mut supervisor = Supervisor { options: ServerOptions { dir, ..options }, accounts };
+        let process = supervisor.launch().await?;
+        let address = supervisor.options.listen;
+        let (reloads, requests) = mpsc::channel(1);
+        Ok(Self { address, reloads, task: tokio::spawn(supervisor.run(process, requests)) })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The address at which this machine reaches the server.
+    pub fn url(&self) -> String {
+        let mut address = self.address;
+        match &mut address {
+            SocketAddr::V4(v4) if v4.ip().is_unspecified() => v4.set_ip([127, 0, 0, 1].into()),
+            SocketAddr::V6(v6) if v6.ip().is_unspecified() => v6.set_ip(1.into()),
+            _ => {}
+        }
+        format!("nats://{address}")
+    }
+
+    /// Returns once these accounts are in force. Only logins that they lack are dropped.
+    pub async fn set_accounts(&self, accounts: Accounts) -> Result<(), ServerError> {
+        let (done, result) = oneshot::channel();
+        let _ = self.reloads.send((accounts, done)).await;
+        result.await.unwrap_or_else(|_| Err(ServerError::Reload("it is not running".into())))
+    }
+
+    /// Returns once the server has gone.
+    pub async fn stop(self) {
+        drop(self.reloads);
+        let _ = self.task.await;
+    }
+}
+
+struct Supervisor {
+    options: ServerOptions,
+    accounts: Accounts,
+}
+
+impl Supervisor {
+    async fn run(mut self, mut process: Process, mut requests: mpsc::Receiver<Reload>) {
+        loop {
+            tokio::select! {
+                request = requests.recv() => match request {
+                    Some((accounts, done)) => drop(done.send(self.reload(&mut process, accounts).await)),
+                    None => return process.stop().await,
+                },
+                last_words = process.ended() => {
+                    tracing::warn!("nats-server stopped, and is started again: {last_words}");
+                    process.stop().await;
+                    match self.relaunch(&mut requests).await {
+                        Some(next) => process = next,
+                        None => return,
+                    }
+                }
+            }
+        }
+    }
+
+    /// Tries until the server runs, or is no longer wanted.
+    async fn relaunch(&mut self, requests: &mut mpsc::Receiver<Reload>) -> Option<Process> {
+        for attempt in 0.. {
+            tokio::select! {
+                // It starts with the newest accounts, so that a revoked key does not get back in.
+                request = requests.recv() => self.accounts = request?.0,
+                () = sleep(backoff(attempt)) => {}
+            }
+            match self.launch().await {
+                Ok(process) => return Some(process),
+                Err(error) => tracing::error!("{error}"),
+            }
+        }
+        None
+    }
+
+    async fn launch(&mut self) -> Result<Process, ServerError> {
+        let lock = process::take_over(&self.options.dir).await?;
+        let config = self.write_config(&self.accounts)?;
+        let (process, port) = Process::start(&self.options.program, &config, lock).await?;
+        self.options.listen.set_port(port);
+        Ok(process)
+    }
+
+    async fn reload(&mut self, process: &mut Process, new: Accounts) -> Result<(), ServerError> {
+        if new != self.accounts {
+            self.write_config(&new)?;
+            process.reload().await?;
+            self.accounts = new;
+        }
+        Ok(())
+    }
+
+    fn write_config(&self, accounts: &Accounts) -> Result<PathBuf, ServerError> {
+        let ServerOptions { dir, listen, .. } = &self.options;
+        let config = format!(
+            "# Written by `nixfleet up`, which overwrites any change.\n\
+             host: \"{host}\"\n\
+             port: {port}\n\
+             logtime: false\n\
+             # A whole fleet may log in at once.\n\
+             authorization {{ timeout: 10 }}\n\
+             # By default a power cut loses up to two minutes of acknowledged writes.\n\
+             jetstream {{ store_dir: {store}, sync_interval: always }}\n\
+             accounts {{\n{accounts}}}\n",
+            host = listen.ip(),
+            port = if listen.port() == 0 { -1 } else { i32::from(listen.port()) },
+            store = json!(dir.to_string_lossy()),
+            accounts = accounts.to_config(),
+        );
+        let (draft, path) = (dir.join("nats.conf.new"), dir.join("nats.conf"));
+        fs::write(&draft, config).map_err(file_error(&draft))?;
+        fs::rename(&draft, &path).map_err(file_error(&path))?;
+        Ok(path)
+    }
+}

@@ -1,0 +1,206 @@
+//! JetStream: the streams of a fleet, writes that are acknowledged, and reads from the leader.
+//!
+//! Nothing here uses a consumer. A read asks the stream's leader for messages by sequence, so it
+//! is never stale, has no state to lose in a restart, and leaves a sender's headers unparsed.
+
+use std::time::Duration;
+
+use async_nats::{
+    HeaderMap, Message,
+    jetstream::{
+        ErrorCode,
+        publish::PublishAck,
+        response::Response,
+        stream::{Config, DiscardPolicy, Republish, StorageType},
+    },
+};
+use base64::{Engine, engine::general_purpose::STANDARD};
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use nixfleet_proto::{FleetName, command::Command, report::Report};
+use serde::{
+    Deserialize, Serialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
+use serde_json::json;
+
+use crate::{
+    BusError,
+    connection::{Connection, encode},
+    subjects::Topic,
+};
+
+/// Room for the header that the server adds to a message from another account.
+const HEADER_BYTES: usize = 1024;
+/// Reads in flight at once. Of the largest messages, that is well within a server's send buffer.
+const WINDOW: u64 = 32;
+/// What a cluster says, instead of the usual code, when two writes race.
+const WRITE_IN_PROGRESS: ErrorCode = ErrorCode(10164);
+
+fn config(topic: Topic, fleet: &FleetName, replicas: usize) -> Config {
+    let republish = |to: Topic, headers_only| {
+        let destination = to.subject(fleet, "{{wildcard(1)}}");
+        Some(Republish { source: topic.all(fleet), destination, headers_only })
+    };
+    let base = Config {
+        name: topic.stream(fleet),
+        subjects: vec![topic.all(fleet)],
+        num_replicas: replicas,
+        // The shortest there is. No client of ours sends a message ID, as IDs are shared by all
+        // who write to a stream, and the server must not remember those of others for long.
+        duplicate_window: Duration::from_millis(100),
+        ..Config::default()
+    };
+    // Each sender has one subject, so it can push out only its own messages.
+    let capped = |messages, bytes: usize| Config {
+        max_messages_per_subject: messages,
+        max_message_size: (bytes + HEADER_BYTES) as i32,
+        ..base.clone()
+    };
+    match topic {
+        Topic::Report => {
+            Config { republish: republish(Topic::Stored, true), ..capped(16, Report::MAX_BYTES) }
+        }
+        Topic::Command => {
+            Config { republish: republish(Topic::Stored, true), ..capped(1024, Command::MAX_BYTES) }
+        }
+        Topic::Heartbeat => Config { storage: StorageType::Memory, ..capped(1, 1024) },
+        Topic::Intent => Config {
+            max_messages_per_subject: 1,
+            allow_direct: true,
+            republish: republish(Topic::Notify, false),
+            ..base
+        },
+        _ => Config { deny_delete: true, discard: DiscardPolicy::New, ..base },
+    }
+}
+
+/// A message as a stream holds it.
+#[derive(Debug)]
+pub(crate) struct Record {
+    pub sequence: u64,
+    pub subject: String,
+    pub body: Vec<u8>,
+}
+
+/// How far a stream reaches.
+#[derive(Debug, Deserialize)]
+pub(crate) struct Extent {
+    /// Tells a stream from an earlier one of the same name.
+    pub created: jiff::Timestamp,
+    state: ExtentState,
+}
+
+#[derive(Debug, Deserialize)]
+struct ExtentState {
+    last_seq: u64,
+}
+
+impl Extent {
+    pub fn last(&self) -> u64 {
+        self.state.last_seq
+    }
+}
+
+fn parse<T: DeserializeOwned>(reply: &Message) -> Result<Response<T>, BusError> {
+    serde_json::from_slice(&reply.payload).map_err(|e| BusError::unreadable("JetStream's reply", e))
+}
+
+impl Connection {
+    /// Returns the message's sequence once the stream holds it.
+    pub async fn store(
+        &self,
+        action: &str,
+        subject: String,
+        headers: HeaderMap,
+        body: Bytes,
+    ) -> Result<u64, BusError> {
+        match parse::<PublishAck>(&self.request(action, subject, headers, body).await?)? {
+            Response::Ok(ack) => Ok(ack.sequence),
+            Response::Err { error } => Err(match error.error_code() {
+                ErrorCode::STREAM_WRONG_LAST_SEQUENCE | WRITE_IN_PROGRESS => BusError::Conflict,
+                _ => BusError::failed(action, error),
+            }),
+        }
+    }
+
+    /// Calls the JetStream API. The error `tolerated` gives `None`.
+    async fn call<T: DeserializeOwned>(
+        &self,
+        (verb, topic): (&str, Topic),
+        body: &impl Serialize,
+        tolerated: Option<ErrorCode>,
+    ) -> Result<Option<T>, BusError> {
+        let stream = topic.stream(&self.fleet);
+        let (action, subject) =
+            (format!("use the stream {stream}"), format!("$JS.API.STREAM.{verb}.{stream}"));
+        let reply = match self.request(&action, subject, HeaderMap::new(), encode(body)).await {
+            Err(BusError::Unserved { .. }) => Err(BusError::failed(&action, "JetStream is off")),
+            reply => reply,
+        };
+        match parse(&reply?)? {
+            Response::Ok(answer) => Ok(Some(answer)),
+            Response::Err { error } if Some(error.error_code()) == tolerated => Ok(None),
+            Response::Err { error } => Err(BusError::failed(&action, error)),
+        }
+    }
+
+    /// Leaves a stream that exists as it is: its owner may have tuned it.
+    pub async fn create_stream(&self, topic: Topic, replicas: usize) -> Result<(), BusError> {
+        let config = config(topic, &self.fleet, replicas);
+        let exists = Some(ErrorCode::STREAM_NAME_EXIST);
+        self.call::<IgnoredAny>(("CREATE", topic), &config, exists).await.map(drop)
+    }
+
+    pub async fn extent(&self, topic: Topic) -> Result<Extent, BusError> {
+        let extent = self.call(("INFO", topic), &json!({}), None).await?;
+        Ok(extent.expect("no error is tolerated"))
+    }
+
+    /// The next few messages above `after`, and the sequence up to which that is all there is.
+    /// It is above `after`, and not above `last`.
+    pub async fn read(
+        &self,
+        topic: Topic,
+        after: u64,
+        last: u64,
+    ) -> Result<(Vec<Record>, u64), BusError> {
+        let end = last.min(after + WINDOW);
+        // The last request skips ahead, over whatever the stream's caps have removed.
+        let get = |sequence| self.get(topic, sequence, sequence == end && end < last);
+        let found = try_join_all((after + 1..=end).map(get)).await?;
+        let reached = match found.last() {
+            Some(Some(record)) => record.sequence.min(last),
+            _ => last,
+        };
+        Ok((
+            found.into_iter().flatten().filter(|record| record.sequence <= last).collect(),
+            reached,
+        ))
+    }
+
+    async fn get(&self, topic: Topic, seq: u64, or_next: bool) -> Result<Option<Record>, BusError> {
+        #[derive(Deserialize)]
+        struct Reply {
+            message: Stored,
+        }
+        #[derive(Deserialize)]
+        struct Stored {
+            seq: u64,
+            subject: String,
+            #[serde(default)]
+            data: String,
+        }
+        let request = match or_next {
+            true => json!({ "seq": seq, "next_by_subj": topic.all(&self.fleet) }),
+            false => json!({ "seq": seq }),
+        };
+        let absent = Some(ErrorCode::NO_MESSAGE_FOUND);
+        let Some(Reply { message }) = self.call(("MSG.GET", topic), &request, absent).await? else {
+            return Ok(None);
+        };
+        let body = STANDARD.decode(message.data);
+        let body = body.map_err(|error| BusError::unreadable("JetStream's reply", error))?;
+        Ok(Some(Record { sequence: message.seq, subject: message.subject, body }))
+    }
+}

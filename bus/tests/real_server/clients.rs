@@ -1,0 +1,152 @@
+//! Hosts, operators and a reconciler, each through its own client.
+
+use nixfleet_bus::{
+    BusError,
+    control::{Notice, Request},
+};
+use nixfleet_proto::{
+    command::{Action, Answer, Command},
+    report::Heartbeat,
+    view::{Query, QueryError},
+};
+use tokio::{io::AsyncWriteExt, net::TcpListener};
+
+use crate::*;
+
+#[tokio::test]
+async fn a_host_gets_its_last_intent_on_connecting_and_later_ones_as_they_come() {
+    let bus = Bus::start().await;
+    bus.control.store_intents(vec![intent(WEB, 1), intent(DB, 9)]).await.unwrap();
+    bus.control.store_intents(vec![intent(WEB, 2)]).await.unwrap();
+    let (_web, mut events) = bus.host(WEB).await;
+    assert_eq!(next_intent(&mut events).await.position.sequence, 2);
+
+    bus.control.store_intents(vec![intent(DB, 10), intent(WEB, 3)]).await.unwrap();
+    assert_eq!(next_intent(&mut events).await.position.sequence, 3);
+    bus.stop().await;
+}
+
+#[tokio::test]
+async fn a_flood_of_reports_pushes_out_only_the_senders_own() {
+    let bus = Bus::start().await;
+    let ((web, _web_events), (db, _db_events)) = (bus.host(WEB).await, bus.host(DB).await);
+    db.store_report_anew(&report(DB, 1)).await.unwrap();
+    for sequence in 1..=100 {
+        web.store_report(&report(WEB, sequence)).await.unwrap();
+    }
+    let mut expected = vec![(DB.to_owned(), 1)];
+    expected.extend((85..=100).map(|sequence| (WEB.to_owned(), sequence)));
+    assert_eq!(stored_reports(&bus, 0).await, expected);
+    assert_eq!(stored_reports(&bus, 100).await, [(WEB.to_owned(), 100)]);
+    assert!(!bus.control.reports(0, 1).await.unwrap().drained);
+    bus.stop().await;
+}
+
+#[tokio::test]
+async fn the_roll_is_called_and_heartbeats_are_heard_again_after_the_server_is_killed() {
+    let bus = Bus::start().await;
+    let (web, mut events) = bus.host(WEB).await;
+    let mut notices = bus.control.notices().await.unwrap();
+    next(&mut events, |event| matches!(event, HostEvent::RollCall).then_some(())).await;
+    assert!(matches!(soon(notices.next()).await, Notice::Listening { .. }));
+    web.store_report(&report(WEB, 1)).await.unwrap();
+
+    rustix::process::kill_process(bus.server_pid(), rustix::process::Signal::KILL).unwrap();
+    soon(async { while !matches!(notices.next().await, Notice::Deaf { .. }) {} }).await;
+    soon(async { while !matches!(notices.next().await, Notice::Listening { .. }) {} }).await;
+    next(&mut events, |event| matches!(event, HostEvent::Connected).then_some(())).await;
+
+    let beat = Heartbeat { version: Version, at: Timestamp::now(), intent: None, last_report: 1 };
+    web.heartbeat(&beat).await.unwrap();
+    let expected = [(WEB.parse().unwrap(), beat)];
+    let is_it = |notice| matches!(notice, Notice::Heartbeats { heard, .. } if heard == expected);
+    soon(async { while !is_it(notices.next().await) {} }).await;
+    assert_eq!(stored_reports(&bus, 0).await, [(WEB.to_owned(), 1)]);
+    bus.stop().await;
+}
+
+#[tokio::test]
+async fn answers_and_releases_may_be_larger_than_a_message() {
+    let bus = Bus::start().await;
+    let publisher = bus.operator("publisher").await;
+    let unserved = publisher.query::<String>(&Query::Status).await.unwrap_err();
+    assert!(matches!(unserved, BusError::Unserved { .. }), "{unserved}");
+
+    let (mut desk, control) = (bus.control.desk().await.unwrap(), bus.control.clone());
+    let large = "0123456789".repeat(130_000);
+    let answer = serde_json::value::to_raw_value(&large).unwrap();
+    tokio::spawn(async move {
+        loop {
+            match desk.next().await {
+                Request::Query(Query::Hosts, question) => question.answer(Ok(answer.clone())).await,
+                Request::Query(_, question) => {
+                    question.answer(Err(QueryError::NotFound("no".into()))).await
+                }
+                Request::Publish(bundle, publication) => {
+                    control.store_release(Digest::of(&bundle), &bundle).await.unwrap();
+                    publication.answer(Answer { done: true, message: "kept".into() });
+                }
+            }
+        }
+    });
+    assert!(publisher.query::<String>(&Query::Hosts).await.unwrap().unwrap() == large);
+    let missing = publisher.query::<String>(&Query::Status).await.unwrap();
+    assert_eq!(missing, Err(QueryError::NotFound("no".into())));
+
+    assert!(publisher.publish(large.clone().into()).await.unwrap().done);
+    assert!(bus.control.release(Digest::of(&large)).await.unwrap() == Some(large.into_bytes()));
+    assert_eq!(bus.control.release(Digest::of("other")).await, Ok(None));
+    bus.stop().await;
+}
+
+#[tokio::test]
+async fn a_key_is_told_at_once_what_its_role_does_not_allow() {
+    let bus = Bus::start().await;
+    let command = Command {
+        version: Version,
+        fleet: FleetName::default(),
+        key: identity("operator").public(),
+        nonce: Digest::of("nonce"),
+        expires_at: Timestamp::MAX,
+        action: Action::Nudge,
+        reason: None,
+    };
+    let command = Signed::new(command, &identity("operator"));
+    let (viewer, operator) = (bus.operator("viewer").await, bus.operator("operator").await);
+    assert!(matches!(viewer.store_command(&command).await, Err(BusError::Denied { .. })));
+    assert!(matches!(operator.publish("x".into()).await, Err(BusError::Denied { .. })));
+    operator.store_command(&command).await.unwrap();
+    let stored = bus.control.commands(0, 10).await.unwrap().messages;
+    assert_eq!(stored, [serde_json::to_vec(&command).unwrap()]);
+
+    let (_client, mut events) = HostClient::start(login(&bus.server, WEB), DB.parse().unwrap());
+    let event = soon(events.next()).await;
+    assert!(matches!(event, HostEvent::Disconnected(BusError::Denied { .. })), "{event:?}");
+    bus.stop().await;
+}
+
+/// Why a host gives up on a server that says `greeting` and nothing more.
+async fn failure_against(greeting: &'static str) -> BusError {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = listener.local_addr().unwrap().to_string();
+    let login = Login::new(&url, FleetName::default(), identity(WEB)).unwrap();
+    let (_client, mut events) = HostClient::start(login, WEB.parse().unwrap());
+    let (mut socket, _) = listener.accept().await.unwrap();
+    socket.write_all(greeting.as_bytes()).await.unwrap();
+    match soon(events.next()).await {
+        HostEvent::Disconnected(error) => error,
+        other => panic!("{other:?}"),
+    }
+}
+
+#[tokio::test]
+async fn a_server_that_accepts_and_says_nothing_is_given_up() {
+    let error = failure_against("").await;
+    assert!(error.is_transient() && error.to_string().contains("timed out"), "{error}");
+}
+
+#[tokio::test]
+async fn a_nonce_that_is_not_of_the_usual_form_is_not_signed() {
+    let greeting = "INFO {\"version\":\"2.15.1\",\"auth_required\":true,\"nonce\":\"a b\"}\r\n";
+    assert!(matches!(failure_against(greeting).await, BusError::StrangeLogin { .. }));
+}
