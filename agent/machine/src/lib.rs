@@ -1,1 +1,37 @@
-//! The decisions of the nixfleet agent, as a pure state machine.
+//! The decisions of the nixfleet agent, as a state machine with no I/O, clock or randomness.
+//!
+//! This crate serves the agent and the simulator, and is not meant for outside use.
+//!
+//! # The driver's contract
+//!
+//! 1. Make a [`Machine`] from the [`State`] that was saved last, and give it [`Input::Wake`].
+//! 2. Give each input to [`Machine::step`] with the [`World`] as it is. Look at the host afresh
+//!    before an intent and after a job; otherwise now and then is enough.
+//! 3. If [`Output::save`] is set, store [`Machine::state`] durably **before** any effect. Then
+//!    carry out the effects in order. A crash may lose any of them: the machine asks again.
+//! 4. Give [`Input::Wake`] at [`Output::wake_at`], and when the world changes. More do no harm.
+//! 5. Answer each [`Effect::Run`] with one [`Input::Finished`], within the job's limit:
+//!    - A job that has not begun by its `start_by` must not begin. Answer [`Outcome::Busy`].
+//!    - A switch, a staging and a commit outlive the agent. After a restart on the same boot the
+//!      machine asks for the same [`JobId`]: wait for that job or recall its outcome, and never
+//!      run it twice. A fetch and a request to reboot may simply be run again.
+//!    - A new fetch replaces one that still runs, which then needs no answer.
+//! 6. Answer each [`Effect::Probe`] and [`Effect::CheckUnits`] with one [`Input::Probed`].
+//! 7. Send reports in order until the bus stores them, and say so with [`Input::Stored`]. Any but
+//!    the newest may be dropped. On each new connection give [`Input::Connected`], send
+//!    [`Machine::heartbeat`], and fetch the intent: an order that waits is not saved.
+
+mod admission;
+mod change;
+mod download;
+mod driver;
+mod health;
+mod machine;
+mod recovery;
+mod report;
+mod revert;
+mod state;
+
+pub use driver::{Effect, Input, Job, JobId, Outcome, Output, ProbeId, Task, World};
+pub use machine::Machine;
+pub use state::{Exposure, State};

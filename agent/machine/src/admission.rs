@@ -1,0 +1,215 @@
+//! From an order to a closure on the host: verify, accept, fetch.
+
+use std::{sync::Arc, time::Duration};
+
+use nixfleet_manifests::{VerifiedProof, verify_proof};
+use nixfleet_proto::{
+    Text,
+    intent::{Activation, Intent, Order, Position},
+    report::{Decline, Stage},
+    seal::Proof,
+    time::{CLOCK_TOLERANCE_SECONDS, after},
+};
+
+use crate::{
+    JobId, Machine, Outcome, Task,
+    report::{DETAIL_BYTES, brief},
+    state::{Accepted, Candidate, Checks, Phase, Terms},
+};
+
+const REMEMBERED_EPOCHS: usize = 8;
+
+/// The signer's clock may be ahead of the reconciler's, and the host's behind it.
+const SEAL_AHEAD_SECONDS: i64 = 2 * CLOCK_TOLERANCE_SECONDS;
+
+/// Why an order is not carried out.
+pub(crate) enum Denial {
+    Refused(Text),
+    Declined(Decline),
+}
+
+pub(crate) fn refuse<T>(reason: impl std::fmt::Display) -> Result<T, Denial> {
+    Err(Denial::Refused(brief(reason, DETAIL_BYTES)))
+}
+
+impl Machine {
+    pub(crate) fn take_up_order(&mut self) {
+        let Some(order) = &self.order else { return };
+        let id = order.id();
+        if self.state.orders.iter().any(|taken| id == *taken || id.is_before(*taken)) {
+            self.order = None;
+            return;
+        }
+        // A revert does not expire, so it can wait for the owner.
+        let held_back = self.world.held && matches!(order, Order::Revert(_));
+        if held_back || self.is_busy() || self.state.candidate.is_some() {
+            return;
+        }
+        self.remember_order(id);
+        let result = match self.order.take() {
+            Some(Order::Activate(activation)) => self.accept(&activation),
+            Some(Order::Revert(revert)) => self.obey_revert(&revert),
+            None => Ok(()),
+        };
+        match result {
+            Ok(()) => {}
+            Err(Denial::Refused(reason)) => self.state.answer = Some(Stage::Refused(reason)),
+            Err(Denial::Declined(decline)) => self.decline(decline),
+        }
+    }
+
+    fn remember_order(&mut self, id: Position) {
+        self.state.answer = None;
+        self.state.orders.retain(|taken| taken.epoch != id.epoch);
+        self.state.orders.insert(0, id);
+        self.state.orders.truncate(REMEMBERED_EPOCHS);
+    }
+
+    pub(crate) fn decline(&mut self, decline: Decline) {
+        self.state.candidate = None;
+        self.state.answer = Some(Stage::Declined(decline));
+    }
+
+    /// Checks all that holds for a download ahead too.
+    pub(crate) fn verify(&self, proof: &Proof) -> Result<VerifiedProof, Denial> {
+        let now = self.world.wall;
+        let verified = verify_proof(proof, &self.trust, now).or_else(refuse)?;
+        let (seal, leaf) = (verified.seal(), verified.leaf());
+        if seal.fleet != self.fleet {
+            return refuse(format!("the seal is for fleet {}, not {}", seal.fleet, self.fleet));
+        }
+        if leaf.hostname != self.host {
+            return refuse(format!("the leaf is for host {}, not {}", leaf.hostname, self.host));
+        }
+        if seal.signed_at > after(now, SEAL_AHEAD_SECONDS) {
+            return Err(Denial::Declined(Decline::Clock));
+        }
+        if now > seal.fresh_until() {
+            return refuse(format!("the seal is stale since {}", seal.fresh_until()));
+        }
+        if let Some(floor) = &self.state.accepted
+            && seal.signed_at < floor.signed_at
+        {
+            return refuse(format!(
+                "the seal of {} is older than the one of {} that this host acted on",
+                seal.signed_at, floor.signed_at
+            ));
+        }
+        Ok(verified)
+    }
+
+    fn accept(&mut self, order: &Activation) -> Result<(), Denial> {
+        let now = self.world.wall;
+        if now >= order.start_by {
+            return Err(Denial::Declined(Decline::Expired));
+        }
+        let verified = self.verify(&order.proof)?;
+        let (seal, leaf) = (verified.seal(), verified.leaf());
+        if seal.rollout() != order.rollout.id {
+            return refuse(format!("the seal is for {}, not {}", seal.rollout(), order.rollout.id));
+        }
+        if leaf.wave_index != order.wave {
+            return refuse(format!("the leaf is for wave {}, not {}", leaf.wave_index, order.wave));
+        }
+        // A rebuilt log counts attempts anew, so the pin holds within an epoch.
+        if let Some(pinned) = &self.state.accepted
+            && (pinned.order.epoch, &pinned.rollout) == (order.id.epoch, &order.rollout)
+            && pinned.plan_hash != seal.plan_hash
+        {
+            return refuse(format!("the plan of {} has changed since it began", order.rollout));
+        }
+        if self.world.held {
+            return Err(Denial::Declined(Decline::Held));
+        }
+
+        let start_by = order.start_by.min(seal.fresh_until());
+        let left = Duration::try_from(start_by.duration_since(now)).unwrap_or_default();
+        self.state.candidate = Some(Candidate {
+            accepted: Accepted {
+                order: order.id,
+                rollout: order.rollout.clone(),
+                at: now,
+                signed_at: seal.signed_at,
+                plan_hash: seal.plan_hash,
+                operators: Arc::new(seal.operators.clone()),
+                terms: Terms { policy: seal.policy, reboot_by: order.reboot_by },
+            },
+            closure: leaf.target_closure.clone(),
+            soak_seconds: leaf.soak_seconds,
+            checks: Arc::new(Checks {
+                hash: leaf.probes_hash,
+                probes: leaf.probes.clone(),
+                max_failed_units: seal.policy.max_failed_units,
+                fail_after_seconds: seal.policy.fail_after_seconds,
+            }),
+            phase: Phase::Accepting {
+                report: self.next_report(),
+                start_by,
+                until: self.world.uptime + left,
+            },
+        });
+        Ok(())
+    }
+
+    /// The first report that tells of an acceptance which the bus is yet to store.
+    fn unstored_acceptance(&self) -> Option<u64> {
+        match self.state.candidate.as_ref()?.phase {
+            Phase::Accepting { report, .. } => Some(report),
+            Phase::Fetching(_) => None,
+        }
+    }
+
+    pub(crate) fn withdraw_unless_wanted(&mut self, intent: &Intent) {
+        let Some(report) = self.unstored_acceptance() else { return };
+        if intent.order.as_ref().map(Order::id).as_ref() == self.state.orders.first() {
+            return;
+        }
+        if (report..=self.state.last_report).contains(&intent.last_report) {
+            // The log holds the acceptance, and only the bus's answer is late.
+            self.acceptance_stored(intent.last_report);
+        } else {
+            self.decline(Decline::Expired);
+        }
+    }
+
+    pub(crate) fn expire_candidate(&mut self) {
+        if let Some(Candidate { phase: Phase::Accepting { start_by, until, .. }, .. }) =
+            self.state.candidate
+            && (self.world.wall >= start_by || self.world.uptime >= until)
+        {
+            self.decline(Decline::Expired);
+        }
+    }
+
+    pub(crate) fn acceptance_stored(&mut self, sequence: u64) {
+        self.expire_candidate();
+        if self.unstored_acceptance().is_none_or(|report| sequence < report) {
+            return;
+        }
+        let Some(mut candidate) = self.state.candidate.take() else { return };
+        let accepted = &candidate.accepted;
+        self.state.nonces.retain(|_, expires_at| *expires_at >= accepted.at);
+        self.state.accepted = Some(accepted.clone());
+        let job = self.join_download(&candidate.closure).unwrap_or_else(|| {
+            self.run(Task::Fetch, candidate.closure.clone(), false, &accepted.terms.policy)
+        });
+        candidate.phase = Phase::Fetching(job);
+        self.state.candidate = Some(candidate);
+    }
+
+    pub(crate) fn fetch_finished(&mut self, id: JobId, outcome: &Outcome) {
+        let waits = |it: &mut Candidate| matches!(&it.phase, Phase::Fetching(job) if job.id == id);
+        let Some(candidate) = self.state.candidate.take_if(waits) else { return };
+        match outcome {
+            Outcome::Done { .. } if self.world.held => self.decline(Decline::Held),
+            Outcome::Done { .. } if self.is_busy() => {
+                self.decline(Decline::Busy("an earlier change is not finished".into()));
+            }
+            Outcome::Done { .. } => self.begin(candidate),
+            Outcome::Busy(detail) => self.decline(Decline::Busy(brief(detail, DETAIL_BYTES))),
+            Outcome::Failed { detail, .. } | Outcome::NeedsReboot(detail) => {
+                self.decline(Decline::Download(brief(detail, DETAIL_BYTES)));
+            }
+        }
+    }
+}

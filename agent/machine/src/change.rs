@@ -1,0 +1,281 @@
+//! The steps of a change: switch or stage, reboot, confirm, soak, commit.
+
+use std::time::Duration;
+
+use nixfleet_proto::{
+    Closure, Text,
+    plan::{OnHealthFailure, Reboot},
+    report::{Decline, Fault, Health},
+};
+
+use crate::{
+    Effect, JobId, Machine, Outcome, Task,
+    report::{DETAIL_BYTES, brief},
+    state::{Action, Candidate, Change, Goal, Step, seconds},
+};
+
+const BUSY_RETRY: Duration = Duration::from_secs(3);
+const ANNOUNCE_FOR: Duration = Duration::from_secs(10);
+
+impl Machine {
+    /// Applies `next` to the change, if there is one.
+    pub(crate) fn with_change(&mut self, next: impl FnOnce(&mut Self, &mut Change)) {
+        if let Some(mut change) = self.state.change.take() {
+            next(self, &mut change);
+            self.state.change = Some(change);
+        }
+    }
+
+    /// Makes a fetched candidate the change.
+    pub(crate) fn begin(&mut self, candidate: Candidate) {
+        let Candidate { accepted, closure, soak_seconds, checks, .. } = candidate;
+        let prior = self.last_good();
+        if let Some(prior) = prior.as_ref().filter(|prior| **prior != closure) {
+            self.state.keep(prior, None);
+        }
+        self.state.ahead.take_if(|ahead| *ahead == closure);
+        let earlier = self.state.change.take();
+        let staged = earlier.as_ref().filter(|it| it.is_staged()).map(|it| it.to.clone());
+        let mut change = Change {
+            order: accepted.order,
+            terms: accepted.terms,
+            to: closure,
+            goal: Goal::Try { prior, soak_seconds, checks },
+            step: Step::Done,
+            reboot_reason: Text::default(),
+            warning: None,
+        };
+        match staged {
+            Some(staged) if staged != change.to && change.prior().is_some() => {
+                self.state.displaced = earlier;
+                self.act(&mut change, Action::Unstage);
+            }
+            None if self.runs_soundly(&change.to) => self.soak(&mut change),
+            _ => {
+                self.state.displaced = earlier;
+                self.act(&mut change, Action::Switch);
+            }
+        }
+        self.state.change = Some(change);
+    }
+
+    /// What the host runs, unless that is unproven, or is what it was told to leave.
+    fn last_good(&self) -> Option<Closure> {
+        let running = &self.world.running;
+        let Some(change) = self.state.open_change() else { return running.clone() };
+        let unsound = self.state.half_applied;
+        match &change.goal {
+            Goal::Try { prior, .. } if unsound || self.runs(&change.to) => prior.clone(),
+            Goal::Restore { from, .. } if unsound || from == running => Some(change.to.clone()),
+            _ => running.clone(),
+        }
+    }
+
+    pub(crate) fn runs_soundly(&self, closure: &Closure) -> bool {
+        self.runs(closure) && !self.state.half_applied
+    }
+
+    pub(crate) fn act(&mut self, change: &mut Change, action: Action) {
+        let restores = change.restores();
+        let (task, closure) = match action {
+            Action::Unstage => (Task::Commit, change.prior().unwrap_or(&change.to)),
+            Action::Switch => (Task::Switch, &change.to),
+            // A kept closure has nothing to prove, so it becomes the default at once.
+            Action::Stage if restores => (Task::Commit, &change.to),
+            Action::Stage => (Task::Stage, &change.to),
+            Action::Reboot => (Task::Reboot, &change.to),
+            Action::Commit => (Task::Commit, &change.to),
+        };
+        let restores = restores || action == Action::Unstage;
+        let job = self.run(task, closure.clone(), restores, &change.terms.policy);
+        change.step = Step::Running(action, job);
+    }
+
+    pub(crate) fn action_finished(&mut self, id: JobId, outcome: Outcome) {
+        let Some(change) = &self.state.change else { return };
+        let Step::Running(action, ref job) = change.step else { return };
+        if job.id != id {
+            return;
+        }
+        let untouched = !change.restores() && matches!(action, Action::Unstage | Action::Switch);
+        let displaced = self.state.displaced.take();
+        if let (Outcome::Busy(detail), true) = (&outcome, untouched) {
+            self.state.change = displaced;
+            return self.decline(Decline::Busy(brief(detail, DETAIL_BYTES)));
+        }
+        self.with_change(|this, change| match outcome {
+            Outcome::Busy(_) if action == Action::Reboot => this.reboot_if_allowed(change),
+            Outcome::Busy(_) => {
+                change.step = Step::Retrying(action, this.world.uptime + BUSY_RETRY)
+            }
+            Outcome::Done { warning } => {
+                let warning = warning.map(|warning| brief(warning, DETAIL_BYTES));
+                change.warning = warning.or(change.warning.take());
+                this.action_done(change, action);
+            }
+            Outcome::NeedsReboot(reason) if action == Action::Switch => {
+                change.reboot_reason = brief(reason, DETAIL_BYTES);
+                this.act(change, Action::Stage);
+            }
+            Outcome::NeedsReboot(detail) => {
+                this.action_failed(change, action, &detail, Text::default());
+            }
+            Outcome::Failed { detail, output } => {
+                this.action_failed(change, action, &detail, output);
+            }
+        });
+    }
+
+    fn action_done(&mut self, change: &mut Change, action: Action) {
+        let uptime = self.world.uptime;
+        match action {
+            Action::Unstage if self.runs_soundly(&change.to) => self.soak(change),
+            Action::Unstage => self.act(change, Action::Switch),
+            Action::Switch if !self.runs(&change.to) => {
+                let detail = format!("the switch ended well, but {}", self.what_runs());
+                self.action_failed(change, action, &detail.into(), Text::default());
+            }
+            Action::Switch => self.arrive(change),
+            Action::Stage if self.may_reboot(change) => {
+                let report = self.next_report();
+                change.step = Step::Announcing { report, until: uptime + ANNOUNCE_FOR };
+            }
+            Action::Stage => change.step = Step::Deferred,
+            Action::Reboot => {
+                let until = uptime + seconds(change.terms.policy.activate_seconds);
+                change.step = Step::AwaitingBoot { until };
+            }
+            Action::Commit => {
+                let passed = match &change.goal {
+                    Goal::Try { checks, .. } => Some(checks.clone()),
+                    Goal::Restore { .. } => None,
+                };
+                self.state.keep(&change.to, passed);
+                self.state.committed = Some(change.to.clone());
+                change.step = Step::Done;
+            }
+        }
+    }
+
+    fn action_failed(&mut self, change: &mut Change, action: Action, detail: &Text, output: Text) {
+        let detail = brief(detail, DETAIL_BYTES);
+        self.state.half_applied |= action == Action::Switch;
+        match action {
+            Action::Reboot => {
+                change.warning = Some(Text::new(format!("the reboot failed: {detail}")));
+                change.step = Step::Deferred;
+            }
+            _ if change.restores() => change.step = Step::Stuck(detail),
+            Action::Switch => self.go_back(change, Fault::Activation { detail, output }),
+            Action::Unstage | Action::Stage | Action::Commit => {
+                self.go_back(change, Fault::Commit(detail));
+            }
+        }
+    }
+
+    /// The host has come to run the closure, by a switch or a boot.
+    pub(crate) fn arrive(&mut self, change: &mut Change) {
+        self.state.half_applied = false;
+        if change.restores() {
+            return self.act(change, Action::Commit);
+        }
+        self.effects.push(Effect::Reconnect);
+        let until = self.world.uptime + seconds(change.terms.policy.confirm_seconds);
+        change.step = Step::Confirming { report: self.next_report(), until };
+    }
+
+    pub(crate) fn soak(&mut self, change: &mut Change) {
+        if let Goal::Try { soak_seconds, .. } = change.goal {
+            self.watch.forget();
+            change.step = Step::Soaking { until: self.world.uptime + seconds(soak_seconds) };
+        }
+    }
+
+    fn may_reboot(&self, change: &Change) -> bool {
+        // Nobody can reach a host that cannot reach the bus, so it may not wait for anybody.
+        let cut_off = matches!(change.goal, Goal::Restore { fault: Some(Fault::Unconfirmed), .. });
+        let in_window = change.terms.reboot_by.is_none_or(|end| self.world.wall < end);
+        cut_off || (change.terms.policy.reboot == Reboot::Auto && in_window && !self.world.held)
+    }
+
+    fn reboot_if_allowed(&mut self, change: &mut Change) {
+        if self.may_reboot(change) {
+            self.act(change, Action::Reboot);
+        } else {
+            change.step = Step::Deferred;
+        }
+    }
+
+    pub(crate) fn news_stored(&mut self, sequence: u64) {
+        self.with_change(|this, change| match change.step {
+            Step::Announcing { report, .. } if sequence >= report => this.reboot_if_allowed(change),
+            Step::Confirming { report, until }
+                if sequence >= report && this.world.uptime < until =>
+            {
+                this.soak(change);
+            }
+            _ => {}
+        });
+    }
+
+    /// Acts on deadlines, and on a host that something else has switched.
+    pub(crate) fn advance_change(&mut self) {
+        let uptime = self.world.uptime;
+        self.with_change(|this, change| match change.step {
+            Step::Retrying(Action::Commit, _) | Step::Confirming { .. } | Step::Soaking { .. }
+                if !this.runs(&change.to) =>
+            {
+                this.leave_to_owner(change);
+            }
+            Step::Retrying(action, at) if uptime >= at => this.act(change, action),
+            Step::Announcing { until, .. } if uptime >= until => this.reboot_if_allowed(change),
+            Step::AwaitingBoot { until } if uptime >= until => {
+                change.warning = Some("the host was asked to reboot, and did not".into());
+                change.step = Step::Deferred;
+            }
+            Step::Confirming { until, .. } if uptime >= until => {
+                this.go_back(change, Fault::Unconfirmed);
+            }
+            _ => {}
+        });
+    }
+
+    /// Someone else has chosen what the host runs, and the agent does not fight over it.
+    pub(crate) fn leave_to_owner(&mut self, change: &mut Change) {
+        let detail = Text::new(format!("something else switched the host: {}", self.what_runs()));
+        if change.restores() {
+            change.step = Step::Stuck(detail);
+        } else if change.prior().is_some_and(|prior| self.runs(prior)) {
+            self.go_back(change, Fault::Interrupted(detail));
+        } else {
+            change.step = Step::Failed(Fault::Interrupted(detail));
+        }
+    }
+
+    pub(crate) fn judge_soak(&mut self) {
+        // A newer order replaces this soak, unless it comes to nothing.
+        if self.state.candidate.is_some() {
+            return;
+        }
+        self.with_change(|this, change| {
+            let Step::Soaking { until } = change.step else { return };
+            match (this.watch.health(), change.terms.policy.on_health_failure) {
+                (Health::Failed(fault), OnHealthFailure::Halt) => change.step = Step::Failed(fault),
+                (Health::Failed(fault), OnHealthFailure::RollbackAndHalt) => {
+                    this.go_back(change, fault);
+                }
+                _ if this.world.uptime >= until && this.watch.all_passed_since(until) => {
+                    this.act(change, Action::Commit);
+                }
+                _ => {}
+            }
+        });
+    }
+
+    pub(crate) fn what_runs(&self) -> String {
+        match &self.world.running {
+            Some(running) => format!("the host runs {running}"),
+            None => "the host runs no known closure".to_owned(),
+        }
+    }
+}

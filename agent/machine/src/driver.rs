@@ -1,0 +1,130 @@
+//! What passes between the machine and its driver.
+
+use std::time::Duration;
+
+use nixfleet_proto::{
+    Closure, Text, intent::Intent, probe::Probe, report::Report, time::Timestamp,
+};
+use serde::{Deserialize, Serialize};
+
+/// The clocks and the host, as the driver sees them.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct World {
+    /// The wall clock, which may jump.
+    pub wall: Timestamp,
+    /// A monotonic clock that goes on through restarts of the agent, and starts anew at a boot.
+    pub uptime: Duration,
+    /// Differs from boot to boot.
+    pub boot: Text,
+    pub running: Option<Closure>,
+    /// Whether the host's owner keeps it out of rollouts.
+    pub held: bool,
+}
+
+/// Something that happened.
+#[derive(Debug, Clone)]
+pub enum Input {
+    /// Time has passed, or the world has changed.
+    Wake,
+    /// A connection to the bus has opened.
+    Connected,
+    Intent(Box<Intent>),
+    /// The bus has stored the report with this sequence.
+    Stored(u64),
+    Finished(JobId, Outcome),
+    /// With the failure, if there is one.
+    Probed(ProbeId, Option<Text>),
+    /// From the watchdog: no agent confirmed the switch in time.
+    Unconfirmed,
+}
+
+/// What a step asks of the driver.
+#[derive(Debug, Default)]
+pub struct Output {
+    /// Whether the state has changed.
+    pub save: bool,
+    pub effects: Vec<Effect>,
+    /// The uptime of the next deadline. It replaces any earlier answer.
+    pub wake_at: Option<Duration>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Effect {
+    /// Keep these closures from garbage collection, and no others.
+    Keep(Vec<Closure>),
+    Run(Job),
+    Probe(ProbeId, Probe),
+    /// Fails if more than `max` units have failed since the switch to `closure`.
+    CheckUnits {
+        id: ProbeId,
+        closure: Closure,
+        max: u32,
+    },
+    /// Close the connection to the bus. No later report may go over it.
+    Reconnect,
+    Report(Box<Report>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct JobId(pub u64);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ProbeId(pub u64);
+
+/// A piece of work on the host.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Job {
+    pub id: JobId,
+    pub task: Task,
+    pub closure: Closure,
+    /// Whether it serves to restore an earlier closure.
+    pub restores: bool,
+    /// An uptime.
+    pub start_by: Duration,
+    /// A job that runs for longer is stopped, and has failed.
+    pub limit: Duration,
+    /// How many units may newly fail in a switch.
+    pub tolerated_units: u32,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Task {
+    /// Download the closure.
+    Fetch,
+    /// Run the closure now, and leave the boot default alone.
+    Switch,
+    /// Have the next boot, and if possible only that one, run the closure.
+    Stage,
+    /// Make the closure the boot default, and undo any staging.
+    Commit,
+    /// Ask for a reboot.
+    Reboot,
+}
+
+/// How a job ended.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Outcome {
+    Done {
+        warning: Option<Text>,
+    },
+    /// Not now. Nothing was changed.
+    Busy(Text),
+    /// A live switch is not safe, for this reason. Nothing was changed.
+    NeedsReboot(Text),
+    /// `output` is the end of what it printed.
+    Failed {
+        detail: Text,
+        output: Text,
+    },
+}
+
+impl Outcome {
+    pub const DONE: Self = Self::Done { warning: None };
+
+    pub fn failed(detail: impl std::fmt::Display) -> Self {
+        Self::Failed { detail: Text::new(detail), output: Text::default() }
+    }
+}

@@ -1,0 +1,219 @@
+//! When each probe runs, and what the results add up to. None of it outlives the agent.
+
+use std::{sync::Arc, time::Duration};
+
+use nixfleet_proto::{
+    Closure, Text,
+    probe::{Probe, ProbeMode},
+    report::{Fault, Health, ProbeResult},
+};
+
+use crate::{
+    Effect, Machine, ProbeId,
+    report::brief,
+    state::{Action, Checks, Goal, Step, seconds},
+};
+
+const UNITS_GATE: &str = "systemdFailedUnits";
+const UNITS_INTERVAL: Duration = Duration::from_secs(30);
+/// A service that is still starting is asked again soon, whatever its probe's interval.
+const FIRST_PASS_RETRY: Duration = Duration::from_secs(1);
+
+/// With these, the results stay well within the size of a report.
+const REPORTED_RESULTS: usize = 48;
+const NAME_BYTES: usize = 128;
+const FAILURE_BYTES: usize = 256;
+
+/// The checks of the running closure.
+#[derive(Debug, Default)]
+pub(crate) struct Watch {
+    subject: Option<(Closure, Arc<Checks>)>,
+    tests: Vec<Test>,
+    /// When the soak ends, and every test runs once more.
+    last_round: Option<Duration>,
+    last_id: u64,
+}
+
+#[derive(Debug)]
+struct Test {
+    kind: Kind,
+    fail_after: Duration,
+    /// With its start.
+    running: Option<(ProbeId, Duration)>,
+    last: Option<Run>,
+    failing_since: Option<Duration>,
+    has_passed: bool,
+}
+
+#[derive(Debug)]
+enum Kind {
+    Probe(Probe),
+    Units { max: u32 },
+}
+
+#[derive(Debug)]
+struct Run {
+    started: Duration,
+    ended: Duration,
+    failure: Option<Text>,
+}
+
+impl Machine {
+    /// Points the watch at the running closure, or at nothing while the host is between two.
+    pub(crate) fn watch_running(&mut self) {
+        let running = self.world.running.as_ref();
+        let passed = || self.state.kept(running?)?.checks.as_ref();
+        let change = self.state.open_change();
+        let checks = match change.map(|change| (change, &change.goal)) {
+            None => passed(),
+            Some((change, Goal::Try { checks, .. })) if self.runs(&change.to) => {
+                let on_trial = matches!(change.step, Step::Soaking { .. } | Step::Failed(_))
+                    || change.action() == Some(Action::Commit);
+                on_trial.then_some(checks)
+            }
+            Some((change, _)) => passed().filter(|_| !change.is_busy()),
+        };
+        self.watch.last_round = change.and_then(|change| match change.step {
+            Step::Soaking { until } => Some(until),
+            _ => None,
+        });
+        self.watch.point_at(running.cloned().zip(checks.cloned()));
+    }
+
+    pub(crate) fn run_due_checks(&mut self) {
+        let (watch, uptime) = (&mut self.watch, self.world.uptime);
+        let Some((closure, _)) = &watch.subject else { return };
+        for test in &mut watch.tests {
+            if test.due(watch.last_round).is_some_and(|due| due <= uptime) {
+                watch.last_id += 1;
+                let id = ProbeId(watch.last_id);
+                test.running = Some((id, uptime));
+                self.effects.push(match test.kind {
+                    Kind::Probe(ref probe) => Effect::Probe(id, probe.clone()),
+                    Kind::Units { max } => Effect::CheckUnits { id, closure: closure.clone(), max },
+                });
+            }
+        }
+    }
+}
+
+impl Watch {
+    /// Drops every result, also those still to come.
+    pub fn forget(&mut self) {
+        self.point_at(None);
+    }
+
+    fn point_at(&mut self, subject: Option<(Closure, Arc<Checks>)>) {
+        if subject == self.subject {
+            return;
+        }
+        self.tests.clear();
+        if let Some((_, checks)) = &subject {
+            let probes = checks.probes.iter().filter(|probe| probe.mode != ProbeMode::Disabled);
+            let units = checks.max_failed_units.map(|max| Kind::Units { max });
+            self.tests.extend(probes.cloned().map(Kind::Probe).chain(units).map(|kind| Test {
+                kind,
+                fail_after: seconds(checks.fail_after_seconds),
+                running: None,
+                last: None,
+                failing_since: None,
+                has_passed: false,
+            }));
+        }
+        self.subject = subject;
+    }
+
+    pub fn record(&mut self, id: ProbeId, failure: Option<Text>, uptime: Duration) {
+        for test in &mut self.tests {
+            if let Some((_, started)) = test.running.take_if(|(running, _)| *running == id) {
+                let failure = failure.as_ref().map(|failure| brief(failure, FAILURE_BYTES));
+                test.has_passed |= failure.is_none();
+                test.failing_since = failure.as_ref().and(test.failing_since.or(Some(started)));
+                test.last = Some(Run { started, ended: uptime, failure });
+            }
+        }
+    }
+
+    pub fn next_due(&self) -> Option<Duration> {
+        self.tests.iter().filter_map(|test| test.due(self.last_round)).min()
+    }
+
+    fn enforced(&self) -> impl Iterator<Item = &Test> {
+        self.tests.iter().filter(|test| test.is_enforced())
+    }
+
+    pub fn health(&self) -> Health {
+        if let Some(fault) = self.enforced().filter(|test| test.has_failed()).find_map(Test::fault)
+        {
+            Health::Failed(fault)
+        } else if let Some(fault) = self.enforced().find_map(Test::fault) {
+            Health::Failing(fault)
+        } else if self.all_passed_since(Duration::ZERO) {
+            Health::Passing
+        } else {
+            Health::Unknown
+        }
+    }
+
+    /// Whether each enforced test passed its last run, and began that at `uptime` or later.
+    pub fn all_passed_since(&self, uptime: Duration) -> bool {
+        let passed = |run: &Run| run.started >= uptime && run.failure.is_none();
+        self.subject.is_some() && self.enforced().all(|test| test.last.as_ref().is_some_and(passed))
+    }
+
+    pub fn results(&self) -> Vec<ProbeResult> {
+        let result = |test: &Test| {
+            let failure = test.last.as_ref()?.failure.clone();
+            Some(ProbeResult { name: test.name(), enforced: test.is_enforced(), failure })
+        };
+        let mut results: Vec<_> = self.tests.iter().filter_map(result).collect();
+        if results.len() > REPORTED_RESULTS {
+            results.sort_by_key(|result| (result.failure.is_none(), !result.enforced));
+            results.truncate(REPORTED_RESULTS);
+        }
+        results
+    }
+}
+
+impl Test {
+    fn name(&self) -> Text {
+        match &self.kind {
+            Kind::Probe(probe) => brief(&probe.name, NAME_BYTES),
+            Kind::Units { .. } => UNITS_GATE.into(),
+        }
+    }
+
+    fn is_enforced(&self) -> bool {
+        !matches!(&self.kind, Kind::Probe(probe) if probe.mode != ProbeMode::Enforce)
+    }
+
+    fn fault(&self) -> Option<Fault> {
+        let detail = self.last.as_ref()?.failure.clone()?;
+        Some(match self.kind {
+            Kind::Probe(_) => Fault::Probe { name: self.name(), detail },
+            Kind::Units { .. } => Fault::FailedUnits(detail),
+        })
+    }
+
+    /// The verdict takes a failure seen at the end of the time, not only one at its start.
+    fn has_failed(&self) -> bool {
+        let failing = self.failing_since.zip(self.last.as_ref());
+        failing.is_some_and(|(since, run)| run.ended >= since + self.fail_after)
+    }
+
+    fn due(&self, last_round: Option<Duration>) -> Option<Duration> {
+        if self.running.is_some() {
+            return None;
+        }
+        let Some(run) = &self.last else { return Some(Duration::ZERO) };
+        let interval = match &self.kind {
+            Kind::Probe(probe) => seconds(probe.interval_seconds.max(1)),
+            Kind::Units { .. } => UNITS_INTERVAL,
+        };
+        let undecided = self.failing_since.filter(|_| self.is_enforced() && !self.has_failed());
+        let verdict = undecided.map(|since| since + self.fail_after);
+        let retry = undecided.filter(|_| !self.has_passed).map(|_| run.ended + FIRST_PASS_RETRY);
+        let last_round = last_round.filter(|round| run.started < *round);
+        [Some(run.ended + interval), verdict, retry, last_round].into_iter().flatten().min()
+    }
+}

@@ -1,0 +1,87 @@
+//! Going on after a restart of the agent, or a boot of the host.
+
+use nixfleet_proto::{
+    Text,
+    report::{Decline, Fault},
+};
+
+use crate::{
+    Effect, Machine,
+    state::{Action, Change, Phase, Step},
+};
+
+impl Machine {
+    pub(crate) fn ask_again_for_jobs(&mut self) {
+        if let Some(Phase::Fetching(job)) = self.state.candidate.as_ref().map(|it| &it.phase) {
+            self.effects.push(Effect::Run(job.clone()));
+        }
+        if let Some(Step::Running(_, job)) = self.state.change.as_ref().map(|it| &it.step) {
+            self.effects.push(Effect::Run(job.clone()));
+        }
+    }
+
+    /// No job and no uptime of an earlier boot means anything now.
+    pub(crate) fn recover_from_boot(&mut self) {
+        self.state.boot = self.world.boot.clone();
+        self.watch.forget();
+        self.ahead = None;
+        if self.state.candidate.is_some() {
+            self.decline(Decline::Busy("it restarted before the switch".into()));
+        }
+        let staged = self.state.displaced.take().filter(Change::is_staged);
+        self.with_change(|this, change| {
+            if staged.is_some_and(|it| it.to == change.to) {
+                // A second order for a staged closure: its switch would only have staged it again.
+                change.step = Step::Deferred;
+            }
+            if let Step::Running(Action::Switch, _) = change.step {
+                this.state.half_applied = true;
+            }
+            match change.step {
+                Step::Done | Step::Failed(_) | Step::Stuck(_) => {}
+                _ if change.restores() => this.restore_after_boot(change),
+                _ => this.try_after_boot(change),
+            }
+        });
+    }
+
+    fn restore_after_boot(&mut self, change: &mut Change) {
+        match (awaits_boot(change), self.runs(&change.to)) {
+            (true, true) => self.arrive(change),
+            // Asking for another boot could go on for ever.
+            (true, false) => {
+                change.step = Step::Stuck(format!("after a boot, {}", self.what_runs()).into());
+            }
+            (false, _) => self.restore(change),
+        }
+    }
+
+    fn try_after_boot(&mut self, change: &mut Change) {
+        let there = self.runs(&change.to);
+        let staged = awaits_boot(change) || change.action() == Some(Action::Stage);
+        let on_prior = change.prior().is_some_and(|prior| self.runs(prior));
+        let no_way_back = change.prior().is_none_or(|prior| *prior == change.to);
+        match change.step {
+            _ if there && staged => self.arrive(change),
+            _ if there && change.action() == Some(Action::Commit) => {
+                self.act(change, Action::Commit);
+            }
+            Step::Confirming { .. } | Step::Soaking { .. } if there && no_way_back => {
+                self.arrive(change);
+            }
+            Step::Deferred if !on_prior => self.leave_to_owner(change),
+            _ => {
+                let detail = match staged {
+                    true => format!("{} did not boot, and {}", change.to, self.what_runs()),
+                    false => "the host restarted before the commit".to_owned(),
+                };
+                self.go_back(change, Fault::Interrupted(Text::new(detail)));
+            }
+        }
+    }
+}
+
+fn awaits_boot(change: &Change) -> bool {
+    matches!(change.step, Step::Announcing { .. } | Step::AwaitingBoot { .. } | Step::Deferred)
+        || change.action() == Some(Action::Reboot)
+}

@@ -1,0 +1,127 @@
+//! What the host says of itself, and when.
+
+use std::{fmt::Display, time::Duration};
+
+use nixfleet_proto::{
+    Text, Version,
+    report::{Fault, Health, Report, Stage, Work},
+    time::Timestamp,
+};
+
+use crate::{
+    Effect, Machine,
+    state::{Action, Change, Goal, Step, seconds},
+};
+
+pub(crate) const DETAIL_BYTES: usize = 1024;
+
+/// No clock and no intent can push the sequence past this, so there is always room to count on.
+const HIGHEST_LEAP: u64 = Report::MAX_SEQUENCE - (1 << 40);
+
+/// One line of at most about `bytes`.
+pub(crate) fn brief(text: impl Display, bytes: usize) -> Text {
+    let mut line = Text::new(text).to_string();
+    if line.len() > bytes {
+        let end = (0..=bytes).rfind(|end| line.is_char_boundary(*end)).unwrap_or(0);
+        line.truncate(end);
+        line.push('…');
+    }
+    line.into()
+}
+
+impl Machine {
+    /// The host's condition at the last step, under the sequence of the last report.
+    pub fn condition(&self) -> Report {
+        let (state, world) = (&self.state, &self.world);
+        let settled = state.open_change().is_none() && state.committed == world.running;
+        let kept = world.running.as_ref().and_then(|running| state.kept(running));
+        Report {
+            version: Version,
+            fleet: self.fleet.clone(),
+            host: self.host.clone(),
+            sequence: state.last_report,
+            at: world.wall,
+            boot: world.boot.clone(),
+            running: world.running.clone(),
+            passed: kept.filter(|_| settled).and_then(|kept| Some(kept.checks.as_ref()?.hash)),
+            kept: state.kept.iter().map(|kept| kept.closure.clone()).collect(),
+            held: world.held,
+            health: self.watch.health(),
+            probes: self.watch.results(),
+            work: state.work(world.uptime),
+            download: state.downloaded.clone(),
+        }
+    }
+
+    /// The condition without the times and the wording of failures, which are no news.
+    pub(crate) fn essence(&self) -> Report {
+        let mut report = Report { sequence: 0, at: Timestamp::UNIX_EPOCH, ..self.condition() };
+        if let Some(Work { stage: Stage::Soaking { remaining_seconds }, .. }) = &mut report.work {
+            *remaining_seconds = 0;
+        }
+        if let Health::Failing(fault) | Health::Failed(fault) = &mut report.health
+            && let Fault::Probe { detail, .. } | Fault::FailedUnits(detail) = fault
+        {
+            *detail = Text::default();
+        }
+        for failure in report.probes.iter_mut().filter_map(|probe| probe.failure.as_mut()) {
+            *failure = Text::default();
+        }
+        report
+    }
+
+    /// Makes this step end in a report, and gives a sequence that no earlier report reaches.
+    pub(crate) fn next_report(&mut self) -> u64 {
+        self.must_report = true;
+        self.state.last_report + 1
+    }
+
+    /// Goes on above a report that the log holds, and that this agent does not remember.
+    pub(crate) fn count_from(&mut self, logged: u64) {
+        if logged > self.state.last_report && logged <= HIGHEST_LEAP {
+            self.state.last_report = logged;
+            self.must_report = true;
+        }
+    }
+
+    pub(crate) fn report_changes(&mut self) {
+        let essence = Some(self.essence());
+        if !std::mem::take(&mut self.must_report) && essence == self.reported {
+            return;
+        }
+        self.reported = essence;
+        let clock = u64::try_from(self.world.wall.as_microsecond()).ok();
+        let clock = clock.filter(|clock| *clock < HIGHEST_LEAP / 2).unwrap_or(0);
+        self.state.last_report = (self.state.last_report + 1).max(clock);
+        self.effects.push(Effect::Report(Box::new(self.condition())));
+    }
+}
+
+impl Change {
+    pub(crate) fn stage(&self, uptime: Duration) -> Stage {
+        let soaking = |left: Duration| Stage::Soaking {
+            remaining_seconds: left.as_millis().div_ceil(1000).try_into().unwrap_or(u32::MAX),
+        };
+        match &self.goal {
+            Goal::Restore { fault, .. } => match (&self.step, fault.clone()) {
+                (Step::Done, fault) => Stage::Reverted(fault),
+                (Step::Deferred, fault) => Stage::RevertDeferred(fault),
+                (Step::Stuck(detail), fault) => {
+                    Stage::RevertFailed { fault, detail: detail.clone() }
+                }
+                (_, fault) => Stage::Reverting(fault),
+            },
+            Goal::Try { soak_seconds, .. } => match (&self.step, self.action()) {
+                (Step::Done, _) => Stage::Converged,
+                (Step::Failed(fault), _) => Stage::Failed(fault.clone()),
+                (Step::Deferred, _) => Stage::Deferred(self.reboot_reason.clone()),
+                (Step::Confirming { .. }, _) => soaking(seconds(*soak_seconds)),
+                (Step::Soaking { until }, _) => soaking(until.saturating_sub(uptime)),
+                (_, Some(Action::Commit)) => soaking(Duration::ZERO),
+                (Step::Announcing { .. } | Step::AwaitingBoot { .. }, _)
+                | (_, Some(Action::Reboot)) => Stage::Rebooting,
+                _ => Stage::Switching,
+            },
+        }
+    }
+}

@@ -1,0 +1,288 @@
+//! What the agent remembers through crashes and boots.
+//!
+//! An order begins as a [`Candidate`], which touches nothing that runs. Only once its closure is
+//! on the host does it become the [`Change`]. So an order that is refused, or whose download
+//! fails, leaves an earlier soak or staging to go on.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use nixfleet_proto::{
+    Attempt, Closure, Digest, OperatorName, Text, Version,
+    intent::Position,
+    plan::{Operator, Policy},
+    probe::Probe,
+    report::{Downloaded, Fault, Stage, Work},
+    time::Timestamp,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{Job, JobId, Task};
+
+/// The running closure and the three before it.
+const KEPT_CLOSURES: usize = 4;
+
+/// All that must be saved. The default is that of a new agent.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct State {
+    version: Version<1>,
+    /// The boot to which every uptime in here belongs.
+    pub(crate) boot: Text,
+    pub(crate) last_report: u64,
+    pub(crate) last_job: u64,
+    pub(crate) intent: Option<Position>,
+    /// The last order taken up in each recent epoch, newest first.
+    pub(crate) orders: Vec<Position>,
+    /// The answer to the latest order, if that never became the change.
+    pub(crate) answer: Option<Stage>,
+    pub(crate) candidate: Option<Candidate>,
+    pub(crate) change: Option<Change>,
+    /// The change before this one, which comes back if the host turns out to be busy.
+    pub(crate) displaced: Option<Change>,
+    /// Whether a switch broke off, so that what the host says it runs proves nothing.
+    pub(crate) half_applied: bool,
+    /// The latest activation whose acceptance the bus stored. Its `signed_at` is the floor.
+    pub(crate) accepted: Option<Accepted>,
+    /// The rollback commands that were obeyed, with their expiry.
+    pub(crate) nonces: BTreeMap<Digest, Timestamp>,
+    /// Newest first.
+    pub(crate) kept: Vec<Kept>,
+    pub(crate) committed: Option<Closure>,
+    pub(crate) downloaded: Option<Downloaded>,
+    pub(crate) ahead: Option<Closure>,
+}
+
+/// What is remembered of a verified activation order.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Accepted {
+    pub order: Position,
+    pub rollout: Attempt,
+    pub at: Timestamp,
+    pub signed_at: Timestamp,
+    pub plan_hash: Digest,
+    pub operators: Arc<BTreeMap<OperatorName, Operator>>,
+    pub terms: Terms,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Terms {
+    pub policy: Policy,
+    pub reboot_by: Option<Timestamp>,
+}
+
+/// How a closure's health is judged.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Checks {
+    pub hash: Digest,
+    pub probes: Vec<Probe>,
+    pub max_failed_units: Option<u32>,
+    pub fail_after_seconds: u32,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Kept {
+    pub closure: Closure,
+    /// What it passed; `None` for a closure that something else installed.
+    pub checks: Option<Arc<Checks>>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Candidate {
+    pub accepted: Accepted,
+    pub closure: Closure,
+    pub soak_seconds: u32,
+    pub checks: Arc<Checks>,
+    pub phase: Phase,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub(crate) enum Phase {
+    /// Until the bus stores a report from `report` on. Both clocks bound the wait.
+    Accepting {
+        report: u64,
+        start_by: Timestamp,
+        until: Duration,
+    },
+    Fetching(Job),
+}
+
+/// The move of the host to the closure `to`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Change {
+    pub order: Position,
+    pub terms: Terms,
+    pub to: Closure,
+    pub goal: Goal,
+    pub step: Step,
+    /// Why it takes a reboot, if it does.
+    pub reboot_reason: Text,
+    pub warning: Option<Text>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub(crate) enum Goal {
+    /// Prove a closure.
+    Try { prior: Option<Closure>, soak_seconds: u32, checks: Arc<Checks> },
+    /// Return to one that is kept.
+    Restore { from: Option<Closure>, fault: Option<Fault> },
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) enum Step {
+    Running(Action, Job),
+    /// The host was busy; try again at that uptime.
+    Retrying(Action, Duration),
+    /// Gives the bus a moment to store the news of a reboot.
+    Announcing {
+        report: u64,
+        until: Duration,
+    },
+    AwaitingBoot {
+        until: Duration,
+    },
+    Deferred,
+    Confirming {
+        report: u64,
+        until: Duration,
+    },
+    Soaking {
+        until: Duration,
+    },
+    Done,
+    /// The closure failed, and the host stays as it is.
+    Failed(Fault),
+    /// The earlier closure could not be restored.
+    Stuck(Text),
+}
+
+/// A step that takes a job.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) enum Action {
+    /// Take back what an earlier order staged.
+    Unstage,
+    Switch,
+    Stage,
+    Reboot,
+    Commit,
+}
+
+/// How far a host depends on its agent to get out of a change. The watchdog reads this.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Exposure {
+    /// It runs a closure that could reach the bus, or nothing more can be done.
+    None,
+    /// Once this job has ended, an agent has `confirm` to reach the bus.
+    Switching {
+        job: JobId,
+        confirm: Duration,
+    },
+    /// An agent has until this uptime to reach the bus.
+    Confirming {
+        until: Duration,
+    },
+    /// It has booted since the state was saved, and an agent has `confirm` to reach the bus.
+    Booted {
+        confirm: Duration,
+    },
+    Reverting,
+}
+
+impl State {
+    /// The exposure on the boot `boot`.
+    pub fn exposure(&self, boot: &Text) -> Exposure {
+        let Some(change) = &self.change else { return Exposure::None };
+        let confirm = seconds(change.terms.policy.confirm_seconds);
+        match &change.step {
+            Step::Done | Step::Failed(_) | Step::Stuck(_) => Exposure::None,
+            _ if *boot != self.boot => Exposure::Booted { confirm },
+            Step::Deferred => Exposure::None,
+            _ if change.restores() => Exposure::Reverting,
+            Step::Running(_, job) if job.task == Task::Switch => {
+                Exposure::Switching { job: job.id, confirm }
+            }
+            Step::Confirming { until, .. } => Exposure::Confirming { until: *until },
+            _ => Exposure::None,
+        }
+    }
+
+    /// The latest order, and how far it has come at `uptime`.
+    pub fn work(&self, uptime: Duration) -> Option<Work> {
+        let order = *self.orders.first()?;
+        let (stage, warning) = match (&self.candidate, &self.answer) {
+            (Some(_), _) => (Stage::Accepted, None),
+            (None, Some(answer)) => (answer.clone(), None),
+            (None, None) => {
+                let change = self.change.as_ref()?;
+                (change.stage(uptime), change.warning.clone())
+            }
+        };
+        Some(Work { order, stage, warning })
+    }
+
+    /// The rollout that the host accepted last.
+    pub fn rollout(&self) -> Option<&Attempt> {
+        let candidate = self.candidate.as_ref().map(|candidate| &candidate.accepted);
+        candidate.or(self.accepted.as_ref()).map(|accepted| &accepted.rollout)
+    }
+
+    pub(crate) fn kept(&self, closure: &Closure) -> Option<&Kept> {
+        self.kept.iter().find(|kept| kept.closure == *closure)
+    }
+
+    /// Makes `closure` the newest of the kept ones.
+    pub(crate) fn keep(&mut self, closure: &Closure, passed: Option<Arc<Checks>>) {
+        let checks = passed.or_else(|| self.kept(closure)?.checks.clone());
+        self.kept.retain(|kept| kept.closure != *closure);
+        self.kept.insert(0, Kept { closure: closure.clone(), checks });
+        self.kept.truncate(KEPT_CLOSURES);
+    }
+
+    /// The change, unless it ended with the host committed to what it runs.
+    pub(crate) fn open_change(&self) -> Option<&Change> {
+        self.change.as_ref().filter(|change| change.step != Step::Done)
+    }
+}
+
+impl Change {
+    pub fn restores(&self) -> bool {
+        matches!(self.goal, Goal::Restore { .. })
+    }
+
+    pub fn prior(&self) -> Option<&Closure> {
+        match &self.goal {
+            Goal::Try { prior, .. } => prior.as_ref(),
+            Goal::Restore { .. } => None,
+        }
+    }
+
+    pub fn action(&self) -> Option<Action> {
+        match self.step {
+            Step::Running(action, _) | Step::Retrying(action, _) => Some(action),
+            _ => None,
+        }
+    }
+
+    /// Whether a new order must wait.
+    pub fn is_busy(&self) -> bool {
+        use Step::{Deferred, Done, Failed, Soaking, Stuck};
+        !matches!(self.step, Soaking { .. } | Deferred | Done | Failed(_) | Stuck(_))
+    }
+
+    /// Whether the next boot would run a closure that has proved nothing.
+    pub fn is_staged(&self) -> bool {
+        self.step == Step::Deferred && !self.restores()
+    }
+}
+
+pub(crate) fn seconds(count: u32) -> Duration {
+    Duration::from_secs(count.into())
+}
