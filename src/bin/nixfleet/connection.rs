@@ -9,12 +9,12 @@ use std::{
 };
 
 use anyhow::{Context, bail};
+use nixfleet_bus::DEFAULT_SERVER;
 use nixfleet_proto::{FleetName, Identity};
 use serde::Deserialize;
 
 use crate::exit::Usage;
 
-const DEFAULT_SERVER: &str = "nats://127.0.0.1:4222";
 const MAX_FILE_BYTES: u64 = 64 * 1024;
 
 // The flags of every command that uses the bus, and the keys of the config file.

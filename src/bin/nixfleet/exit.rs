@@ -24,11 +24,15 @@ pub fn code(result: anyhow::Result<ExitCode>) -> ExitCode {
     errln!("{} {}", style("error:").for_stderr().red().bold(), describe(&error));
     if error.chain().any(|cause| cause.is::<Usage>()) {
         ExitCode::from(2)
-    } else if error.chain().any(|cause| cause.is::<TimedOut>()) {
+    } else if error.chain().any(is_timeout) {
         ExitCode::from(3)
     } else {
         ExitCode::FAILURE
     }
+}
+
+fn is_timeout(cause: &(dyn std::error::Error + 'static)) -> bool {
+    cause.is::<TimedOut>() || cause.downcast_ref().is_some_and(nixfleet_bus::BusError::is_timeout)
 }
 
 /// The error and its causes, each said once, with nothing in them that could steer a terminal.

@@ -8,6 +8,7 @@ mod output;
 
 mod connection;
 mod exit;
+mod operator;
 mod plan;
 mod server;
 mod signing;
@@ -40,6 +41,8 @@ enum Command {
     Signing(signing::Command),
     Plan(plan::Args),
     #[command(flatten)]
+    Operator(operator::Command),
+    #[command(flatten)]
     Server(server::Command),
 }
 
@@ -49,6 +52,7 @@ fn main() -> ExitCode {
     exit::code(match cli.command {
         Command::Signing(command) => signing::run(command),
         Command::Plan(args) => plan::run(args),
+        Command::Operator(command) => operator::run(command),
         Command::Server(command) => server::run(command),
     })
 }

@@ -1,0 +1,92 @@
+//! The commands that ask a running fleet, and steer it.
+
+mod events;
+mod host;
+mod look;
+mod progress;
+mod rollout;
+mod session;
+mod status;
+mod table;
+mod wait;
+mod watch;
+
+use std::process::ExitCode;
+
+use nixfleet_proto::{HostName, command::Action, view::Query};
+
+use crate::connection::Options;
+use session::{Reason, Session};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Show the fleet at a glance, first what needs a person
+    #[command(after_help = "Examples:\n  nixfleet status\n  nixfleet status --json | jq .alerts")]
+    Status(Shared),
+    /// Say why a host has not upgraded, and what would end the wait
+    #[command(after_help = "Examples:\n  nixfleet why web-07")]
+    Why {
+        /// The host's name in the fleet file
+        host: HostName,
+        #[command(flatten)]
+        shared: Shared,
+    },
+    /// List all that needs a person, most urgent first
+    #[command(after_help = "Examples:\n  nixfleet alerts\n  nixfleet alerts --json | jq length")]
+    Alerts(Shared),
+    /// Have the reconciler read its release source and retry waiting hosts now
+    #[command(after_help = "Examples:\n  nixfleet nudge --reason 'the cache is back'")]
+    Nudge {
+        #[command(flatten)]
+        reason: Reason,
+        #[command(flatten)]
+        shared: Shared,
+    },
+    /// Follow and steer rollouts
+    #[command(after_help = rollout::AFTER_HELP)]
+    Rollout {
+        #[command(subcommand)]
+        command: rollout::Command,
+        #[command(flatten)]
+        shared: Shared,
+    },
+    /// Look at hosts, and keep them out of rollouts
+    #[command(after_help = host::AFTER_HELP)]
+    Host {
+        #[command(subcommand)]
+        command: host::Command,
+        #[command(flatten)]
+        shared: Shared,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Shared {
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(flatten)]
+    connection: Options,
+}
+
+pub fn run(command: Command) -> anyhow::Result<ExitCode> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(dispatch(command));
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}
+
+async fn dispatch(command: Command) -> anyhow::Result<ExitCode> {
+    let session = |shared: Shared| Session::new(&shared.connection.resolve()?, shared.json);
+    match command {
+        Command::Status(shared) => session(shared)?.show(Query::Status, status::overview).await,
+        Command::Why { host, shared } => session(shared)?.show(Query::Why(host), host::why).await,
+        Command::Alerts(shared) => {
+            session(shared)?.show(Query::Alerts, |all: &Vec<_>| status::alerts(all)).await
+        }
+        Command::Nudge { reason, shared } => session(shared)?.order(Action::Nudge, reason).await,
+        Command::Rollout { command, shared } => rollout::run(&session(shared)?, command).await,
+        Command::Host { command, shared } => host::run(&session(shared)?, command).await,
+    }
+}

@@ -1,0 +1,111 @@
+//! `rollout watch`: events scroll by, and on a terminal the waves' bars stay below them.
+
+use std::{io::IsTerminal, process::ExitCode};
+
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use nixfleet_proto::view::{Event, EventKind, RolloutSummary};
+
+use super::{
+    events::{Cursor, Days},
+    progress::{self, Tally},
+    session::{Pace, Session},
+    wait::{self, Follower, Standing},
+};
+use crate::output;
+
+/// In a larger rollout, hosts for which all goes well are left to the bars.
+const HOSTS_NARRATED: usize = 50;
+
+pub async fn run(session: &Session, wanted: &str) -> anyhow::Result<ExitCode> {
+    Ok(watch(session, wanted).await?.as_ref().map_or(ExitCode::FAILURE, wait::exit_code))
+}
+
+/// Gives the rollout once it has settled, or nothing if the reader leaves before that.
+pub async fn watch(session: &Session, wanted: &str) -> anyhow::Result<Option<RolloutSummary>> {
+    let (mut follower, pace) = (Follower::new(session, wanted), Pace::start());
+    let mut screen = Screen::new(session.json)?;
+    let mut cursor = None;
+    while !output::is_closed() {
+        let standing = follower.look().await?;
+        if let (Standing::Running(rollout) | Standing::Settled(rollout), false) =
+            (&standing, session.json)
+        {
+            let cursor = cursor.get_or_insert_with(|| Cursor::new(rollout.id.clone(), None));
+            while screen.tell(&cursor.next(session, true).await?, rollout) {}
+        }
+        screen.draw(&standing)?;
+        if let Standing::Settled(rollout) = standing {
+            return Ok(Some(rollout));
+        }
+        pace.pause().await;
+    }
+    Ok(None)
+}
+
+struct Screen {
+    json: bool,
+    /// Hidden unless stdout is a terminal.
+    panel: ProgressBar,
+    days: Days,
+    drawn: String,
+}
+
+impl Screen {
+    fn new(json: bool) -> anyhow::Result<Self> {
+        let live = !json && std::io::stdout().is_terminal();
+        let target = if live { ProgressDrawTarget::stdout() } else { ProgressDrawTarget::hidden() };
+        let panel = ProgressBar::with_draw_target(None, target)
+            .with_style(ProgressStyle::with_template("{msg}")?);
+        Ok(Self { json, panel, days: Days::default(), drawn: String::new() })
+    }
+
+    /// Prints the events that are worth a line, and says whether there were any events at all.
+    fn tell(&mut self, events: &[Event], rollout: &RolloutSummary) -> bool {
+        let small = Tally::of(&rollout.waves).total() <= HOSTS_NARRATED;
+        let notable = |event: &&Event| {
+            let routine = ["Activating", "Soaking", "Converged"];
+            let to = event.transition.as_deref().and_then(|text| text.rsplit(' ').next());
+            event.attempt.is_none_or(|attempt| attempt >= rollout.attempt)
+                && match event.kind {
+                    EventKind::Host => small || to.is_some_and(|to| !routine.contains(&to)),
+                    EventKind::Wait | EventKind::Download | EventKind::Presence => false,
+                    _ => true,
+                }
+        };
+        for event in events.iter().filter(notable) {
+            self.panel.suspend(|| outln!("{}", self.days.line(event)));
+        }
+        !events.is_empty()
+    }
+
+    fn draw(&mut self, standing: &Standing) -> anyhow::Result<()> {
+        let picture =
+            |rollout| format!("\n{}\n{}", progress::headline(rollout), progress::waves(rollout));
+        let text = match standing {
+            Standing::Awaited(sentence) => sentence.clone(),
+            Standing::Running(rollout) | Standing::Settled(rollout) if self.json => {
+                serde_json::to_string(rollout)?
+            }
+            Standing::Running(rollout) if self.panel.is_hidden() => {
+                let hosts = Tally::of(&rollout.waves).words();
+                format!("         wave {}: {hosts}\n{}", rollout.wave, progress::choices(rollout))
+            }
+            Standing::Running(rollout) | Standing::Settled(rollout) => {
+                picture(rollout) + &progress::choices(rollout)
+            }
+        };
+        let text = text.trim_end();
+        match standing {
+            Standing::Settled(_) => {
+                self.panel.finish_and_clear();
+                outln!("{text}");
+            }
+            _ if !self.panel.is_hidden() => self.panel.set_message(text.to_owned()),
+            _ if text == self.drawn => {}
+            Standing::Awaited(_) => errln!("{text}"),
+            Standing::Running(_) => outln!("{text}"),
+        }
+        text.clone_into(&mut self.drawn);
+        Ok(())
+    }
+}
