@@ -7,6 +7,7 @@
 mod output;
 
 mod connection;
+mod demo;
 mod exit;
 mod operator;
 mod plan;
@@ -37,6 +38,7 @@ struct Cli {
 #[derive(clap::Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is only ever one")]
 enum Command {
+    Demo(demo::Args),
     #[command(flatten)]
     Signing(signing::Command),
     Plan(plan::Args),
@@ -50,6 +52,7 @@ fn main() -> ExitCode {
     output::choose_colors();
     let cli = Cli::parse_from(connection::options_last(std::env::args_os().collect()));
     exit::code(match cli.command {
+        Command::Demo(args) => demo::run(args),
         Command::Signing(command) => signing::run(command),
         Command::Plan(args) => plan::run(args),
         Command::Operator(command) => operator::run(command),

@@ -77,7 +77,7 @@ pub struct Days(Option<jiff::civil::Date>);
 
 impl Days {
     pub fn line(&mut self, event: &Event) -> String {
-        let time = event.ts.to_zoned(TimeZone::system());
+        let time = event.ts.to_zoned_datetime(TimeZone::system());
         let line = format!("{} {}", style(time.strftime("%H:%M:%S")).dim(), describe(event));
         if self.0.replace(time.date()) == Some(time.date()) {
             return line;

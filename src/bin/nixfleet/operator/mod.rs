@@ -16,7 +16,10 @@ use std::process::ExitCode;
 use nixfleet_proto::{HostName, command::Action, view::Query};
 
 use crate::connection::Options;
-use session::{Reason, Session};
+use session::Reason;
+pub use session::Session;
+pub use table::Table;
+pub use watch::watch;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
