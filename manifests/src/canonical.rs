@@ -6,7 +6,7 @@
 use std::{borrow::Cow, fmt, ops::Range};
 
 use serde::{
-    Deserialize,
+    Deserialize, Serialize,
     de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor},
 };
 
@@ -20,6 +20,11 @@ pub fn canonicalize(json: &[u8]) -> Result<Vec<u8>, serde_json::Error> {
     Rewrite(&mut out).deserialize(&mut parser)?;
     parser.end()?;
     Ok(out)
+}
+
+pub(crate) fn to_canonical(value: &impl Serialize) -> Vec<u8> {
+    let json = serde_json::to_vec(value).and_then(|json| canonicalize(&json));
+    json.expect("what is signed is plain data, of limited depth")
 }
 
 struct Rewrite<'a>(&'a mut Vec<u8>);

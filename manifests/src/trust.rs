@@ -1,9 +1,19 @@
 //! `trust.json`: the keys that may sign releases.
 
-use nixfleet_proto::{Signature, Text, Version, time::Timestamp};
+use nixfleet_proto::{Signature, Version, fleet::Moment, time::Timestamp};
 use serde::{Deserialize, Serialize};
 
-use crate::{PublicKey, encoding::decode_text};
+use crate::{
+    Diagnostics, Format, PublicKey,
+    document::{Problems, Source, UnknownKeys, at, decode},
+};
+
+/// The largest trust file that is read.
+pub const MAX_TRUST_BYTES: u64 = 1 << 20;
+
+/// Any other unknown key is refused: a misspelled `rejectBefore` must not pass in silence.
+const KEYS_OF_OTHER_TOOLS: [&str; 6] =
+    ["$schema", "atticCacheKey", "cacheKeys", "issuanceCAPems", "orgRootKey", "rootCAPem"];
 
 /// The pinned release keys. Its serde form is `trust.json`; read files with [`Trust::parse`].
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,15 +34,13 @@ struct Slot {
     #[serde(skip_serializing_if = "Option::is_none")]
     successor: Option<PublicKey>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    retire_at: Option<Timestamp>,
+    retire_at: Option<Moment>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    reject_before: Option<Timestamp>,
+    reject_before: Option<Moment>,
 }
 
-/// A trust file that cannot be used.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct TrustError(Text);
+/// Why a trust file cannot be used.
+pub type TrustError = Diagnostics;
 
 /// Why a signature is not trusted.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -59,8 +67,24 @@ impl Trust {
 
     /// Reads the bytes of a `trust.json`.
     pub fn parse(bytes: &[u8]) -> Result<Self, TrustError> {
-        let text = decode_text(bytes).map_err(|error| TrustError(Text::new(error)))?;
-        serde_json::from_str(&text).map_err(|error| TrustError(Text::new(error)))
+        let (source, mut tree) = Source::parse(bytes, Format::Json, MAX_TRUST_BYTES)?;
+        if let Some(table) = tree.as_object_mut() {
+            table.retain(|key, _| !KEYS_OF_OTHER_TOOLS.contains(&key.as_str()));
+        }
+        let mut problems = Problems::default();
+        let trust = decode::<Self>(&tree, &UnknownKeys::Refuse, &mut problems);
+        let slot = trust.as_ref().map(|trust| &trust.ci_release_key);
+        if slot.is_some_and(|slot| slot.successor.is_some() != slot.retire_at.is_some()) {
+            let message =
+                "`successor` and `retireAt` go together: the one is valid until the other";
+            problems.error(at!["ciReleaseKey"], message);
+        }
+        trust.filter(|_| problems.errors.is_empty()).ok_or_else(|| source.refuse(problems))
+    }
+
+    /// The key that releases are normally signed with.
+    pub fn current(&self) -> &PublicKey {
+        &self.ci_release_key.current
     }
 
     /// The text of a `trust.json`.
@@ -86,15 +110,17 @@ impl Trust {
             return Ok(key);
         }
         match (slot.successor.as_ref().filter(signed), slot.retire_at) {
-            (Some(key), Some(retire_at)) if now < retire_at => Ok(key),
-            (Some(_), Some(retire_at)) => Err(SignatureError::SuccessorLapsed { retire_at }),
+            (Some(key), Some(Moment(retire_at))) if now < retire_at => Ok(key),
+            (Some(_), Some(Moment(retire_at))) => {
+                Err(SignatureError::SuccessorLapsed { retire_at })
+            }
             _ => Err(SignatureError::Untrusted),
         }
     }
 
     pub(crate) fn admits(&self, signed_at: Timestamp) -> Result<(), SignatureError> {
         match self.ci_release_key.reject_before {
-            Some(reject_before) if signed_at < reject_before => {
+            Some(Moment(reject_before)) if signed_at < reject_before => {
                 Err(SignatureError::SignedTooEarly { signed_at, reject_before })
             }
             _ => Ok(()),

@@ -1,0 +1,218 @@
+//! Each host's probes and windows, from its channel, its tags and itself.
+
+use std::collections::BTreeMap;
+
+use nixfleet_proto::{
+    Digest, HostName,
+    fleet::{Channel, FleetFile, HealthCheck, Host, ProbeKind, Tag},
+    plan::Policy,
+    probe::{Check, Probe, ProbeMode},
+    window::Schedule,
+};
+use serde::Serialize;
+use serde_json::value::RawValue;
+
+use super::controls;
+use crate::{
+    canonical::to_canonical,
+    document::{Problems, Step, at, quoted},
+};
+
+/// Keeps an intent well within one message of the bus.
+const MAX_PROFILE_BYTES: usize = 128 << 10;
+
+/// Fills in the defaults. `None` for a disabled probe, or one that [`validate`] refuses.
+fn probe(name: String, written: &HealthCheck, mode: ProbeMode) -> Option<Probe> {
+    let check = match written.kind.filter(|_| mode != ProbeMode::Disabled)? {
+        ProbeKind::Http => Check::Http {
+            url: written.url.clone()?,
+            expect_status: written.expect_status.unwrap_or(200),
+        },
+        ProbeKind::Tcp => Check::Tcp {
+            host: written.host.clone().unwrap_or_else(|| "127.0.0.1".to_owned()),
+            port: written.port?,
+        },
+        ProbeKind::Exec => Check::Exec { command: written.command.clone()? },
+    };
+    let interval_seconds = written.interval_seconds.unwrap_or(15);
+    let timeout_seconds = written.timeout_seconds.unwrap_or(5);
+    Some(Probe { name, check, interval_seconds, timeout_seconds, mode })
+}
+
+pub(super) fn validate(path: &[Step], check: &HealthCheck, problems: &mut Problems) {
+    let Some(kind) = check.kind else {
+        if check.mode != ProbeMode::Disabled {
+            problems.error(path.to_vec(), "`kind` is missing; use http, tcp or exec");
+        }
+        return;
+    };
+    let keys = [
+        ("url", ProbeKind::Http, check.url.is_some(), true),
+        ("expectStatus", ProbeKind::Http, check.expect_status.is_some(), false),
+        ("host", ProbeKind::Tcp, check.host.is_some(), false),
+        ("port", ProbeKind::Tcp, check.port.is_some(), true),
+        ("command", ProbeKind::Exec, check.command.is_some(), true),
+    ];
+    for (key, owner, given, needed) in keys {
+        let word = || format!("{owner:?}").to_lowercase();
+        if given && owner != kind {
+            problems.error(at![path => key], format!("only a probe of kind `{}` has this", word()));
+        } else if !given && needed && owner == kind {
+            problems.error(path.to_vec(), format!("a probe of kind `{}` needs `{key}`", word()));
+        }
+    }
+    let is_word = |text: &str| {
+        !text.is_empty() && !text.contains(|c: char| c.is_whitespace() || c.is_control())
+    };
+    let is_url = |url: &str| {
+        let rest = url.strip_prefix("http://").or_else(|| url.strip_prefix("https://"));
+        rest.is_some_and(|rest| is_word(rest) && !rest.starts_with(['/', ':', '?', '#']))
+    };
+    let runs = |command: &Vec<String>| {
+        command.first().is_some_and(|program| !program.is_empty())
+            && !command.iter().any(|word| word.contains('\0'))
+    };
+    let rules = [
+        ("url", check.url.as_deref().is_none_or(is_url), "a URL such as http://127.0.0.1:8080/"),
+        ("expectStatus", check.expect_status.is_none_or(|s| (100..600).contains(&s)), "100 to 599"),
+        ("host", check.host.as_deref().is_none_or(is_word), "a host name or an address"),
+        ("port", check.port != Some(0), "1 to 65535"),
+        ("command", check.command.as_ref().is_none_or(runs), "a program, then its arguments"),
+        ("intervalSeconds", check.interval_seconds != Some(0), "at least 1"),
+        ("timeoutSeconds", check.timeout_seconds != Some(0), "at least 1"),
+    ];
+    for (key, _, rule) in rules.into_iter().filter(|(_, holds, _)| !holds) {
+        problems.error(at![path => key], format!("this must be {rule}"));
+    }
+}
+
+/// The part of a leaf that hosts share. Later versions may add to it.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Profile<'a> {
+    probes: &'a [Probe],
+    probes_hash: Digest,
+}
+
+/// Numbers the distinct profiles and schedules of one channel.
+pub(super) struct Shared<'a> {
+    file: &'a FleetFile,
+    channel: &'a Channel,
+    policy: Policy,
+    /// For hosts with no settings of their own, by those of their tags that have some.
+    by_tags: BTreeMap<Vec<&'a str>, (u32, Option<u32>)>,
+    profiles: Numbered<Box<RawValue>>,
+    schedules: Numbered<Schedule>,
+}
+
+impl<'a> Shared<'a> {
+    pub fn new(file: &'a FleetFile, channel: &'a Channel, policy: Policy) -> Self {
+        let (profiles, schedules) = (Numbered::new(), Numbered::new());
+        Self { file, channel, policy, by_tags: BTreeMap::new(), profiles, schedules }
+    }
+
+    /// The numbers of a host's profile and schedule.
+    pub fn place(
+        &mut self,
+        name: &HostName,
+        host: &'a Host,
+        problems: &mut Problems,
+    ) -> (u32, Option<u32>) {
+        let file = self.file;
+        let names: Vec<_> =
+            host.distinct_tags().into_iter().filter(|tag| file.tags.contains_key(*tag)).collect();
+        let plain = host.health_checks.is_empty() && host.windows.is_empty();
+        if let Some(known) = self.by_tags.get(&names).filter(|_| plain) {
+            return *known;
+        }
+        let tags: Vec<_> = names.iter().map(|name| (*name, &file.tags[*name])).collect();
+        let placed = (self.profile(name, host, &tags, problems), self.schedule(host, &tags));
+        if plain {
+            self.by_tags.insert(names, placed);
+        }
+        placed
+    }
+
+    pub fn finish(self) -> (Vec<Box<RawValue>>, Vec<Schedule>) {
+        (self.profiles.items, self.schedules.items)
+    }
+
+    fn profile(
+        &mut self,
+        name: &HostName,
+        host: &Host,
+        tags: &[(&str, &Tag)],
+        problems: &mut Problems,
+    ) -> u32 {
+        let mut checks: BTreeMap<_, _> = self.file.health_checks.iter().collect();
+        checks.extend(checks_of_tags(name, host, tags, problems));
+        checks.extend(&host.health_checks);
+        let checks = checks.into_iter().map(|(name, check)| (name.clone(), check, check.mode));
+        let all = checks.chain(controls::probes(self.file, self.channel));
+        let mut probes: Vec<_> = all.filter_map(|(name, c, mode)| probe(name, c, mode)).collect();
+        probes.sort_by(|a, b| a.name.cmp(&b.name));
+
+        let probes_hash = Digest::of(to_canonical(&(&probes, self.policy.max_failed_units)));
+        let profile = serde_json::value::to_raw_value(&Profile { probes: &probes, probes_hash });
+        let profile = profile.expect("probes are plain data");
+        if profile.get().len() > MAX_PROFILE_BYTES {
+            let limit = format!("the limit of {} KiB", MAX_PROFILE_BYTES >> 10);
+            let message =
+                format!("its probes are over {limit}; move long scripts into its closure");
+            problems.error(at!["hosts", name.as_str()], message);
+        }
+        self.profiles.number(Digest::of(profile.get()), profile)
+    }
+
+    fn schedule(&mut self, host: &Host, tags: &[(&str, &Tag)]) -> Option<u32> {
+        let of_tags = tags.iter().map(|(_, tag)| &tag.windows);
+        let lists = [&self.channel.windows].into_iter().chain(of_tags).chain([&host.windows]);
+        let schedule = Schedule(lists.filter(|list| !list.is_empty()).cloned().collect());
+        (!schedule.0.is_empty())
+            .then(|| self.schedules.number(Digest::of(to_canonical(&schedule)), schedule))
+    }
+}
+
+/// No tag is narrower than another, so two that disagree need the host to decide.
+fn checks_of_tags<'a>(
+    name: &HostName,
+    host: &Host,
+    tags: &[(&str, &'a Tag)],
+    problems: &mut Problems,
+) -> impl Iterator<Item = (&'a String, &'a HealthCheck)> + use<'a> {
+    let mut checks = BTreeMap::new();
+    for (place, (tag, settings)) in tags.iter().enumerate() {
+        for (probe, check) in &settings.health_checks {
+            if let Some((earlier, other)) = checks.insert(probe, (place, check))
+                && other != check
+                && !host.health_checks.contains_key(probe)
+            {
+                let (one, other, probe) = (quoted(tags[earlier].0), quoted(tag), quoted(probe));
+                let message = format!(
+                    "the tags {one} and {other} define the probe {probe} differently; \
+                     rename one, or define it on this host"
+                );
+                problems.error(at!["hosts", name.as_str(), "tags"], message);
+            }
+        }
+    }
+    checks.into_iter().map(|(name, (_, check))| (name, check))
+}
+
+struct Numbered<T> {
+    numbers: BTreeMap<Digest, u32>,
+    items: Vec<T>,
+}
+
+impl<T> Numbered<T> {
+    fn new() -> Self {
+        Self { numbers: BTreeMap::new(), items: Vec::new() }
+    }
+
+    fn number(&mut self, digest: Digest, item: T) -> u32 {
+        *self.numbers.entry(digest).or_insert_with(|| {
+            self.items.push(item);
+            u32::try_from(self.items.len() - 1).expect("there is at most one for each host")
+        })
+    }
+}
