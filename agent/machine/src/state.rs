@@ -193,7 +193,8 @@ pub enum Exposure {
     Booted {
         confirm: Duration,
     },
-    Reverting,
+    /// It is on its way back. Once the job has ended, an agent has `confirm` to go on.
+    Reverting { job: Option<JobId>, confirm: Duration },
 }
 
 impl State {
@@ -205,7 +206,10 @@ impl State {
             Step::Done | Step::Failed(_) | Step::Stuck(_) => Exposure::None,
             _ if *boot != self.boot => Exposure::Booted { confirm },
             Step::Deferred => Exposure::None,
-            _ if change.restores() => Exposure::Reverting,
+            Step::Running(_, job) if change.restores() => {
+                Exposure::Reverting { job: Some(job.id), confirm }
+            }
+            _ if change.restores() => Exposure::Reverting { job: None, confirm },
             Step::Running(_, job) if job.task == Task::Switch => {
                 Exposure::Switching { job: job.id, confirm }
             }

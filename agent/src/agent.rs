@@ -1,0 +1,321 @@
+//! The agent's loop: wait for something, step the machine, start what it asks for.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use futures_util::{FutureExt, future::BoxFuture};
+use jiff::Timestamp;
+use nixfleet_agent_machine::{Effect, Exposure, Input, Job, Outcome, Task};
+use nixfleet_bus::{BusError, HostClient, HostEvent, Login, backoff};
+use nixfleet_proto::{HostName, Identity, Signed, Text, report::Stage};
+use tokio::{
+    task::{AbortHandle, JoinSet},
+    time::sleep,
+};
+use tracing::{info, warn};
+
+use crate::{
+    Backend, Error, Sight, Store, Supervisor, TrustSource, backend::uptime, ledger::Ledger, probe,
+    store::Record,
+};
+
+/// Time to confirm is short, so tries to do so are never further apart than this.
+const CONFIRM_RETRY: Duration = Duration::from_secs(2);
+const LOOKS_AFTER_A_JOB: u32 = 5;
+
+#[derive(Debug)]
+pub struct Options {
+    pub login: Login,
+    pub host: HostName,
+    pub trust: TrustSource,
+    /// Also how often the agent looks at an idle host.
+    pub heartbeat: Duration,
+    pub supervisor: Supervisor,
+}
+
+struct Agent<B> {
+    ledger: Ledger,
+    backend: Arc<B>,
+    client: HostClient,
+    identity: Identity,
+    trust: TrustSource,
+    supervisor: Supervisor,
+    tasks: JoinSet<Input>,
+    fetch: Option<AbortHandle>,
+    /// Ends with the sequence of the report that it tried to store.
+    sending: Option<BoxFuture<'static, (u64, Result<(), BusError>)>>,
+    failed_sends: u32,
+    /// Whether the next report must go over a connection of its own.
+    confirming: bool,
+    connected: bool,
+    /// The last troubles that were logged.
+    bus_problem: Option<Text>,
+    blind: Option<Text>,
+}
+
+/// Runs the agent of one host. It fails only in starting, and is safe to drop at any point.
+pub async fn run<B: Backend>(
+    options: Options,
+    mut store: Store,
+    backend: B,
+) -> Result<Infallible, Error> {
+    let Options { login, host, mut trust, heartbeat, supervisor } = options;
+    let keys = trust.start(&mut store)?;
+    let sight = supervisor.during(first_sight(&backend)).await;
+    let ledger = Ledger::open(login.fleet().clone(), host.clone(), keys, store, sight)?;
+    let identity = login.identity().clone();
+    let (client, mut events) = HostClient::start(login, host);
+    let mut agent = Agent {
+        ledger,
+        backend: Arc::new(backend),
+        client,
+        identity,
+        trust,
+        supervisor,
+        tasks: JoinSet::new(),
+        fetch: None,
+        sending: None,
+        failed_sends: 0,
+        confirming: false,
+        connected: false,
+        bus_problem: None,
+        blind: None,
+    };
+    agent.note_bus(Some("not connected yet".into()));
+    agent.step(Input::Wake);
+
+    // The jitter spreads a fleet that connected all at once.
+    let next_beat = || uptime() + heartbeat.mul_f64(0.9 + fastrand::f64() / 10.0);
+    let mut beat_at = next_beat();
+    loop {
+        supervisor.ping();
+        agent.send_next();
+        let deadline = agent.ledger.wake_at.map_or(beat_at, |wake_at| wake_at.min(beat_at));
+        let pause = deadline.saturating_sub(uptime());
+        tokio::select! {
+            event = events.next() => agent.hear(event).await,
+            Some(ended) = agent.tasks.join_next() => match ended {
+                Ok(input) => agent.take_in(input).await,
+                Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+                Err(_) => {}
+            },
+            (sequence, result) = or_never(&mut agent.sending) => agent.sent(sequence, result).await,
+            () = sleep(supervisor.ping_every().map_or(pause, |period| period.min(pause))) => {
+                if uptime() >= beat_at {
+                    beat_at = next_beat();
+                    agent.beat().await;
+                } else if uptime() >= deadline {
+                    agent.take_in(Input::Wake).await;
+                }
+            }
+        }
+    }
+}
+
+async fn or_never<T>(future: &mut Option<BoxFuture<'static, T>>) -> T {
+    match future {
+        Some(future) => future.await,
+        None => std::future::pending().await,
+    }
+}
+
+/// To take "unknown" for "nothing" would leave the next activation with no way back.
+pub(crate) async fn first_sight(backend: &impl Backend) -> Sight {
+    let mut failures = 0;
+    loop {
+        match backend.look().await {
+            Ok(sight) => return sight,
+            Err(problem) => warn!("cannot tell what the host runs: {problem}"),
+        }
+        sleep(backoff(failures)).await;
+        failures = failures.saturating_add(1);
+    }
+}
+
+/// A host that cannot say what it runs after a job has not been shown to run anything.
+pub(crate) async fn sight_after_job(backend: &impl Backend, before: Sight) -> Sight {
+    for failures in 0..LOOKS_AFTER_A_JOB {
+        match backend.look().await {
+            Ok(sight) => return sight,
+            Err(problem) => warn!("cannot tell what the host runs: {problem}"),
+        }
+        sleep(backoff(failures)).await;
+    }
+    Sight { running: None, ..before }
+}
+
+impl<B: Backend> Agent<B> {
+    async fn hear(&mut self, event: HostEvent) {
+        match event {
+            HostEvent::Connected => {
+                info!("connected to the bus");
+                (self.connected, self.failed_sends, self.sending) = (true, 0, None);
+                self.note_bus(None);
+                self.step(Input::Connected);
+                self.heartbeat();
+            }
+            HostEvent::Disconnected(error) => {
+                self.connected = false;
+                self.warn_of_bus(&error);
+            }
+            // An intent that is dropped comes again, as the heartbeat does not name it.
+            HostEvent::Intent(intent) => {
+                if self.look().await {
+                    self.reload_trust();
+                    self.step(Input::Intent(intent));
+                }
+            }
+            HostEvent::UnreadableIntent(why) => {
+                warn!("cannot read an intent from the bus: {why}");
+            }
+            HostEvent::RollCall => self.heartbeat(),
+        }
+    }
+
+    async fn beat(&mut self) {
+        self.heartbeat();
+        self.reload_trust();
+        self.ledger.store.renew_reserve();
+        self.look().await;
+        self.step(Input::Wake);
+    }
+
+    async fn take_in(&mut self, input: Input) {
+        let stage = self.ledger.machine.state().work(uptime()).map(|work| work.stage);
+        if matches!(input, Input::Finished(..)) {
+            let look = sight_after_job(&*self.backend, self.ledger.sight.clone());
+            self.ledger.sight = self.supervisor.during(look).await;
+        } else if matches!(stage, Some(Stage::Soaking { remaining_seconds: 0 } | Stage::Rebooting)) {
+            // A commit or a reboot is next, and the owner may have stepped in.
+            self.look().await;
+        }
+        self.step(input);
+    }
+
+    /// Whether the host could be seen.
+    async fn look(&mut self) -> bool {
+        let seen = self.supervisor.during(self.backend.look()).await;
+        let problem = seen.map(|sight| self.ledger.sight = sight).err();
+        if let Some(new) = problem.as_ref().filter(|_| problem != self.blind) {
+            warn!("cannot tell what the host runs, so it takes no orders: {new}");
+        }
+        self.blind = problem;
+        self.blind.is_none()
+    }
+
+    fn reload_trust(&mut self) {
+        if let Some(trust) = self.trust.reload(&mut self.ledger.store) {
+            self.ledger.machine.set_trust(trust);
+        }
+    }
+
+    fn heartbeat(&mut self) {
+        let (client, beat) = (self.client.clone(), self.ledger.machine.heartbeat(Timestamp::now()));
+        self.tasks.spawn(async move {
+            // The loss of the connection is an event of its own.
+            let _ = client.heartbeat(&beat).await;
+            Input::Wake
+        });
+    }
+
+    fn step(&mut self, input: Input) {
+        for effect in self.ledger.step(input) {
+            let backend = self.backend.clone();
+            match effect {
+                Effect::Keep(closures) => backend.keep(&closures),
+                Effect::Run(job) => self.start(job),
+                Effect::Probe(id, probe) => drop(
+                    self.tasks.spawn(async move { Input::Probed(id, probe::run(&probe).await.err()) }),
+                ),
+                Effect::CheckUnits { id, closure, max } => drop(self.tasks.spawn(async move {
+                    Input::Probed(id, backend.check_units(&closure, max).await.err())
+                })),
+                Effect::Reconnect => {
+                    self.ledger.outbox.keep_newest(1);
+                    (self.confirming, self.failed_sends, self.sending) = (true, 0, None);
+                }
+                Effect::Report(_) => {}
+            }
+        }
+        let exposure = self.ledger.machine.state().exposure(&self.ledger.sight.boot);
+        if self.confirming && !matches!(exposure, Exposure::Confirming { .. }) {
+            (self.confirming, self.failed_sends, self.sending) = (false, 0, None);
+        }
+    }
+
+    fn start(&mut self, job: Job) {
+        // A change that is not on disk could not be undone after a crash. Going back is safe.
+        let unsaved = self.ledger.unsaved.as_ref().filter(|_| !job.restores).map(Text::new);
+        let (backend, task) = (self.backend.clone(), job.task);
+        let handle = self.tasks.spawn(async move {
+            let outcome = match unsaved {
+                Some(problem) if task != Task::Reboot => Outcome::Busy(problem),
+                Some(problem) => Outcome::failed(problem),
+                None => backend.run(&job).await,
+            };
+            Input::Finished(job.id, outcome)
+        });
+        if task == Task::Fetch
+            && let Some(replaced) = self.fetch.replace(handle)
+        {
+            replaced.abort();
+        }
+    }
+
+    fn send_next(&mut self) {
+        let may_send = self.sending.is_none() && (self.connected || self.confirming);
+        let Some(report) = self.ledger.outbox.0.first().filter(|_| may_send) else { return };
+        let report = Signed::new(report.clone(), &self.identity);
+        let (client, anew, failures) = (self.client.clone(), self.confirming, self.failed_sends);
+        let send = async move {
+            let result = match anew {
+                true => client.store_report_anew(&report).await,
+                false => client.store_report(&report).await,
+            };
+            // The pause comes after the try, so that the next one takes the report of its time.
+            if result.is_err() {
+                let pause = backoff(failures);
+                sleep(if anew { pause.min(CONFIRM_RETRY) } else { pause }).await;
+            }
+            (report.sequence, result)
+        };
+        self.sending = Some(send.boxed());
+    }
+
+    async fn sent(&mut self, sequence: u64, result: Result<(), BusError>) {
+        self.sending = None;
+        match result {
+            Ok(()) => {
+                self.failed_sends = 0;
+                if self.connected {
+                    self.note_bus(None);
+                }
+                self.ledger.stored(sequence);
+                self.take_in(Input::Stored(sequence)).await;
+            }
+            Err(error) => {
+                self.failed_sends = self.failed_sends.saturating_add(1);
+                self.warn_of_bus(&error);
+                if matches!(error, BusError::TooLarge { .. }) {
+                    self.ledger.stored(sequence);
+                }
+            }
+        }
+    }
+
+    fn warn_of_bus(&mut self, error: &BusError) {
+        if self.note_bus(Some(Text::new(error))) {
+            warn!("{error}");
+        }
+    }
+
+    /// Whether that is news.
+    fn note_bus(&mut self, problem: Option<Text>) -> bool {
+        let news = problem != self.bus_problem;
+        if news {
+            // Only `status` reads this, and a failing disk is told of at the next save.
+            let _ = self.ledger.store.put(Record::Bus, &problem);
+            self.bus_problem = problem;
+        }
+        news
+    }
+}

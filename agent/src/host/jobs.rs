@@ -1,0 +1,148 @@
+//! Jobs that run exactly once, whatever becomes of the agent.
+//!
+//! Each has a folder. A worker holds its `lock`, marks it `started`, and leaves `output` and
+//! `outcome.json`. Whoever holds the lock of a job with no outcome may settle it.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use nixfleet_agent_machine::{Job, JobId, Outcome, Task};
+use tokio::time::{sleep, timeout};
+
+use super::{Host, Settings, perform, shell::Shell};
+use crate::{Error, backend::uptime, files, lock};
+
+const ORDER: &str = "order.json";
+const OUTCOME: &str = "outcome.json";
+const STARTED: &str = "started";
+const LOCK: &str = "lock";
+
+/// The folders of this many jobs stay, for their output.
+const KEPT_JOBS: usize = 8;
+const RELAUNCH_AFTER: Duration = Duration::from_secs(10);
+
+pub(super) struct JobDir(PathBuf);
+
+impl JobDir {
+    pub fn new(state_dir: &Path, id: JobId) -> Self {
+        Self(state_dir.join("jobs").join(id.0.to_string()))
+    }
+
+    pub fn has_worker(&self) -> bool {
+        lock::is_locked(&self.0.join(LOCK))
+    }
+
+    fn outcome(&self) -> Option<Outcome> {
+        files::read_json(&self.0.join(OUTCOME)).unwrap_or_else(|error| Some(Outcome::failed(error)))
+    }
+
+    fn has_started(&self) -> bool {
+        self.0.join(STARTED).exists()
+    }
+
+    /// The lock must be held.
+    async fn perform(&self, settings: &Settings, job: &Job) -> Result<Outcome, Error> {
+        if uptime() > job.start_by {
+            return Ok(too_late());
+        }
+        files::open_private(&self.0.join(STARTED))?;
+        let shell = Shell::new(settings, &self.0);
+        Ok(match timeout(job.limit, perform(&shell, job)).await {
+            Ok(Ok(outcome) | Err(outcome)) => outcome,
+            Err(_) => shell.failed(format!("it did not finish within {}s", job.limit.as_secs())),
+        })
+    }
+
+    fn record(&self, outcome: &Outcome) -> Result<(), Error> {
+        files::write_json(&self.0.join(OUTCOME), outcome)
+    }
+}
+
+pub(super) fn too_late() -> Outcome {
+    Outcome::Busy("the step could not begin in time".into())
+}
+
+/// The body of a worker process.
+pub async fn work(state_dir: &Path, id: JobId) -> Result<(), Error> {
+    let dir = JobDir::new(state_dir, id);
+    let _lock = lock::lock(&dir.0.join(LOCK))?;
+    if dir.has_started() || dir.outcome().is_some() {
+        return Ok(());
+    }
+    let order = dir.0.join(ORDER);
+    let (settings, job): (Settings, Job) =
+        files::read_json(&order)?.ok_or_else(|| Error::file("read", &order)("it is missing"))?;
+    dir.record(&dir.perform(&settings, &job).await?)
+}
+
+/// Sees to it that the job runs, unless it has, and gives its outcome.
+pub(super) async fn follow(host: &Host, job: &Job) -> Outcome {
+    let dir = JobDir::new(&host.settings.state_dir, job.id);
+    let (began, mut launched) = (uptime(), None);
+    loop {
+        match advance(host, job, &dir, &mut launched).await {
+            Ok(Some(outcome)) => return outcome,
+            Ok(None) => {}
+            // Once a worker may be at it, only its lock can tell that nothing was changed.
+            Err(error) if launched.is_none() && !dir.has_started() && !dir.has_worker() => {
+                return Outcome::Busy(error.to_string().into());
+            }
+            Err(error) if uptime() > job.start_by + job.limit => return Outcome::failed(error),
+            Err(_) => {}
+        }
+        let pause = (uptime() - began) / 8;
+        sleep(pause.clamp(Duration::from_millis(5), Duration::from_millis(250))).await;
+    }
+}
+
+async fn advance(
+    host: &Host,
+    job: &Job,
+    dir: &JobDir,
+    launched: &mut Option<Duration>,
+) -> Result<Option<Outcome>, Error> {
+    files::create_private_dir(&dir.0)?;
+    let Some(lock) = lock::try_lock(&dir.0.join(LOCK))? else { return Ok(dir.outcome()) };
+    if let Some(outcome) = dir.outcome() {
+        return Ok(Some(outcome));
+    }
+    let outcome = match &host.launcher {
+        _ if dir.has_started() => {
+            let shell = Shell::new(&host.settings, &dir.0);
+            // Much later, its process ID may be another's.
+            if uptime() < job.start_by + job.limit {
+                shell.kill_leftovers();
+            }
+            shell.failed("its process ended before it had a result")
+        }
+        _ if uptime() > job.start_by => too_late(),
+        None if job.restores => dir.perform(&host.settings, job).await?,
+        None => Outcome::Busy("the agent stopped before the step began".into()),
+        Some(_) if launched.is_some_and(|at| uptime() < at + RELAUNCH_AFTER) => return Ok(None),
+        Some(launcher) => {
+            forget_old_jobs(&host.settings.state_dir, job.id);
+            files::write_json(&dir.0.join(ORDER), &(&host.settings, job))?;
+            if job.task == Task::Switch && !job.restores && launched.is_none() {
+                host.start_watchdog(launcher, job.id).await?;
+            }
+            drop(lock);
+            *launched = Some(uptime());
+            launcher.launch("job", job.id, &[&job.id.0.to_string()]).await?;
+            return Ok(None);
+        }
+    };
+    dir.record(&outcome)?;
+    Ok(Some(outcome))
+}
+
+fn forget_old_jobs(state_dir: &Path, current: JobId) {
+    let names = files::names_in(&state_dir.join("jobs"));
+    let mut ids: Vec<_> = names.iter().filter_map(|name| name.parse().ok()).map(JobId).collect();
+    ids.sort();
+    for id in ids.into_iter().rev().skip(KEPT_JOBS).filter(|id| *id != current) {
+        let _ = fs::remove_dir_all(JobDir::new(state_dir, id).0);
+    }
+}

@@ -1,0 +1,63 @@
+//! How the agent was started, which its jobs and its watchdog must know too.
+
+use std::{
+    collections::BTreeMap,
+    ffi::OsStr,
+    path::{Path, PathBuf},
+};
+
+use nixfleet_proto::{FleetName, HostName};
+use serde::{Deserialize, Serialize};
+use tokio::process::Command;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    Nixos,
+    Darwin,
+    SystemManager,
+    /// With its activator.
+    Command(PathBuf),
+}
+
+/// Its paths are absolute.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Settings {
+    pub fleet: FleetName,
+    pub host: HostName,
+    pub state_dir: PathBuf,
+    pub kind: Kind,
+    /// Stands in for `/`, so that nothing of this machine's own system is touched.
+    pub root: Option<PathBuf>,
+    /// For every program that changes the host. A transient unit would inherit none of it.
+    pub environment: BTreeMap<String, String>,
+}
+
+impl Settings {
+    /// Where an absolute path of the host is.
+    pub(super) fn path(&self, absolute: &str) -> PathBuf {
+        self.root.as_deref().unwrap_or(Path::new("/")).join(absolute.trim_start_matches('/'))
+    }
+
+    pub(super) fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new(program);
+        command.env_clear().envs(&self.environment);
+        command.envs(self.root.iter().map(|root| ("NIXFLEET_ROOT", root)));
+        command
+    }
+
+    /// A program that acts on the whole machine. Under another root, only that root's own will do.
+    pub(super) fn system_tool(&self, name: &str, arguments: &[&str]) -> Command {
+        let mut command = match &self.root {
+            Some(root) => self.command(root.join("bin").join(name)),
+            None => self.command(name),
+        };
+        command.args(arguments);
+        command
+    }
+
+    pub(super) fn has_systemd(&self) -> bool {
+        self.path("/run/systemd/system").is_dir()
+    }
+}

@@ -1,0 +1,88 @@
+//! Runs the programs of one job. Their output goes to a file, as a pipe could close on them.
+
+use std::{
+    fmt::Display,
+    fs::{self, File},
+    io::{Read, Seek, SeekFrom},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use nixfleet_agent_machine::Outcome;
+use nixfleet_proto::Text;
+use rustix::process::{Pid, Signal, kill_process_group};
+use tokio::{process::Command, time::timeout};
+
+use super::Settings;
+use crate::{
+    files,
+    process::{self, Ended, Group, MAX_OUTPUT_BYTES, TAIL_BYTES},
+};
+
+const SIZE_CHECK: Duration = Duration::from_millis(250);
+
+pub struct Shell<'a> {
+    pub settings: &'a Settings,
+    output: PathBuf,
+    /// Names the process group that is running.
+    group: PathBuf,
+}
+
+impl<'a> Shell<'a> {
+    pub fn new(settings: &'a Settings, dir: &Path) -> Self {
+        Self { settings, output: dir.join("output"), group: dir.join("group") }
+    }
+
+    /// Runs a program to its end. Both its streams come back as `stderr`.
+    pub async fn run(&self, command: &mut Command) -> Result<Ended, Outcome> {
+        let open = || files::open_private(&self.output).map_err(Outcome::failed);
+        let (file, name) = (open()?, process::name(command));
+        let length = || file.metadata().map_or(0, |file| file.len());
+        let mut start = length();
+        let group = Group::spawn(command.stdout(open()?).stderr(open()?));
+        let mut group = group.map_err(|detail| self.failed(detail))?;
+        if let Some(id) = group.id {
+            let _ = fs::write(&self.group, id.as_raw_nonzero().to_string());
+        }
+        let status = loop {
+            match timeout(SIZE_CHECK, group.child.wait()).await {
+                Ok(status) => break status.map_err(|error| self.failed(error))?,
+                // A program that prints without end must not fill the disk.
+                Err(_) if length() > MAX_OUTPUT_BYTES && file.set_len(0).is_ok() => start = 0,
+                Err(_) => {}
+            }
+        };
+        group.release();
+        files::remove(&self.group);
+        Ok(Ended { name, status, stdout: Vec::new(), stderr: self.read_from(start) })
+    }
+
+    pub async fn succeed(&self, command: &mut Command) -> Result<(), Outcome> {
+        self.run(command).await?.success().map(drop).map_err(|detail| self.failed(detail))
+    }
+
+    /// A failure, with the end of the job's output.
+    pub fn failed(&self, detail: impl Display) -> Outcome {
+        let output = process::tail(&self.read_from(0), TAIL_BYTES).into();
+        Outcome::Failed { detail: Text::new(detail), output }
+    }
+
+    /// Ends the program that a dead worker left running.
+    pub fn kill_leftovers(&self) {
+        let id = fs::read_to_string(&self.group).ok().and_then(|text| text.parse().ok());
+        if let Some(id) = id.filter(|id| *id > 1).and_then(Pid::from_raw) {
+            let _ = kill_process_group(id, Signal::KILL);
+        }
+    }
+
+    /// The end of the output, from `start` at the earliest.
+    fn read_from(&self, start: u64) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        let _ = File::open(&self.output).and_then(|mut file| {
+            let end = file.metadata()?.len().saturating_sub(TAIL_BYTES as u64);
+            file.seek(SeekFrom::Start(start.max(end)))?;
+            file.take(TAIL_BYTES as u64).read_to_end(&mut bytes)
+        });
+        bytes
+    }
+}

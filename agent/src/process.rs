@@ -1,0 +1,141 @@
+//! Other programs, each in a process group that ends if nobody waits for it any more.
+
+use std::{
+    io,
+    os::unix::process::ExitStatusExt,
+    process::{ExitStatus, Stdio},
+    time::Duration,
+};
+
+use nixfleet_proto::Text;
+use rustix::process::{Pid, Signal, kill_process_group};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt},
+    process::{Child, Command},
+};
+
+/// A program that prints more is taken to print without end.
+pub const MAX_OUTPUT_BYTES: u64 = 16 << 20;
+const KEPT_BYTES: usize = 256 << 10;
+/// Escapes make text longer, and this much still fits in a [`Text`].
+pub const TAIL_BYTES: usize = 3000;
+/// Something that the program left behind may hold its pipes open.
+const DRAIN: Duration = Duration::from_millis(200);
+
+/// They speak to systemd about the agent alone.
+pub const SERVICE_VARIABLES: [&str; 3] = ["NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"];
+
+/// A running program. Dropping this kills it, with all that it started.
+pub struct Group {
+    pub child: Child,
+    pub id: Option<Pid>,
+}
+
+impl Group {
+    pub fn spawn(command: &mut Command) -> Result<Self, Text> {
+        for name in SERVICE_VARIABLES {
+            command.env_remove(name);
+        }
+        let child = command.stdin(Stdio::null()).process_group(0).spawn();
+        let child = child.map_err(|error| format!("cannot run {}: {error}", name(command)))?;
+        let id = child.id().and_then(|id| Pid::from_raw(id.cast_signed()));
+        Ok(Self { child, id })
+    }
+
+    /// Lets what the program left behind live on, such as a service that it started.
+    pub fn release(mut self) {
+        self.id = None;
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        if let Some(id) = self.id {
+            let _ = kill_process_group(id, Signal::KILL);
+        }
+    }
+}
+
+/// A program that has ended.
+#[derive(Debug)]
+pub struct Ended {
+    pub name: String,
+    pub status: ExitStatus,
+    /// The ends of what it printed.
+    pub stdout: Vec<u8>,
+    pub stderr: Vec<u8>,
+}
+
+impl Ended {
+    /// Its stdout, if it succeeded.
+    pub fn success(self) -> Result<String, Text> {
+        match self.status.success() {
+            true => Ok(String::from_utf8_lossy(&self.stdout).into_owned()),
+            false => Err(self.failure()),
+        }
+    }
+
+    /// How it ended, and its last words.
+    pub fn failure(&self) -> Text {
+        let how = match (self.status.code(), self.status.signal()) {
+            (Some(code), _) => format!("{} exited with {code}", self.name),
+            (None, signal) => format!("{} was killed by signal {}", self.name, signal.unwrap_or(0)),
+        };
+        let output = if self.stderr.trim_ascii().is_empty() { &self.stdout } else { &self.stderr };
+        let output = String::from_utf8_lossy(output);
+        let lines: Vec<_> = output.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
+        match lines[lines.len().saturating_sub(3)..].join("\n") {
+            last if last.is_empty() => how.into(),
+            last => format!("{how}: {}", tail(last.as_bytes(), 600)).into(),
+        }
+    }
+}
+
+/// Runs a program that leaves nothing behind.
+pub async fn capture(command: &mut Command, limit: Duration) -> Result<Ended, Text> {
+    let name = name(command);
+    let mut group = Group::spawn(command.stdout(Stdio::piped()).stderr(Stdio::piped()))?;
+    let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
+    let pipes = (group.child.stdout.take(), group.child.stderr.take());
+    let run = async {
+        let read = async { tokio::try_join!(drain(pipes.0, &mut stdout), drain(pipes.1, &mut stderr)) };
+        tokio::pin!(read);
+        tokio::select! {
+            result = &mut read => { result?; group.child.wait().await }
+            status = group.child.wait() => {
+                let _ = tokio::time::timeout(DRAIN, read).await;
+                status
+            }
+        }
+    };
+    match tokio::time::timeout(limit, run).await {
+        Ok(Ok(status)) => Ok(Ended { name, status, stdout, stderr }),
+        Ok(Err(error)) => Err(format!("{name} was stopped: {error}").into()),
+        Err(_) => Err(format!("{name} did not finish within {}s", limit.as_secs()).into()),
+    }
+}
+
+async fn drain(pipe: Option<impl AsyncRead + Unpin>, kept: &mut Vec<u8>) -> io::Result<()> {
+    let Some(pipe) = pipe else { return Ok(()) };
+    let mut pipe = pipe.take(MAX_OUTPUT_BYTES);
+    while pipe.read_buf(kept).await? > 0 {
+        if kept.len() > KEPT_BYTES {
+            kept.drain(..kept.len() - KEPT_BYTES / 2);
+        }
+    }
+    match pipe.limit() {
+        0 => Err(io::Error::other("it printed 16 MiB")),
+        _ => Ok(()),
+    }
+}
+
+/// At most the last `length` bytes, as text.
+pub fn tail(output: &[u8], length: usize) -> String {
+    String::from_utf8_lossy(&output[output.len().saturating_sub(length)..]).into_owned()
+}
+
+/// The program's name without its folder.
+pub fn name(command: &Command) -> String {
+    let program = std::path::Path::new(command.as_std().get_program());
+    program.file_name().unwrap_or(program.as_os_str()).to_string_lossy().into_owned()
+}

@@ -1,0 +1,96 @@
+//! Takes a host back when the new system has no working agent.
+//!
+//! The agent starts the watchdog from its own binary, outside its unit, before each switch. It
+//! only reads the state until an agent is overdue. Then it takes the state folder and drives the
+//! same machine, with no bus. The next agent sends the reports that it leaves.
+
+use std::{collections::VecDeque, path::Path, time::Duration};
+
+use nixfleet_agent_machine::{Effect, Exposure, Input, State};
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::time::sleep;
+use tracing::warn;
+
+use crate::{
+    Backend, Error, Host, StateLock, Store,
+    agent::{first_sight, sight_after_job},
+    backend::uptime,
+    ledger::Ledger,
+    lock,
+    store::Record,
+};
+
+const POLL: Duration = Duration::from_millis(500);
+/// An agent that works gives up by itself, and gets this long to be seen doing so.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// Returns once the host no longer depends on an agent that may not come.
+pub async fn watch(dir: &Path) -> Result<(), Error> {
+    let Some(host) = Host::for_watchdog(dir).await? else { return Ok(()) };
+    let _only_watchdog = lock::lock(&dir.join("watchdog.lock"))?;
+    let (mut seen, mut since) = (Exposure::None, uptime());
+    loop {
+        let state: State = Store::open_existing(dir)?.read(Record::State)?.unwrap_or_default();
+        let exposure = state.exposure(&host.boot);
+        let job = match exposure {
+            Exposure::Switching { job, .. } => Some(job),
+            Exposure::Reverting { job, .. } => job,
+            _ => None,
+        };
+        if exposure != seen || job.is_some_and(|job| host.is_working_on(job)) {
+            (seen, since) = (exposure, uptime());
+        }
+        let deadline = match exposure {
+            Exposure::None => return Ok(()),
+            Exposure::Confirming { until } => until,
+            Exposure::Switching { confirm, .. }
+            | Exposure::Booted { confirm }
+            | Exposure::Reverting { confirm, .. } => since + confirm,
+        };
+        if uptime() < deadline + GRACE {
+            sleep(POLL).await;
+        } else if let Some(_lock) = StateLock::try_as(lock::WATCHDOG, dir)? {
+            warn!("no agent has taken the change further in time, so the watchdog takes over");
+            return rescue(dir, &host).await;
+        } else {
+            kill_agent(dir);
+            sleep(POLL / 10).await;
+        }
+    }
+}
+
+fn kill_agent(dir: &Path) {
+    let agent = StateLock::holder(dir).filter(|(role, pid)| role == lock::AGENT && *pid > 1);
+    if let Some(pid) = agent.and_then(|(_, pid)| Pid::from_raw(pid)) {
+        warn!("the agent (process {}) hangs, and is killed", pid.as_raw_nonzero());
+        let _ = kill_process(pid, Signal::KILL);
+    }
+}
+
+async fn rescue(dir: &Path, host: &Host) -> Result<(), Error> {
+    let store = Store::open(dir)?;
+    let trust = store.read(Record::Trust)?.ok_or_else(|| Error::NoState(dir.to_owned()))?;
+    let (fleet, name) = (host.settings.fleet.clone(), host.settings.host.clone());
+    let mut ledger = Ledger::open(fleet, name, trust, store, first_sight(host).await)?;
+    let mut inputs = VecDeque::from([Input::Wake]);
+    while let Some(input) = inputs.pop_front() {
+        let effects = ledger.step(input);
+        match ledger.machine.state().exposure(&host.boot) {
+            Exposure::None => break,
+            Exposure::Confirming { .. } => inputs.push_back(Input::Unconfirmed),
+            _ => {}
+        }
+        for effect in effects {
+            if let Effect::Run(job) = effect {
+                let outcome = host.run(&job).await;
+                ledger.sight = sight_after_job(host, ledger.sight.clone()).await;
+                inputs.push_back(Input::Finished(job.id, outcome));
+            }
+        }
+        if let Some(wake_at) = ledger.wake_at.filter(|_| inputs.is_empty()) {
+            sleep(wake_at.saturating_sub(uptime())).await;
+            inputs.push_back(Input::Wake);
+        }
+    }
+    ledger.unsaved.map_or(Ok(()), Err)
+}

@@ -1,0 +1,146 @@
+//! The agent itself: its flags, and its life until a signal.
+
+use std::{
+    fs::{self, File},
+    io::Read,
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf, absolute},
+    time::Duration,
+};
+
+use anyhow::{Context, ensure};
+use clap::{CommandFactory, ValueEnum, error::ErrorKind};
+use nixfleet_agent::{Host, Kind, Options, Settings, StateLock, Store, Supervisor, TrustSource};
+use nixfleet_bus::{DEFAULT_SERVER, Login};
+use nixfleet_proto::{FleetName, HostName, Identity};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::info;
+
+const MAX_KEY_BYTES: u64 = 64 << 10;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// This host's name in the fleet file
+    #[arg(long, required = true, value_name = "NAME", env = "NIXFLEET_HOST")]
+    host: Option<HostName>,
+    /// The host's private SSH ed25519 key
+    #[arg(long, required = true, value_name = "KEY", env = "NIXFLEET_IDENTITY")]
+    identity: Option<PathBuf>,
+    /// The trust.json with the release keys. A change takes effect with no restart
+    #[arg(long, required = true, value_name = "FILE", env = "NIXFLEET_TRUST")]
+    trust: Option<PathBuf>,
+    /// The bus; several servers are separated by commas
+    #[arg(long, value_name = "URL", env = "NIXFLEET_SERVER", default_value = DEFAULT_SERVER)]
+    server: String,
+    /// The fleet's name
+    #[arg(long, value_name = "NAME", env = "NIXFLEET_FLEET", default_value = "default")]
+    fleet: FleetName,
+    /// How often to send a sign of life, and to look at the host
+    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = heartbeat)]
+    heartbeat: Duration,
+    /// What kind of host this is [default: command with --activator, darwin on macOS, else nixos]
+    #[arg(long)]
+    backend: Option<Backend>,
+    /// The program of the `command` backend
+    #[arg(long, value_name = "PROGRAM", required_if_eq("backend", "command"))]
+    activator: Option<PathBuf>,
+    /// Manage the system under this folder, with its own Nix store, and not this machine's
+    #[arg(long, value_name = "DIR")]
+    root: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Backend {
+    Nixos,
+    Darwin,
+    SystemManager,
+    Command,
+}
+
+pub async fn run(args: Args, state_dir: PathBuf) -> anyhow::Result<()> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    tokio::select! {
+        result = serve(args, state_dir) => return result,
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    info!("stopping; a switch that is running goes on");
+    Ok(())
+}
+
+async fn serve(args: Args, state_dir: PathBuf) -> anyhow::Result<()> {
+    let (Some(host), Some(identity), Some(trust)) = (args.host, args.identity, args.trust) else {
+        unreachable!("clap requires these");
+    };
+    let kind = kind(args.backend, args.activator)?;
+    let login = Login::new(&args.server, args.fleet.clone(), read_identity(&identity)?)?;
+    let trust = TrustSource::file(&trust)?;
+    let root = args.root.map(|root| {
+        fs::canonicalize(&root).with_context(|| format!("cannot use --root {}", root.display()))
+    });
+    let variables = std::env::vars_os();
+    let settings = Settings {
+        fleet: args.fleet,
+        host: host.clone(),
+        state_dir: state_dir.clone(),
+        kind,
+        root: root.transpose()?,
+        environment: variables
+            .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()))
+            .collect(),
+    };
+    let backend = Host::new(settings).await?;
+
+    let supervisor = Supervisor::announce_ready();
+    let _lock = StateLock::for_agent(&state_dir, supervisor).await?;
+    let store = Store::open(&state_dir)?;
+    info!(%host, version = %env!("CARGO_PKG_VERSION"), "started");
+    let options = Options { login, host, trust, heartbeat: args.heartbeat, supervisor };
+    match nixfleet_agent::run(options, store, backend).await? {}
+}
+
+fn kind(backend: Option<Backend>, activator: Option<PathBuf>) -> anyhow::Result<Kind> {
+    Ok(match (backend, activator) {
+        (None | Some(Backend::Command), Some(program)) => Kind::Command(find_program(&program)?),
+        (Some(Backend::Nixos), None) => Kind::Nixos,
+        (Some(Backend::SystemManager), None) => Kind::SystemManager,
+        (Some(Backend::Darwin), None) => Kind::Darwin,
+        (None, None) if cfg!(target_os = "macos") => Kind::Darwin,
+        (None, None) => Kind::Nixos,
+        (Some(_), _) => {
+            let message = "`--activator` and `--backend command` go together";
+            crate::Cli::command().error(ErrorKind::ArgumentConflict, message).exit()
+        }
+    })
+}
+
+/// Jobs run in another folder, so the path is made absolute. Links in it stay links.
+fn find_program(program: &Path) -> anyhow::Result<PathBuf> {
+    let runs = |path: &PathBuf| {
+        fs::metadata(path).is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
+    };
+    let path = std::env::var_os("PATH").filter(|_| program.components().count() == 1);
+    let in_path = path.iter().flat_map(std::env::split_paths).map(|dir| dir.join(program));
+    let found = in_path.chain([program.to_owned()]).find(runs).with_context(|| {
+        format!("the activator {} is missing, or is not executable", program.display())
+    })?;
+    Ok(absolute(found)?)
+}
+
+fn read_identity(path: &Path) -> anyhow::Result<Identity> {
+    let read = || {
+        let mut bytes = Vec::new();
+        File::open(path)?.take(MAX_KEY_BYTES).read_to_end(&mut bytes)?;
+        ensure!(!bytes.starts_with(b"ssh-"), "this is a public key; give the private one");
+        Ok(Identity::from_openssh(&String::from_utf8_lossy(&bytes))?)
+    };
+    read().with_context(|| format!("cannot read the host key {}", path.display()))
+}
+
+fn heartbeat(text: &str) -> Result<Duration, String> {
+    let span = text.parse::<jiff::SignedDuration>().ok().and_then(|span| span.try_into().ok());
+    let sane = Duration::from_millis(100)..=Duration::from_secs(3600);
+    span.filter(|span| sane.contains(span))
+        .ok_or_else(|| "give a time from 100ms to 1h, such as `30s`".to_owned())
+}
