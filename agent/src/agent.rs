@@ -184,7 +184,8 @@ impl<B: Backend> Agent<B> {
         if matches!(input, Input::Finished(..)) {
             let look = sight_after_job(&*self.backend, self.ledger.sight.clone());
             self.ledger.sight = self.supervisor.during(look).await;
-        } else if matches!(stage, Some(Stage::Soaking { remaining_seconds: 0 } | Stage::Rebooting)) {
+        } else if matches!(stage, Some(Stage::Soaking { remaining_seconds: 0 } | Stage::Rebooting))
+        {
             // A commit or a reboot is next, and the owner may have stepped in.
             self.look().await;
         }
@@ -224,7 +225,8 @@ impl<B: Backend> Agent<B> {
                 Effect::Keep(closures) => backend.keep(&closures),
                 Effect::Run(job) => self.start(job),
                 Effect::Probe(id, probe) => drop(
-                    self.tasks.spawn(async move { Input::Probed(id, probe::run(&probe).await.err()) }),
+                    self.tasks
+                        .spawn(async move { Input::Probed(id, probe::run(&probe).await.err()) }),
                 ),
                 Effect::CheckUnits { id, closure, max } => drop(self.tasks.spawn(async move {
                     Input::Probed(id, backend.check_units(&closure, max).await.err())

@@ -33,6 +33,7 @@ pub async fn run(probe: &Probe) -> Result<(), Text> {
 /// Each run has a connection of its own, with no proxy and no redirect, and reads no body.
 async fn http(url: &str, expected: u16) -> Result<(), Text> {
     // An error means that it is installed already.
+    #[allow(deprecated, reason = "it lacks post-quantum key exchange, and is what the bus uses")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let mut client = reqwest::Client::builder()
         .no_proxy()

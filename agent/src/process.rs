@@ -98,7 +98,8 @@ pub async fn capture(command: &mut Command, limit: Duration) -> Result<Ended, Te
     let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
     let pipes = (group.child.stdout.take(), group.child.stderr.take());
     let run = async {
-        let read = async { tokio::try_join!(drain(pipes.0, &mut stdout), drain(pipes.1, &mut stderr)) };
+        let read =
+            async { tokio::try_join!(drain(pipes.0, &mut stdout), drain(pipes.1, &mut stderr)) };
         tokio::pin!(read);
         tokio::select! {
             result = &mut read => { result?; group.child.wait().await }

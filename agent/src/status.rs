@@ -59,7 +59,11 @@ impl Status {
             kept: report.map(|report| report.kept.clone()).unwrap_or_default(),
             rollout: state.rollout().map(ToString::to_string),
             // Only a live agent's deadlines are sure to be of this boot.
-            work: if has_agent { state.work(uptime()) } else { report.and_then(|it| it.work.clone()) },
+            work: if has_agent {
+                state.work(uptime())
+            } else {
+                report.and_then(|it| it.work.clone())
+            },
             health: report.map_or(Health::Unknown, |report| report.health.clone()),
             probes: report.map(|report| report.probes.clone()).unwrap_or_default(),
         })
@@ -90,7 +94,9 @@ impl fmt::Display for Status {
             row("rollout", rollout)?;
         }
         let mut work = describe_work(self.work.as_ref());
-        if let Some(Work { stage: Stage::Soaking { remaining_seconds: left @ 1.. }, .. }) = self.work {
+        if let Some(Work { stage: Stage::Soaking { remaining_seconds: left @ 1.. }, .. }) =
+            self.work
+        {
             work += &format!(", {} to go", Span(left.into()));
         }
         row("stage", &work)?;

@@ -160,7 +160,8 @@ impl Store {
     pub(crate) fn renew_reserve(&self) {
         let Some(dir) = &self.dir else { return };
         let path = dir.join(RESERVE);
-        let free = || rustix::fs::statvfs(dir).map_or(0, |it| it.f_bavail.saturating_mul(it.f_frsize));
+        let free =
+            || rustix::fs::statvfs(dir).map_or(0, |it| it.f_bavail.saturating_mul(it.f_frsize));
         if !path.exists() && free() > 4 * RESERVE_BYTES as u64 {
             // Zeros would take no space on a file system that compresses.
             let mut noise = vec![0; RESERVE_BYTES];

@@ -6,12 +6,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use nixfleet_manifests::Trust;
+use nixfleet_manifests::{MAX_TRUST_BYTES, Trust};
 use tracing::{info, warn};
 
 use crate::{Error, Store, store::Record};
-
-const MAX_BYTES: u64 = 1 << 20;
 
 /// Where the keys come from. A file is read again before each use.
 #[derive(Debug)]
@@ -71,9 +69,9 @@ impl TrustSource {
 fn read(path: &Path) -> Result<Trust, Error> {
     const ACTION: &str = "read the trust file";
     let mut bytes = Vec::new();
-    let length = File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
-    if length.map_err(Error::file(ACTION, path))? as u64 > MAX_BYTES {
-        return Err(Error::file(ACTION, path)("it is larger than 1 MiB; check `--trust`"));
-    }
+    // One byte more lets the parser see that it is too large.
+    let limit = MAX_TRUST_BYTES as u64 + 1;
+    let read = File::open(path).and_then(|file| file.take(limit).read_to_end(&mut bytes));
+    read.map_err(Error::file(ACTION, path))?;
     Trust::parse(&bytes).map_err(Error::file(ACTION, path))
 }

@@ -181,18 +181,11 @@ pub enum Exposure {
     /// It runs a closure that could reach the bus, or nothing more can be done.
     None,
     /// Once this job has ended, an agent has `confirm` to reach the bus.
-    Switching {
-        job: JobId,
-        confirm: Duration,
-    },
+    Switching { job: JobId, confirm: Duration },
     /// An agent has until this uptime to reach the bus.
-    Confirming {
-        until: Duration,
-    },
+    Confirming { until: Duration },
     /// It has booted since the state was saved, and an agent has `confirm` to reach the bus.
-    Booted {
-        confirm: Duration,
-    },
+    Booted { confirm: Duration },
     /// It is on its way back. Once the job has ended, an agent has `confirm` to go on.
     Reverting { job: Option<JobId>, confirm: Duration },
 }

@@ -12,7 +12,8 @@ use crate::{files, process::capture};
 /// While this file is in the state folder, the bootloader may differ from the profile.
 const UNSETTLED: &str = "boot-unsettled";
 /// systemd-boot sets this variable on each boot.
-const LOADER_INFO: &str = "/sys/firmware/efi/efivars/LoaderInfo-4a67b082-0a4c-41cf-b6c7-440b29bb8c4f";
+const LOADER_INFO: &str =
+    "/sys/firmware/efi/efivars/LoaderInfo-4a67b082-0a4c-41cf-b6c7-440b29bb8c4f";
 const GRUB_MENU: &str = "/boot/grub/grub.cfg";
 const GRUB_ENVIRONMENT: &str = "/boot/grub/grubenv";
 
@@ -74,7 +75,11 @@ pub async fn stage(shell: &Shell<'_>, job: &Job) -> Result<Outcome, Outcome> {
     Ok(Outcome::Done { warning: Some(warning.into()) })
 }
 
-async fn make_default(shell: &Shell<'_>, closure: &Closure, before: &Before) -> Result<(), Outcome> {
+async fn make_default(
+    shell: &Shell<'_>,
+    closure: &Closure,
+    before: &Before,
+) -> Result<(), Outcome> {
     let change = async {
         nix::set_profile(shell, closure).await?;
         install(shell, closure).await
@@ -185,7 +190,8 @@ impl Loader {
             Self::SystemdBoot => settings.system_tool("bootctl", &["set-oneshot", entry]),
             Self::Grub => {
                 let file = settings.path(GRUB_ENVIRONMENT).to_string_lossy().into_owned();
-                settings.system_tool("grub-editenv", &[&file, "set", &format!("next_entry={entry}")])
+                settings
+                    .system_tool("grub-editenv", &[&file, "set", &format!("next_entry={entry}")])
             }
         };
         capture(&mut command, QUERY_LIMIT).await?.success().map(drop)

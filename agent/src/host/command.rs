@@ -20,7 +20,8 @@ pub fn call(settings: &Settings, program: &Path, verb: &str, job: &Job) -> Comma
 }
 
 pub async fn current(settings: &Settings, program: &Path) -> Result<Option<Closure>, Text> {
-    let printed = capture(settings.command(program).arg("current"), QUERY_LIMIT).await?.success()?;
+    let printed =
+        capture(settings.command(program).arg("current"), QUERY_LIMIT).await?.success()?;
     match printed.trim_start_matches('\u{feff}').trim() {
         "" => Ok(None),
         id => id.parse().map(Some).map_err(|error| {

@@ -28,7 +28,8 @@ pub struct Launcher {
 
 impl Launcher {
     pub fn new(settings: &Settings) -> Result<Self, Error> {
-        let binary = std::env::current_exe().map_err(Error::file("find", Path::new("the agent")))?;
+        let binary =
+            std::env::current_exe().map_err(Error::file("find", Path::new("the agent")))?;
         let inode = fs::metadata(&binary).map_err(Error::file("read", &binary))?.ino();
         let is_system_service = settings.root.is_none()
             && settings.has_systemd()
@@ -56,7 +57,10 @@ impl Launcher {
             // With no default dependencies, it starts even while the boot or a switch is stuck.
             command.args(["--quiet", "--collect", "--no-ask-password", "--service-type=exec"]);
             command.args(["--property=DefaultDependencies=no", "--property=IgnoreOnIsolate=yes"]);
-            command.args(["--property=Conflicts=shutdown.target", "--property=Before=shutdown.target"]);
+            command.args([
+                "--property=Conflicts=shutdown.target",
+                "--property=Before=shutdown.target",
+            ]);
             finish(command.arg("--property=KillMode=process").arg("--").arg(binary));
             match capture(&mut command, QUERY_LIMIT).await.and_then(|ended| ended.success()) {
                 Ok(_) => return Ok(()),

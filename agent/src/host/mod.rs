@@ -68,7 +68,8 @@ impl Host {
         // A unit that runs this link at boot watches a deferred closure with the old binary.
         let link = dir.join("watchdog");
         files::remove(&link);
-        std::os::unix::fs::symlink(launcher.binary(), &link).map_err(Error::file("create", &link))?;
+        std::os::unix::fs::symlink(launcher.binary(), &link)
+            .map_err(Error::file("create", &link))?;
         launcher.launch("watchdog", job, &[]).await
     }
 }

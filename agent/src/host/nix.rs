@@ -80,7 +80,9 @@ pub fn closure_at(settings: &Settings, link: &Path) -> Result<Option<Closure>, T
     for _ in 0..MAX_LINKS {
         path = match fs::read_link(&path) {
             Ok(target) => path.parent().unwrap_or(&path).join(target),
-            Err(error) if error.kind() == io::ErrorKind::NotFound && path == link => return Ok(None),
+            Err(error) if error.kind() == io::ErrorKind::NotFound && path == link => {
+                return Ok(None);
+            }
             Err(error) => return Err(format!("cannot follow {}: {error}", link.display()).into()),
         };
         if path.parent() == Some(store_dir(settings)) {

@@ -21,7 +21,9 @@ pub async fn switch_to_configuration(
     closure: &Closure,
     action: &str,
 ) -> Result<Ended, Outcome> {
-    shell.run(nix::program(shell.settings, closure, "bin/switch-to-configuration").arg(action)).await
+    shell
+        .run(nix::program(shell.settings, closure, "bin/switch-to-configuration").arg(action))
+        .await
 }
 
 /// The exit code alone does not tell: a timeout of logind half way through has the same one.

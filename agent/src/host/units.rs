@@ -19,7 +19,8 @@ pub async fn failed(settings: &Settings) -> Result<Units, Text> {
         return Ok(Units::new());
     }
     let list = ["list-units", "--state=failed,auto-restart", "--plain", "--no-legend", "--full"];
-    let lines = capture(&mut settings.system_tool("systemctl", &list), QUERY_LIMIT).await?.success()?;
+    let lines =
+        capture(&mut settings.system_tool("systemctl", &list), QUERY_LIMIT).await?.success()?;
     Ok(lines.lines().filter_map(|line| line.split_whitespace().next()).map(String::from).collect())
 }
 
@@ -48,7 +49,8 @@ pub fn judge(before: &Units, after: &Units, job: &Job) -> Result<Outcome, Text> 
 
 pub async fn check(settings: &Settings, closure: &Closure, max: u32) -> Result<(), Text> {
     let now = failed(settings).await?;
-    let Some(before) = files::read_json::<Units>(&file(settings, closure)).map_err(Text::new)? else {
+    let Some(before) = files::read_json::<Units>(&file(settings, closure)).map_err(Text::new)?
+    else {
         // The host ran the closure before the agent came, so the count begins here.
         return remember(settings, closure, &now).map_err(Text::new);
     };

@@ -118,7 +118,8 @@ fn kind(backend: Option<Backend>, activator: Option<PathBuf>) -> anyhow::Result<
 /// Jobs run in another folder, so the path is made absolute. Links in it stay links.
 fn find_program(program: &Path) -> anyhow::Result<PathBuf> {
     let runs = |path: &PathBuf| {
-        fs::metadata(path).is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
+        fs::metadata(path)
+            .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
     };
     let path = std::env::var_os("PATH").filter(|_| program.components().count() == 1);
     let in_path = path.iter().flat_map(std::env::split_paths).map(|dir| dir.join(program));
