@@ -57,7 +57,7 @@ pub fn verify_seal(
     now: Timestamp,
 ) -> Result<VerifiedSeal, ProofError> {
     let body = canonicalize(signed.body.get().as_bytes()).map_err(malformed("seal"))?;
-    trust.signer_of(&body, &signed.signature, now).map_err(ProofError::Signature)?;
+    trust.check(&body, &signed.signature, now).map_err(ProofError::Signature)?;
     let seal: Seal = parse("seal", &body)?;
     trust.admits(seal.signed_at).map_err(ProofError::Signature)?;
     Ok(VerifiedSeal(seal))

@@ -87,6 +87,11 @@ impl Trust {
         &self.ci_release_key.current
     }
 
+    /// Whether a release that `key` signs now would be trusted.
+    pub fn accepts(&self, key: &PublicKey, now: Timestamp) -> bool {
+        self.find(|pinned| pinned == key, now).is_ok() && self.admits(now).is_ok()
+    }
+
     /// The text of a `trust.json`.
     pub fn to_json(&self) -> String {
         serde_json::to_string_pretty(self).expect("keys and times are plain data") + "\n"
@@ -97,24 +102,28 @@ impl Trust {
         self.serial.unwrap_or(0)
     }
 
-    /// The trusted key that made `signature`.
-    pub(crate) fn signer_of(
+    pub(crate) fn check(
         &self,
         canonical: &[u8],
         signature: &Signature,
         now: Timestamp,
-    ) -> Result<&PublicKey, SignatureError> {
+    ) -> Result<(), SignatureError> {
+        self.find(|key| key.verifies(canonical, signature), now)
+    }
+
+    fn find(
+        &self,
+        fits: impl Fn(&PublicKey) -> bool,
+        now: Timestamp,
+    ) -> Result<(), SignatureError> {
         let slot = &self.ci_release_key;
-        let signed = |key: &&PublicKey| key.verifies(canonical, signature);
-        if let Some(key) = [&slot.current].into_iter().chain(&slot.previous).find(signed) {
-            return Ok(key);
+        if fits(&slot.current) || slot.previous.as_ref().is_some_and(&fits) {
+            return Ok(());
         }
-        match (slot.successor.as_ref().filter(signed), slot.retire_at) {
-            (Some(key), Some(Moment(retire_at))) if now < retire_at => Ok(key),
-            (Some(_), Some(Moment(retire_at))) => {
-                Err(SignatureError::SuccessorLapsed { retire_at })
-            }
-            _ => Err(SignatureError::Untrusted),
+        match slot.retire_at.filter(|_| slot.successor.as_ref().is_some_and(&fits)) {
+            Some(Moment(retire_at)) if now < retire_at => Ok(()),
+            Some(Moment(retire_at)) => Err(SignatureError::SuccessorLapsed { retire_at }),
+            None => Err(SignatureError::Untrusted),
         }
     }
 

@@ -79,7 +79,7 @@ fn read<T: DeserializeOwned>(
     })?;
     if let Some((trust, now)) = judge {
         let untrusted = |cause| ReleaseError::Untrusted { path: path.into(), cause };
-        trust.signer_of(&canonical, &signature, now).map_err(untrusted)?;
+        trust.check(&canonical, &signature, now).map_err(untrusted)?;
     }
     let content = serde_json::from_slice(&canonical);
     let content = content.map_err(|error| ReleaseError::unreadable(path, error))?;

@@ -1,0 +1,66 @@
+//! Reads the files that users write.
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::Path,
+};
+
+use nixfleet_manifests::{Diagnostic, Fleet, Format, MAX_FLEET_BYTES, MAX_TRUST_BYTES, Trust};
+use nixfleet_proto::time::Timestamp;
+
+use crate::{Error, Programs, nix::Expression};
+
+/// A fleet, with its warnings as lines to show.
+#[derive(Debug)]
+pub struct LoadedFleet {
+    pub fleet: Fleet,
+    pub warnings: Vec<String>,
+}
+
+/// Reads a fleet from a TOML, JSON or Nix file, or from a flake's attribute such as `.#fleet`.
+pub fn load_fleet(path: &Path, programs: &Programs) -> Result<LoadedFleet, Error> {
+    let expression = Expression::at(path, programs);
+    let (bytes, format) = match (&expression, path.extension().and_then(|end| end.to_str())) {
+        (Some(expression), _) => (expression.to_json()?.into_bytes(), Format::Json),
+        (None, Some("toml")) => (read_file(path, MAX_FLEET_BYTES)?, Format::Toml),
+        (None, Some("json")) => (read_file(path, MAX_FLEET_BYTES)?, Format::Json),
+        (None, _) => (read_file(path, MAX_FLEET_BYTES)?, Format::Detect),
+    };
+    let trace = |list: &mut [Diagnostic]| expression.iter().for_each(|nix| nix.trace(list));
+    match Fleet::parse(&bytes, format, Timestamp::now()) {
+        Ok(fleet) => {
+            let mut warnings = fleet.warnings();
+            trace(&mut warnings);
+            let warnings = warnings.iter().map(|each| each.in_file(path.display())).collect();
+            Ok(LoadedFleet { fleet, warnings })
+        }
+        Err(mut errors) => {
+            trace(&mut errors.list);
+            Err(Error::Input(errors.in_file(path.display())))
+        }
+    }
+}
+
+pub fn load_trust(path: &Path) -> Result<Trust, Error> {
+    let trust = Trust::parse(&read_file(path, MAX_TRUST_BYTES)?);
+    trust.map_err(|errors| Error::Input(errors.in_file(path.display())))
+}
+
+pub(crate) fn read_file(path: &Path, max_bytes: u64) -> Result<Vec<u8>, Error> {
+    File::open(path)
+        .and_then(|file| read_at_most(file, max_bytes))
+        .map_err(Error::file("read", path))
+}
+
+/// A file that is too large is refused unread; a pipe, once it has given that much.
+pub(crate) fn read_at_most(file: File, max_bytes: u64) -> io::Result<Vec<u8>> {
+    let (mut bytes, size) = (Vec::new(), file.metadata()?.len());
+    if size <= max_bytes && file.take(max_bytes + 1).read_to_end(&mut bytes)? as u64 <= max_bytes {
+        return Ok(bytes);
+    }
+    Err(io::Error::other(match max_bytes >> 20 {
+        0 => format!("it is larger than the limit of {max_bytes} bytes"),
+        mebibytes => format!("it is larger than the limit of {mebibytes} MiB"),
+    }))
+}
