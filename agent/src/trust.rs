@@ -70,7 +70,7 @@ fn read(path: &Path) -> Result<Trust, Error> {
     const ACTION: &str = "read the trust file";
     let mut bytes = Vec::new();
     // One byte more lets the parser see that it is too large.
-    let limit = MAX_TRUST_BYTES as u64 + 1;
+    let limit = MAX_TRUST_BYTES + 1;
     let read = File::open(path).and_then(|file| file.take(limit).read_to_end(&mut bytes));
     read.map_err(Error::file(ACTION, path))?;
     Trust::parse(&bytes).map_err(Error::file(ACTION, path))
