@@ -181,12 +181,14 @@ impl<B: Backend> Agent<B> {
 
     async fn take_in(&mut self, input: Input) {
         let stage = self.ledger.machine.state().work(uptime()).map(|work| work.stage);
-        if matches!(input, Input::Finished(..)) {
+        let finished = matches!(input, Input::Finished(..));
+        if finished && matches!(stage, Some(Stage::Switching | Stage::Reverting(_))) {
             let look = sight_after_job(&*self.backend, self.ledger.sight.clone());
             self.ledger.sight = self.supervisor.during(look).await;
-        } else if matches!(stage, Some(Stage::Soaking { remaining_seconds: 0 } | Stage::Rebooting))
+        } else if finished
+            || matches!(stage, Some(Stage::Soaking { remaining_seconds: 0 } | Stage::Rebooting))
         {
-            // A commit or a reboot is next, and the owner may have stepped in.
+            // A switch, a commit or a reboot is next, and the owner may have stepped in.
             self.look().await;
         }
         self.step(input);

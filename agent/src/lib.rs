@@ -13,6 +13,7 @@ mod lock;
 mod outbox;
 mod probe;
 mod process;
+mod reserve;
 mod status;
 mod store;
 mod supervisor;

@@ -11,7 +11,7 @@ use nixfleet_proto::{Text, report::Report};
 use rusqlite::{Connection, OpenFlags, OptionalExtension};
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{Error, files};
+use crate::{Error, reserve};
 
 const FILE: &str = "state.sqlite";
 const VERSION: u32 = 1;
@@ -26,10 +26,6 @@ const SETTINGS: &str = "
     PRAGMA wal_autocheckpoint = 64;
     PRAGMA fullfsync = ON;
     PRAGMA cache_size = -256;";
-
-/// Space that is given up when the disk is full, so that the state can still be written.
-const RESERVE: &str = "reserve";
-const RESERVE_BYTES: usize = 1 << 20;
 
 /// What is stored, one of each.
 #[derive(Debug, Clone, Copy)]
@@ -149,25 +145,15 @@ impl Store {
             change(&transaction)?;
             transaction.commit()
         };
-        let result = attempt().or_else(|_| {
-            self.dir.iter().for_each(|dir| files::remove(&dir.join(RESERVE)));
-            attempt()
-        });
+        let result = match &self.dir {
+            Some(dir) => reserve::spend_on(dir, attempt),
+            None => attempt(),
+        };
         result.map_err(Error::file("write", &self.path()))
     }
 
-    /// Sets the reserve aside, if it is missing and the disk has room to spare.
     pub(crate) fn renew_reserve(&self) {
-        let Some(dir) = &self.dir else { return };
-        let path = dir.join(RESERVE);
-        let free =
-            || rustix::fs::statvfs(dir).map_or(0, |it| it.f_bavail.saturating_mul(it.f_frsize));
-        if !path.exists() && free() > 4 * RESERVE_BYTES as u64 {
-            // Zeros would take no space on a file system that compresses.
-            let mut noise = vec![0; RESERVE_BYTES];
-            fastrand::fill(&mut noise);
-            let _ = fs::write(&path, noise).inspect_err(|_| files::remove(&path));
-        }
+        self.dir.iter().for_each(|dir| reserve::renew(dir));
     }
 
     fn path(&self) -> PathBuf {

@@ -198,7 +198,7 @@ impl State {
         match &change.step {
             Step::Done | Step::Failed(_) | Step::Stuck(_) => Exposure::None,
             _ if *boot != self.boot => Exposure::Booted { confirm },
-            Step::Deferred => Exposure::None,
+            Step::Deferred | Step::AwaitingBoot { .. } => Exposure::None,
             Step::Running(_, job) if change.restores() => {
                 Exposure::Reverting { job: Some(job.id), confirm }
             }

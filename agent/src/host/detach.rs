@@ -8,7 +8,7 @@ use std::{
 };
 
 use nixfleet_agent_machine::JobId;
-use rustix::process::{geteuid, getppid};
+use rustix::process::geteuid;
 use tokio::process::Command;
 use tracing::warn;
 
@@ -34,7 +34,7 @@ impl Launcher {
         let is_system_service = settings.root.is_none()
             && settings.has_systemd()
             && geteuid().is_root()
-            && getppid().is_some_and(|parent| parent.is_init());
+            && settings.environment.contains_key("INVOCATION_ID");
         Ok(Self { binary, inode, state_dir: settings.state_dir.clone(), is_system_service })
     }
 

@@ -13,7 +13,7 @@ use nixfleet_agent_machine::{Job, JobId, Outcome, Task};
 use tokio::time::{sleep, timeout};
 
 use super::{Host, Settings, perform, shell::Shell};
-use crate::{Error, backend::uptime, files, lock};
+use crate::{Error, backend::uptime, files, lock, reserve};
 
 const ORDER: &str = "order.json";
 const OUTCOME: &str = "outcome.json";
@@ -24,23 +24,30 @@ const LOCK: &str = "lock";
 const KEPT_JOBS: usize = 8;
 const RELAUNCH_AFTER: Duration = Duration::from_secs(10);
 
-pub(super) struct JobDir(PathBuf);
+pub(super) struct JobDir {
+    path: PathBuf,
+    state_dir: PathBuf,
+}
 
 impl JobDir {
     pub fn new(state_dir: &Path, id: JobId) -> Self {
-        Self(state_dir.join("jobs").join(id.0.to_string()))
+        Self {
+            path: state_dir.join("jobs").join(id.0.to_string()),
+            state_dir: state_dir.to_owned(),
+        }
     }
 
     pub fn has_worker(&self) -> bool {
-        lock::is_locked(&self.0.join(LOCK))
+        lock::is_locked(&self.path.join(LOCK))
     }
 
     fn outcome(&self) -> Option<Outcome> {
-        files::read_json(&self.0.join(OUTCOME)).unwrap_or_else(|error| Some(Outcome::failed(error)))
+        files::read_json(&self.path.join(OUTCOME))
+            .unwrap_or_else(|error| Some(Outcome::failed(error)))
     }
 
     fn has_started(&self) -> bool {
-        self.0.join(STARTED).exists()
+        self.path.join(STARTED).exists()
     }
 
     /// The lock must be held.
@@ -48,8 +55,8 @@ impl JobDir {
         if uptime() > job.start_by {
             return Ok(too_late());
         }
-        files::open_private(&self.0.join(STARTED))?;
-        let shell = Shell::new(settings, &self.0);
+        self.write(|| files::open_private(&self.path.join(STARTED)))?;
+        let shell = Shell::new(settings, &self.path);
         Ok(match timeout(job.limit, perform(&shell, job)).await {
             Ok(Ok(outcome) | Err(outcome)) => outcome,
             Err(_) => shell.failed(format!("it did not finish within {}s", job.limit.as_secs())),
@@ -57,7 +64,11 @@ impl JobDir {
     }
 
     fn record(&self, outcome: &Outcome) -> Result<(), Error> {
-        files::write_json(&self.0.join(OUTCOME), outcome)
+        self.write(|| files::write_json(&self.path.join(OUTCOME), outcome))
+    }
+
+    fn write<T>(&self, write: impl FnMut() -> Result<T, Error>) -> Result<T, Error> {
+        reserve::spend_on(&self.state_dir, write)
     }
 }
 
@@ -68,11 +79,11 @@ pub(super) fn too_late() -> Outcome {
 /// The body of a worker process.
 pub async fn work(state_dir: &Path, id: JobId) -> Result<(), Error> {
     let dir = JobDir::new(state_dir, id);
-    let _lock = lock::lock(&dir.0.join(LOCK))?;
+    let _lock = lock::lock(&dir.path.join(LOCK))?;
     if dir.has_started() || dir.outcome().is_some() {
         return Ok(());
     }
-    let order = dir.0.join(ORDER);
+    let order = dir.path.join(ORDER);
     let (settings, job): (Settings, Job) =
         files::read_json(&order)?.ok_or_else(|| Error::file("read", &order)("it is missing"))?;
     dir.record(&dir.perform(&settings, &job).await?)
@@ -104,14 +115,16 @@ async fn advance(
     dir: &JobDir,
     launched: &mut Option<Duration>,
 ) -> Result<Option<Outcome>, Error> {
-    files::create_private_dir(&dir.0)?;
-    let Some(lock) = lock::try_lock(&dir.0.join(LOCK))? else { return Ok(dir.outcome()) };
+    dir.write(|| files::create_private_dir(&dir.path))?;
+    let Some(lock) = dir.write(|| lock::try_lock(&dir.path.join(LOCK)))? else {
+        return Ok(dir.outcome());
+    };
     if let Some(outcome) = dir.outcome() {
         return Ok(Some(outcome));
     }
     let outcome = match &host.launcher {
         _ if dir.has_started() => {
-            let shell = Shell::new(&host.settings, &dir.0);
+            let shell = Shell::new(&host.settings, &dir.path);
             // Much later, its process ID may be another's.
             if uptime() < job.start_by + job.limit {
                 shell.kill_leftovers();
@@ -124,7 +137,7 @@ async fn advance(
         Some(_) if launched.is_some_and(|at| uptime() < at + RELAUNCH_AFTER) => return Ok(None),
         Some(launcher) => {
             forget_old_jobs(&host.settings.state_dir, job.id);
-            files::write_json(&dir.0.join(ORDER), &(&host.settings, job))?;
+            dir.write(|| files::write_json(&dir.path.join(ORDER), &(&host.settings, job)))?;
             if job.task == Task::Switch && !job.restores && launched.is_none() {
                 host.start_watchdog(launcher, job.id).await?;
             }
@@ -134,7 +147,8 @@ async fn advance(
             return Ok(None);
         }
     };
-    dir.record(&outcome)?;
+    // The record only serves an agent that crashes before it has saved this outcome.
+    let _ = dir.record(&outcome);
     Ok(Some(outcome))
 }
 
@@ -143,6 +157,6 @@ fn forget_old_jobs(state_dir: &Path, current: JobId) {
     let mut ids: Vec<_> = names.iter().filter_map(|name| name.parse().ok()).map(JobId).collect();
     ids.sort();
     for id in ids.into_iter().rev().skip(KEPT_JOBS).filter(|id| *id != current) {
-        let _ = fs::remove_dir_all(JobDir::new(state_dir, id).0);
+        let _ = fs::remove_dir_all(JobDir::new(state_dir, id).path);
     }
 }

@@ -28,7 +28,7 @@ Exit codes: 0 done or stopped by a signal, 1 failed, 2 wrong usage.";
 /// Runs on each host of a fleet: verifies, activates and probes what CI signed for it
 #[derive(Parser)]
 #[command(name = "nixfleet-agent", version, after_help = AFTER_HELP, max_term_width = 100)]
-#[command(subcommand_negates_reqs = true)]
+#[command(subcommand_negates_reqs = true, args_override_self = true)]
 struct Cli {
     #[command(subcommand)]
     command: Option<Command>,

@@ -1,1 +1,17 @@
 //! The agent on a host.
+//!
+//! Most of these tests play the reconciler themselves, on a real bus: see [`rig::Rig`].
+
+mod command_line;
+mod crashes;
+mod doorway;
+mod library;
+mod nix_hosts;
+pub mod nix_lab;
+mod nix_reboots;
+mod outages;
+mod probes;
+mod refusals;
+mod rig;
+mod service;
+mod switching;

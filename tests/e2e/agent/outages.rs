@@ -1,0 +1,97 @@
+//! A bus that is away, a state that is lost, and a disk that is full.
+
+use std::fs;
+
+use nixfleet_proto::report::{Decline, Fault, Report, Stage};
+use rustix::process::Signal;
+
+use super::{
+    doorway::Door,
+    rig::{ROLLBACK, Rig, assert_is},
+};
+use crate::harness::wait_until;
+
+#[test]
+fn a_server_that_says_nothing_is_tried_again_and_sigterm_is_obeyed() {
+    let mut rig = Rig::new(&[]);
+    rig.doorway.set(Door::Silent);
+    rig.start_agent();
+    wait_until("a second try", || rig.doorway.knocks() >= 2);
+    rig.fleet.stop_agent("a", Signal::TERM).ok().warns("cannot reach the bus");
+}
+
+#[test]
+fn reports_outlast_an_outage_and_a_restart_in_a_bounded_outbox() {
+    let mut rig = Rig::new(&[]);
+    // Each look shows another closure, and so makes a report.
+    rig.wrap_activator("[ ! -e flap ] || echo . >>looks; echo \"v$(cat looks | wc -l)\"");
+    rig.fleet.write("hosts/a/looks", "");
+    let mut agent = rig.agent_command();
+    rig.fleet.start_agent_as("a", agent.args(["--heartbeat", "100ms"]));
+    let first = rig.report_when(|_| true).sequence;
+    rig.doorway.set(Door::Shut);
+    let flap = rig.fleet.write("hosts/a/flap", "");
+    let looks = |rig: &Rig| fs::read(rig.host().dir.join("looks")).unwrap().len() / 2;
+    wait_until("many changes", || looks(&rig) > 30);
+    fs::remove_file(flap).unwrap();
+    let status = rig.status_when(|status| status["running"] == format!("v{}", looks(&rig)));
+    assert!(status["unsentReports"] == 16 && status["connected"] == false, "{status}");
+
+    rig.fleet.stop_agent("a", Signal::KILL);
+    let stopped = jiff::Timestamp::now();
+    rig.doorway.set(Door::Open);
+    rig.start_agent();
+    rig.status_when(|status| status["unsentReports"] == 0 && status["connected"] == true);
+    let reports = rig.reports();
+    let saved = reports.iter().filter(|report| report.sequence > first && report.at < stopped);
+    assert!(saved.count() >= 15 && reports.is_sorted_by_key(|report| report.sequence));
+}
+
+#[test]
+fn a_wiped_state_folder_does_not_silence_a_host() {
+    let mut rig = Rig::start(&[]);
+    let before = rig.report_when(|_| true).sequence;
+    rig.fleet.stop_agent("a", Signal::KILL);
+    fs::remove_dir_all(rig.host().state_dir()).unwrap();
+    rig.start_agent();
+    rig.report_when(|report| report.sequence > before);
+
+    // As if the lost state had counted by a clock that was far ahead.
+    rig.last_report = Report::MAX_SEQUENCE / 2;
+    rig.intend(None, None);
+    rig.report_when(|report| report.sequence > rig.last_report);
+}
+
+/// The state folder is a disk that only the agent sees.
+fn start_on_a_small_disk(rig: &mut Rig) {
+    let mount = "mkdir \"$0\" && mount -t tmpfs -o size=8m none \"$0\" && exec \"$@\"";
+    let (agent, mut command) = (rig.agent_command(), rig.fleet.command("unshare"));
+    command.args(["--map-root-user", "--mount", "sh", "-c", mount, "hosts/a/state"]);
+    rig.fleet.start_agent_as("a", command.arg(agent.get_program()).args(agent.get_args()));
+}
+
+#[test]
+fn a_download_that_fills_the_disk_is_reported_and_not_held_against_the_release() {
+    let mut rig = Rig::new(&[]);
+    rig.wrap_activator(
+        r#"case $* in
+        "prepare huge") exec cat /dev/zero >state/download ;;
+        "prepare v1") exit ;;
+        current) [ ! -e tidy ] || rm -f state/download ;;
+        esac
+        real "$@""#,
+    );
+    start_on_a_small_disk(&mut rig);
+    assert_is!(rig.roll_out("huge"), Stage::Declined(Decline::Download(_)), "No space left");
+    rig.fleet.write("hosts/a/tidy", "");
+    rig.converge("v1");
+}
+
+#[test]
+fn a_release_that_fills_the_disk_is_still_undone() {
+    let mut rig = Rig::new(&[ROLLBACK]);
+    rig.wrap_activator(r#"real "$@"; [ "$1" != activate ] || cat /dev/zero >>state/spam || true"#);
+    start_on_a_small_disk(&mut rig);
+    assert_is!(rig.roll_out("bad"), Stage::Reverted(Some(Fault::Probe { .. })));
+    assert_eq!(rig.host().activations(), ["bad", "v0"]);
+}
