@@ -81,3 +81,13 @@ fn a_power_cut_in_the_soak_is_an_interruption() {
     assert!(matches!(stage, Stage::Reverted(Some(Fault::Interrupted(_)))));
     assert_eq!(host.closures(), ["v0", "v0"]);
 }
+
+/// An upgrade of the agent happens in mid-switch, so each version reads the state of the last.
+#[test]
+fn a_state_that_version_1_saved_in_mid_switch_is_taken_up() {
+    let mut host = Host::after(&["v1"], ROLLBACK);
+    host.disk = include_str!("mid-switch-v1.json").to_owned();
+    host.restart();
+    assert_eq!(host.wait(300).done, ["Switch v2", "Commit v2"]);
+    assert_eq!(host.stage(), Stage::Converged);
+}

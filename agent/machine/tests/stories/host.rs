@@ -34,7 +34,7 @@ pub struct Host {
     pub mishap: Option<(usize, Mishap)>,
     pub last_logged: u64,
     machine: Machine,
-    disk: String,
+    pub disk: String,
     jobs: BTreeMap<JobId, Outcome>,
     inbox: VecDeque<Input>,
     intent: Option<Intent>,
