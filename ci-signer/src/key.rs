@@ -38,7 +38,9 @@ impl ReleaseKey {
 
     pub fn from_file(path: &Path) -> Result<Self, Error> {
         // An error would print the "path", and so the key, into a CI log.
-        if path.to_string_lossy().contains("PRIVATE KEY") {
+        let given = path.to_string_lossy();
+        let is_key = || given.contains("PRIVATE KEY") || Self::parse(given.as_bytes()).is_ok();
+        if !path.exists() && is_key() {
             let fix = "--key takes the name of a file; for a key in a variable, use --key-env NAME";
             return Err(Error::Input(fix.to_owned()));
         }

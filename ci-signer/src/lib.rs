@@ -5,6 +5,7 @@
 mod error;
 mod folder;
 mod git;
+mod init;
 mod input;
 mod job;
 mod key;
@@ -14,6 +15,7 @@ mod sign_command;
 
 pub use error::Error;
 pub use folder::{read_release, write_release};
+pub use init::{Ci, Started, init};
 pub use input::{LoadedFleet, load_fleet, load_trust};
 pub use job::{Job, Progress, Signing};
 pub use key::ReleaseKey;

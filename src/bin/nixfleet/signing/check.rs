@@ -37,6 +37,11 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         return output::json(&json!({ "fleet": file.name, "waves": waves, "warnings": warnings }));
     }
     show(&fleet);
+    let keyless = file.hosts.iter().filter(|(_, host)| host.pubkey.is_none());
+    let keyless: Vec<_> = keyless.map(|(name, _)| name.clone()).collect();
+    if !keyless.is_empty() {
+        outln!("no `pubkey` yet, so left out of rollouts: {}", some_of(&keyless));
+    }
     warnings.iter().for_each(|warning| warn(warning));
     let (hosts, channels) = (counted(file.hosts.len(), "host"), file.channels.len());
     let (channels, warnings) = (counted(channels, "channel"), counted(warnings.len(), "warning"));

@@ -1,6 +1,7 @@
 //! The commands that check, sign and verify a fleet, with no server.
 
 mod check;
+mod init;
 mod release;
 mod verify;
 
@@ -16,6 +17,7 @@ use crate::{operator::Table, output};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
+    Init(init::Args),
     Check(check::Args),
     Release(Box<release::Args>),
     Verify(verify::Args),
@@ -26,6 +28,7 @@ pub enum Command {
 
 pub fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
+        Command::Init(args) => init::run(&args)?,
         Command::Check(args) => check::run(&args)?,
         Command::Release(args) => release::run(*args)?,
         Command::Verify(args) => verify::run(args)?,
