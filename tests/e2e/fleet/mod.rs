@@ -2,6 +2,7 @@
 
 mod command_line;
 mod demo;
+mod nixos;
 mod pacing;
 mod queries;
 mod recovery;
