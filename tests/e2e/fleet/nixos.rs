@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::Fleet;
+use crate::{agent::nix_lab, harness::Fleet};
 
 const HOSTS: [&str; 3] = ["a", "b", "c"];
 
@@ -14,27 +14,20 @@ const RELEASE: &str = r#"nixfleet release fleet.toml --flake . --key "$SANDBOX/k
 fn fleet_with_a_flake() -> Fleet {
     let fleet = Fleet::new(&HOSTS).with_waves(&[&["a"], &["b"], &["c"]]).with_rollback();
     fleet.set_env("SANDBOX", fleet.path(""));
-    fleet.set_env("CACHE", format!("file://{}?compression=none", fleet.path("cache").display()));
-    fleet.set_env("NIX_STORE_DIR", fleet.path("builder/store"));
-    fleet.set_env("NIX_STATE_DIR", fleet.path("builder/var"));
-    fleet.set_env("NIX_LOG_DIR", fleet.path("builder/log"));
+    nix_lab::set_up(&fleet);
     fleet.write("flake/flake.nix", include_str!("flake.nix"));
     fleet.write("flake/fleet.toml", fleet.file.to_string());
-    fleet.shell("nix-store --generate-binary-cache-key test-1 cache.key cache.pub").ok();
     fleet.shell("git init -q flake").ok();
     fleet
 }
 
 fn start_agents(fleet: &mut Fleet) {
-    let key = fs::read_to_string(fleet.path("cache.pub")).unwrap();
-    let cache = fleet.path("cache");
-    let trusts = format!("substituters = file://{}\ntrusted-public-keys = {key}", cache.display());
     for name in HOSTS {
         let root = fleet.host(name).dir;
         fs::create_dir(root.join("run")).unwrap();
         let mut agent = fleet.agent_command(name);
         agent.args(["--heartbeat", "1s", "--backend", "nixos", "--root"]).arg(root);
-        fleet.start_agent_as(name, agent.env("NIX_CONFIG", &trusts));
+        fleet.start_agent_as(name, &mut agent);
     }
 }
 
