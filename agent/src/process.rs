@@ -10,7 +10,7 @@ use std::{
 use nixfleet_proto::Text;
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::{
-    io::{AsyncRead, AsyncReadExt},
+    io::{AsyncRead, AsyncReadExt, Take},
     process::{Child, Command},
 };
 
@@ -93,10 +93,22 @@ impl Ended {
 
 /// Runs a program that leaves nothing behind.
 pub async fn capture(command: &mut Command, limit: Duration) -> Result<Ended, Text> {
+    capture_up_to(MAX_OUTPUT_BYTES, command, limit).await
+}
+
+/// The same for a download, which may show its progress for as long as it has time.
+pub async fn capture_chatty(command: &mut Command, limit: Duration) -> Result<Ended, Text> {
+    capture_up_to(u64::MAX, command, limit).await
+}
+
+async fn capture_up_to(bytes: u64, command: &mut Command, limit: Duration) -> Result<Ended, Text> {
     let name = name(command);
     let mut group = Group::spawn(command.stdout(Stdio::piped()).stderr(Stdio::piped()))?;
     let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
-    let pipes = (group.child.stdout.take(), group.child.stderr.take());
+    let pipes = (
+        group.child.stdout.take().map(|pipe| pipe.take(bytes)),
+        group.child.stderr.take().map(|pipe| pipe.take(bytes)),
+    );
     let run = async {
         let read =
             async { tokio::try_join!(drain(pipes.0, &mut stdout), drain(pipes.1, &mut stderr)) };
@@ -116,9 +128,8 @@ pub async fn capture(command: &mut Command, limit: Duration) -> Result<Ended, Te
     }
 }
 
-async fn drain(pipe: Option<impl AsyncRead + Unpin>, kept: &mut Vec<u8>) -> io::Result<()> {
-    let Some(pipe) = pipe else { return Ok(()) };
-    let mut pipe = pipe.take(MAX_OUTPUT_BYTES);
+async fn drain(pipe: Option<Take<impl AsyncRead + Unpin>>, kept: &mut Vec<u8>) -> io::Result<()> {
+    let Some(mut pipe) = pipe else { return Ok(()) };
     while pipe.read_buf(kept).await? > 0 {
         if kept.len() > KEPT_BYTES {
             kept.drain(..kept.len() - KEPT_BYTES / 2);

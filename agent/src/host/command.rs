@@ -7,7 +7,7 @@ use nixfleet_proto::{Closure, Text};
 use tokio::process::Command;
 
 use super::{QUERY_LIMIT, Settings, shell::Shell};
-use crate::process::capture;
+use crate::process::{capture, capture_chatty};
 
 /// `EX_TEMPFAIL`.
 const BUSY: i32 = 75;
@@ -31,7 +31,7 @@ pub async fn current(settings: &Settings, program: &Path) -> Result<Option<Closu
 }
 
 pub async fn prepare(settings: &Settings, program: &Path, job: &Job) -> Outcome {
-    match capture(&mut call(settings, program, "prepare", job), job.limit).await {
+    match capture_chatty(&mut call(settings, program, "prepare", job), job.limit).await {
         Ok(ended) if ended.status.success() => Outcome::DONE,
         Ok(ended) if ended.status.code() == Some(BUSY) => Outcome::Busy(ended.failure()),
         Ok(ended) => Outcome::failed(ended.failure()),

@@ -12,7 +12,7 @@ use tokio::process::Command;
 use tracing::warn;
 
 use super::{Kind, Settings, shell::Shell};
-use crate::{Error, files, process::capture};
+use crate::{Error, files, process::capture_chatty};
 
 const ROOTS: &str = "/nix/var/nix/gcroots/nixfleet";
 const HASH_ALPHABET: &str = "0123456789abcdfghijklmnpqrsvwxyz";
@@ -114,7 +114,7 @@ pub async fn fetch(settings: &Settings, job: &Job) -> Result<(), Text> {
     command.arg("--realise").arg(store_path(settings, &job.closure));
     command.args(["--no-gc-warning", "--option", "require-sigs", "true"]);
     command.args(["--option", "narinfo-cache-negative-ttl", "0"]);
-    capture(&mut command, job.limit).await?.success().map(drop)
+    capture_chatty(&mut command, job.limit).await?.success().map(drop)
 }
 
 fn add_root(settings: &Settings, closure: &Closure) -> Result<(), Error> {

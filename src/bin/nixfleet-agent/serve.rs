@@ -133,8 +133,10 @@ fn read_identity(path: &Path) -> anyhow::Result<Identity> {
     let read = || {
         let mut bytes = Vec::new();
         File::open(path)?.take(MAX_KEY_BYTES).read_to_end(&mut bytes)?;
-        ensure!(!bytes.starts_with(b"ssh-"), "this is a public key; give the private one");
-        Ok(Identity::from_openssh(&String::from_utf8_lossy(&bytes))?)
+        let text = nixfleet_manifests::decode_text(&bytes)?;
+        ensure!(!text.trim().is_empty(), "the file is empty");
+        ensure!(!text.starts_with("ssh-"), "this is a public key; give the private one");
+        Ok(Identity::from_openssh(&text.lines().map(str::trim).collect::<Vec<_>>().join("\n"))?)
     };
     read().with_context(|| format!("cannot read the host key {}", path.display()))
 }

@@ -18,7 +18,7 @@ fn each_mistake_is_named_with_its_fix() {
         (&["--backend", "nixos"], 2, "go together"),
         (&["--activator", "./nothing"], 1, "./nothing is missing"),
         (&["--identity", "key.pub"], 1, "key.pub: this is a public key"),
-        (&["--identity", "/dev/zero"], 1, "not an OpenSSH private key"),
+        (&["--identity", "/dev/zero"], 1, "cannot read the host key /dev/zero"),
         (&["--trust", "key.pub"], 1, "cannot read the trust file key.pub"),
         (&["--trust", "/dev/zero"], 1, "cannot read the trust file /dev/zero"),
         (&["--state-dir", "key.pub"], 1, "cannot create"),

@@ -90,7 +90,7 @@ fn with_no_one_shot_boot_the_watchdog_at_boot_still_takes_the_host_back() {
     fs::remove_dir_all(nix.host.root.join("sys")).unwrap();
     let order = nix.rig.activate(&nix.system("v1", NEW_KERNEL));
     let report = nix.rig.stage_when(order, |stage| matches!(stage, Stage::Deferred(_)));
-    assert_is!(report.work.unwrap().warning, Some(_), "boot default before its soak");
+    assert!(report.work.unwrap().warning.unwrap().as_str().contains("default before its soak"));
     assert_eq!(nix.host.systems(), ["v0", "v1", "v1"]);
 
     // The new system has no agent.
@@ -101,4 +101,26 @@ fn with_no_one_shot_boot_the_watchdog_at_boot_still_takes_the_host_back() {
         nix.rig.fleet.spawn("watchdog", command.args(["watchdog", "--state-dir", "hosts/a/state"]));
     wait_until("a reboot", || nix.host.calls().contains(&"reboot".into()));
     assert_eq!(nix.host.systems(), ["v1", "v0", "v0"]);
+}
+
+#[test]
+fn grub_is_told_to_boot_the_entry_once_and_the_commit_clears_that() {
+    let mut nix = NixRig::start("nixos", &[]);
+    let (fleet, root) = (&nix.rig.fleet, &nix.host.root);
+    fs::remove_dir_all(root.join("sys")).unwrap();
+    fleet.write(root.join("boot/grub/grub.cfg"), "");
+    fleet.script(root.join("bin/grub-editenv"), "#!/bin/sh\necho \"$2 $3\" >\"$1\"\n");
+    let menu = r#"sed 's|.*|menuentry "&" {\nlinux k init=&/init\n}|' boot/entries"#;
+    nix.host.after("boot-v0", &format!("{menu} >boot/grub/grub.cfg"));
+    let closure = nix.system("v1", NEW_KERNEL);
+    let order = nix.rig.activate(&closure);
+    assert_is!(nix.rig.outcome(order), Stage::Deferred(_));
+    let chosen = nix.host.read("boot/grub/grubenv");
+    let entry = chosen.strip_prefix("set next_entry=").unwrap();
+    assert!(entry.ends_with(&closure) && nix.host.read("boot/default").ends_with("-v0"));
+
+    nix.host.write("boot/once", entry);
+    nix.power_cycle();
+    nix.rig.stage_when(order, |stage| *stage == Stage::Converged);
+    assert_eq!(nix.host.read("boot/grub/grubenv"), "set next_entry=");
 }

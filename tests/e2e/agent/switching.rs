@@ -12,7 +12,9 @@ fn calls(rig: &Rig) -> Vec<String> {
 
 #[test]
 fn a_release_and_its_revert_call_the_activator_in_order() {
-    let mut rig = Rig::start(&[ROLLBACK]);
+    let mut rig = Rig::new(&[ROLLBACK]);
+    rig.wrap_activator(r#"[ "$*" != "prepare v1" ] || head -c 20M /dev/zero; real "$@""#);
+    rig.start_agent();
     rig.converge("v1");
     assert_is!(rig.roll_out("bad"), Stage::Reverted(Some(Fault::Probe { .. })), "is broken");
     let expected = ["prepare v1", "activate v1", "commit v1", "prepare bad", "activate bad"];
