@@ -1,1 +1,30 @@
-//! The rollout decisions of nixfleet, with no I/O, clock or randomness.
+//! Decides what happens next in a fleet. It serves nixfleet's binaries, and is no stable API.
+//!
+//! [`plan`] turns a [`State`], new facts and the time into decisions, and [`apply`] folds a log
+//! entry into the state. There is no I/O here, no clock and no randomness.
+//!
+//! `tick.rs` reads from top to bottom as one tick. Each of its steps is in `stages/`, and each
+//! reason for a host to wait is in `gates/`.
+
+mod admission;
+mod alerts;
+mod commands;
+mod events;
+mod explain;
+mod fold;
+mod gates;
+mod intent;
+mod listener;
+mod stages;
+mod state;
+mod tick;
+mod view;
+
+pub use admission::Admission;
+pub use events::{answers, events};
+pub use fold::{Applied, FoldError, Releases, apply};
+pub use intent::Proofs;
+pub use listener::Listener;
+pub use state::State;
+pub use tick::{Plan, plan};
+pub use view::View;

@@ -41,7 +41,7 @@ pub enum Decision {
         release: Digest,
         reason: Reason,
     },
-    /// A queued ref opens or, with no `release`, the channel's latest rollout opens again.
+    /// A queued ref opens or, with no `release`, the rollout that stopped last opens again.
     /// A rollback of it also undoes what the rollout that it `inherits` from has changed.
     Open {
         rollout: Attempt,

@@ -1,0 +1,170 @@
+//! Raises an alert when its cause appears, and clears it when that is gone.
+
+mod wording;
+
+use std::collections::BTreeSet;
+
+use nixfleet_proto::{
+    RolloutState,
+    log::{Alert, Decision, Failure, Presence, QueueWait, SourceProblem, Step},
+    report::Health,
+    time::Timestamp,
+};
+
+pub use self::wording::describe;
+use crate::{
+    State,
+    explain::Explainer,
+    gates::{self, approval, revert, wave},
+    stages::stall,
+    state::{ChannelId, Rollout, Seat, Signing},
+    tick::Tick,
+};
+
+pub fn update(tick: &mut Tick) {
+    let mut causes =
+        Causes { state: tick, now: tick.now(), alerts: BTreeSet::new(), wakes: Vec::new() };
+    causes.of_source();
+    tick.channel_order().into_iter().for_each(|channel| causes.of_channel(channel));
+    tick.serving().into_iter().for_each(|key| causes.of_members(&tick[key]));
+    causes.of_hosts();
+    let Causes { alerts, wakes, .. } = causes;
+
+    let gone = tick.alerts.keys().filter(|alert| !alerts.contains(alert));
+    let mut decisions: Vec<_> =
+        gone.map(|alert| Decision::Clear { alert: alert.clone() }).collect();
+    let explainer = Explainer::new(tick, tick.now());
+    for alert in alerts.into_iter().filter(|alert| !tick.alerts.contains_key(alert)) {
+        let (message, _) = describe(tick, &explainer, &alert, tick.now());
+        decisions.push(Decision::Raise { alert, message });
+    }
+    decisions.into_iter().for_each(|decision| tick.decide(decision));
+    tick.wake_at(wakes);
+}
+
+struct Causes<'a> {
+    state: &'a State,
+    now: Timestamp,
+    alerts: BTreeSet<Alert>,
+    wakes: Vec<Timestamp>,
+}
+
+impl Causes<'_> {
+    fn raise_if(&mut self, holds: bool, alert: impl FnOnce() -> Alert) {
+        if holds {
+            self.alerts.insert(alert());
+        }
+    }
+
+    fn is_past(&mut self, instant: Timestamp) -> bool {
+        self.wakes.push(instant);
+        instant <= self.now
+    }
+
+    fn of_source(&mut self) {
+        self.alerts.extend(self.state.source_problem.as_ref().map(|problem| match problem {
+            SourceProblem::Rejected(_) => Alert::ReleaseRejected,
+            SourceProblem::Unreadable(_) => Alert::SourceUnreadable,
+        }));
+    }
+
+    fn of_channel(&mut self, id: ChannelId) {
+        let (state, channel) = (self.state, &self.state[id]);
+        if !channel.listed {
+            return;
+        }
+        if let Some(signing) = watched_signing(state, id) {
+            let (is_stale, is_old) =
+                (self.is_past(signing.fresh_until), self.is_past(signing.ages_at()));
+            self.raise_if(is_stale, || Alert::Stale(channel.name.clone()));
+            self.raise_if(is_old && !is_stale, || Alert::Expiring(channel.name.clone()));
+        }
+        if let Some(offer) = channel.queue.last() {
+            let is_held = matches!(offer.wait, Some(QueueWait::EdgeStopped(_)));
+            self.raise_if(is_held, || Alert::ChannelHeld(offer.plan.id.clone()));
+        }
+        if let Some(latest) = channel.latest.map(|key| &state[key]) {
+            self.raise_if(latest.state == RolloutState::Failed, || {
+                Alert::Noncompliant(latest.attempt.clone())
+            });
+        }
+        if let Some(acting) = state.acting(id) {
+            self.of_rollout(acting);
+        }
+    }
+
+    fn of_rollout(&mut self, rollout: &Rollout) {
+        let (state, attempt) = (self.state, || rollout.attempt.clone());
+        self.raise_if(rollout.state == RolloutState::Halted, || Alert::Halted(attempt()));
+        self.raise_if(approval::is_awaited(rollout), || Alert::Approval(attempt()));
+        let is_stalled =
+            stall::stalls_at(state, rollout).is_some_and(|instant| self.is_past(instant));
+        self.raise_if(is_stalled, || Alert::Stalled(attempt()));
+        if let Some(rollback) = rollout.rollback.as_ref().filter(|_| rollout.is_reverting()) {
+            // An operator who asked for it needs to hear only of hosts that stayed behind.
+            let is_news = rollback.command.is_none()
+                || (!rollout.state.is_live()
+                    && state.seats(rollout).any(|seat| revert::is_missing(state, seat)));
+            self.raise_if(is_news, || Alert::RolledBack(attempt()));
+        }
+        for &wave in rollout.unverified.iter().filter(|_| rollout.is_delivering()) {
+            let is_proved =
+                state.wave(rollout, wave).any(|seat| seat.member.step == Step::Converged);
+            self.raise_if(!is_proved, || Alert::Unverified(attempt(), wave));
+        }
+    }
+
+    fn of_members(&mut self, rollout: &Rollout) {
+        let state = self.state;
+        let is_at_rest = |seat: &Seat| seat.member.step != Step::Pending && !seat.host.has_slot();
+        for seat in state.seats(rollout).filter(is_at_rest).filter(|seat| state.covers(*seat)) {
+            let name = || seat.host.name.clone();
+            self.raise_if(needs_a_reboot(seat), || Alert::NeedsReboot(rollout.attempt.clone()));
+            match &seat.member.failure {
+                _ if seat.member.aside.is_some() => {}
+                Some(Failure::Refused(_)) => self.raise_if(true, || Alert::Refused(name())),
+                Some(Failure::RevertFailed { .. }) => {
+                    self.raise_if(true, || Alert::HostFailed(name()))
+                }
+                // Otherwise the rollout's own alert names it.
+                Some(_) => self.raise_if(rollout.is_delivering(), || Alert::HostFailed(name())),
+                None if seat.member.step == Step::Converged && rollout.rollback.is_none() => {
+                    self.raise_if(
+                        !seat.host.runs(&seat.planned.closure),
+                        || Alert::Drifted(name()),
+                    );
+                }
+                None => {}
+            }
+        }
+    }
+
+    fn of_hosts(&mut self) {
+        let state = self.state;
+        for (id, host) in state.hosts.ids().zip(state.hosts.iter()) {
+            let Some(channel) = host.channel else { continue };
+            let name = || host.name.clone();
+            self.raise_if(host.silent, || Alert::Silent(name()));
+            self.raise_if(matches!(host.presence, Some(Presence::Skewed { .. })), || {
+                Alert::ClockSkew(name())
+            });
+            if matches!(host.health(), Health::Failed(_)) && !host.has_slot() {
+                let seat = state.acting(channel).and_then(|acting| state.seat_of(acting, id));
+                let is_known = seat.is_some_and(|seat| seat.member.step == Step::Failed);
+                self.raise_if(!is_known, || Alert::Unhealthy(name()));
+            }
+        }
+    }
+}
+
+fn needs_a_reboot(seat: Seat) -> bool {
+    let reboots_itself = || gates::reboot_due_at(seat).is_some() && seat.rollout.is_delivering();
+    seat.member.step == Step::RevertDeferred || (wave::awaits_reboot(seat) && !reboots_itself())
+}
+
+/// The signature that a channel's next dispatch would rest on.
+pub fn watched_signing(state: &State, id: ChannelId) -> Option<&Signing> {
+    let advancing = state.live(id).filter(|live| live.is_advancing()).map(|live| &live.signing);
+    let newest = state[id].queue.last().map(|offer| &offer.signing);
+    advancing.or(newest).or_else(|| Some(&state[state[id].latest?].signing))
+}

@@ -1,0 +1,138 @@
+//! What each alert says, and the command that deals with it.
+
+use nixfleet_proto::{
+    ChannelName, HostName, Text,
+    command::Action,
+    log::{Alert, Names, Presence, Reason, SourceProblem},
+    report::Health,
+    time::{Span, Timestamp},
+};
+
+use super::{needs_a_reboot, watched_signing};
+use crate::{
+    State,
+    events::skew,
+    explain::{Explainer, Explanation, Subject, command_line},
+    gates::revert,
+    state::{Rollout, Seat},
+};
+
+type Wording = (Text, Option<Text>);
+
+pub fn describe<'a>(
+    state: &'a State,
+    explainer: &Explainer<'a>,
+    alert: &Alert,
+    now: Timestamp,
+) -> Wording {
+    let wording = match (alert.attempt(), alert.host()) {
+        (Some(attempt), _) => {
+            state.attempt(attempt).map(|rollout| of_rollout(state, explainer, alert, rollout, now))
+        }
+        (_, Some(host)) => of_host(state, explainer, alert, host),
+        _ => of_supply(state, explainer, alert, now),
+    };
+    wording.unwrap_or_else(|| (alert.kind().into(), None))
+}
+
+fn plain(message: String) -> Wording {
+    (message.into(), None)
+}
+
+fn told(Explanation { sentence, command, .. }: Explanation) -> Wording {
+    (sentence, command)
+}
+
+fn of_rollout<'a>(
+    state: &'a State,
+    explainer: &Explainer<'a>,
+    alert: &Alert,
+    rollout: &'a Rollout,
+    now: Timestamp,
+) -> Wording {
+    let id = &rollout.attempt.id;
+    let names = |is_one: &dyn Fn(Seat) -> bool| -> Names {
+        state.seats(rollout).filter(|seat| is_one(*seat)).map(|seat| &seat.host.name).collect()
+    };
+    match (alert, &rollout.reason) {
+        (Alert::RolledBack(_), Reason::RolledBack { after, .. }) => {
+            let missing = names(&|seat| revert::is_missing(state, seat));
+            let reason = Reason::RolledBack { after: after.clone(), missing };
+            let resume = Action::Resume { rollout: id.clone(), skip_failed: false };
+            let message = format!("{id} was rolled back: {reason}; push a fix, or resume it.");
+            (message.into(), Some(command_line(&resume)))
+        }
+        (Alert::Stalled(_), _) => {
+            let (cause, command) = told(explainer.explain(Subject::Rollout(rollout)));
+            let quiet = Span::between(rollout.progress_at, now);
+            (format!("No progress for {quiet}: {cause}").into(), command)
+        }
+        (Alert::NeedsReboot(_), _) => {
+            plain(format!("{id} waits for a reboot of {}.", names(&needs_a_reboot)))
+        }
+        (Alert::Unverified(_, wave), _) => plain(format!(
+            "Wave {wave} of {id} passed with no host verified; set minHealthy to forbid that."
+        )),
+        _ => told(explainer.explain(Subject::Rollout(rollout))),
+    }
+}
+
+fn of_host<'a>(
+    state: &'a State,
+    explainer: &Explainer<'a>,
+    alert: &Alert,
+    name: &HostName,
+) -> Option<Wording> {
+    let id = state.hosts.id(name)?;
+    let host = &state.hosts[id];
+    let seat = match (alert, host.presence, host.health()) {
+        (Alert::ClockSkew(_), Some(Presence::Skewed { ahead_seconds }), _) => {
+            let by = skew(ahead_seconds);
+            return Some(plain(format!("The clock of {name} is {by}, so it gets no release.")));
+        }
+        (Alert::Unhealthy(_), _, Health::Failed(fault)) => {
+            return Some(plain(format!("{name} is unhealthy: {fault}")));
+        }
+        (Alert::Silent(_), ..) => state.ordered_seat(id)?,
+        _ => {
+            let serving = state.serving().into_iter().map(|key| &state[key]);
+            serving
+                .filter_map(|rollout| state.seat_of(rollout, id))
+                .find(|seat| state.covers(*seat))?
+        }
+    };
+    Some(told(explainer.explain(Subject::Seat(seat))))
+}
+
+fn of_supply<'a>(
+    state: &'a State,
+    explainer: &Explainer<'a>,
+    alert: &Alert,
+    now: Timestamp,
+) -> Option<Wording> {
+    let fresh_until =
+        |name: &ChannelName| Some(watched_signing(state, state.channel_id(name)?)?.fresh_until);
+    let stays = if state.release.is_some() { " The last good release stays in force." } else { "" };
+    Some(match (alert, &state.source_problem) {
+        (Alert::Stale(channel), _) => plain(format!(
+            "The signature of channel {channel} went stale at {:.0}, so no host is dispatched; \
+             sign a release.",
+            fresh_until(channel)?
+        )),
+        (Alert::Expiring(channel), _) => plain(format!(
+            "The signature of channel {channel} goes stale in {}; check that CI still signs.",
+            Span::between(now, fresh_until(channel)?)
+        )),
+        (Alert::ChannelHeld(id), _) => {
+            let channel = state.channel_id(&id.channel)?;
+            told(explainer.explain(Subject::Offer(channel, state[channel].queue.last()?)))
+        }
+        (_, Some(SourceProblem::Rejected(why))) => {
+            plain(format!("A release was rejected: {why}.{stays}"))
+        }
+        (_, Some(SourceProblem::Unreadable(why))) => {
+            plain(format!("The release source cannot be read: {why}.{stays}"))
+        }
+        (_, None) => return None,
+    })
+}

@@ -1,0 +1,277 @@
+//! Tells a log entry as events. It needs no state, so any stretch of the log can be told.
+
+use std::{collections::BTreeMap, fmt::Display};
+
+use nixfleet_proto::{
+    Attempt, Digest, HostName, HostState, RolloutId, RolloutState, Text,
+    command::{Action, Answer},
+    log::{
+        Aside, BudgetUse, Cause, Decision, Dispatch, Entry, Fact, Move, OrderKind, Presence,
+        Reason, Rejection, SourceProblem, Step,
+    },
+    time::{Span, Timestamp},
+    view::{Event, EventKind as Kind},
+};
+
+/// The events of an entry, numbered from `first`.
+pub fn events(entry: &Entry, first: u64) -> Vec<Event> {
+    let facts = entry.facts.iter().filter_map(fact);
+    let decisions = entry.decisions.iter().map(|made| decision(made, entry.at));
+    let numbered = (first..).zip(facts.chain(decisions));
+    numbered.map(|(seq, Draft(event))| Event { seq, ts: entry.at, ..event }).collect()
+}
+
+/// How many events an entry has. Reports and commands have none: what follows from them does.
+pub(crate) fn count(entry: &Entry) -> u64 {
+    let told =
+        entry.facts.iter().filter(|fact| !matches!(fact, Fact::Report(_) | Fact::Command(_)));
+    (told.count() + entry.decisions.len()) as u64
+}
+
+/// The answers to commands, by nonce. The first answer for a nonce is the one that counts.
+pub fn answers(entry: &Entry) -> Vec<(Digest, Answer)> {
+    let given = entry.decisions.iter().filter_map(|decision| match decision {
+        Decision::Answer { nonce, answer, .. } => Some((*nonce, answer.clone())),
+        _ => None,
+    });
+    let rejected = entry.facts.iter().filter_map(|fact| match fact {
+        Fact::Rejected(Rejection::Command { nonce, reason }) => {
+            Some(((*nonce)?, Answer { done: false, message: reason.clone() }))
+        }
+        _ => None,
+    });
+    given.chain(rejected).collect()
+}
+
+fn fact(fact: &Fact) -> Option<Draft> {
+    Some(match fact {
+        Fact::Report(_) | Fact::Command(_) => return None,
+        Fact::Release(digest) => {
+            tell(Kind::Release, format_args!("release {digest:.12} is in force"))
+        }
+        Fact::Source(None) => tell(Kind::Release, "the source serves the release in force"),
+        Fact::Source(Some(SourceProblem::Unreadable(why))) => {
+            tell(Kind::Release, format_args!("the source cannot be read: {why}"))
+        }
+        Fact::Source(Some(SourceProblem::Rejected(why))) => {
+            tell(Kind::Rejection, format_args!("a release was rejected: {why}"))
+        }
+        Fact::Presence { host, presence } => match presence {
+            Presence::Online => tell(Kind::Presence, "online"),
+            Presence::Offline => tell(Kind::Presence, "offline"),
+            Presence::Skewed { ahead_seconds } => tell(
+                Kind::Presence,
+                format_args!("online, with its clock {}", skew(*ahead_seconds)),
+            ),
+        }
+        .host(host),
+        Fact::Outage { since, grace_seconds } => tell(
+            Kind::Presence,
+            format_args!(
+                "hosts may not have been heard since {since:.0}; deadlines wait {grace_seconds}s"
+            ),
+        ),
+        Fact::Rejected(Rejection::Report { host, reason }) => {
+            tell(Kind::Rejection, format_args!("a report was rejected: {reason}")).host(host)
+        }
+        Fact::Rejected(Rejection::Command { reason, .. }) => {
+            tell(Kind::Rejection, format_args!("a command was rejected: {reason}"))
+        }
+    })
+}
+
+pub(crate) fn skew(ahead_seconds: i64) -> String {
+    let way = if ahead_seconds < 0 { "behind" } else { "ahead" };
+    format!("{} {way}", Span(ahead_seconds.unsigned_abs()))
+}
+
+fn decision(decision: &Decision, now: Timestamp) -> Draft {
+    use Decision as D;
+    let of_rollout = |reason: &dyn Display| tell(Kind::Rollout, reason);
+    let of_hosts = |rollout, hosts, reason: &str| tell(Kind::Host, reason).of(rollout).hosts(hosts);
+    match decision {
+        D::Queue { id, .. } => of_rollout(&"queued").id(id),
+        D::Renew { id, .. } => tell(Kind::Release, "signed again").id(id),
+        D::Delay { id, wait, .. } => tell(Kind::Wait, wait).id(id),
+        D::Waive { id, .. } => of_rollout(&"let past its channel edges").id(id),
+        D::Drop { rollout, reason, .. } => {
+            of_rollout(reason).of(rollout).going(RolloutState::Opening, RolloutState::Superseded)
+        }
+        D::Open { rollout, .. } => {
+            of_rollout(&format_args!("opens: {}", Reason::Verified)).of(rollout)
+        }
+        D::State { rollout, from, to, reason, budgets } => {
+            of_rollout(reason).of(rollout).going(from, to).using(budgets)
+        }
+        D::RollBack { rollout, .. } => of_rollout(&"its hosts are sent back").of(rollout),
+        D::Prune { rollout, from } => {
+            of_rollout(&"it ended long ago").of(rollout).going(from, &RolloutState::Pruned)
+        }
+        D::Pass { rollout, wave, hosts, healthy } => {
+            let reason = format!("wave {wave} passed, with {healthy} of {hosts} hosts healthy");
+            tell(Kind::Wave, reason).of(rollout).wave(*wave)
+        }
+        D::Rewind { rollout, wave } => {
+            tell(Kind::Wave, format_args!("wave {wave} must pass again")).of(rollout).wave(*wave)
+        }
+        D::Approve { rollout, wave } => {
+            tell(Kind::Wave, format_args!("wave {wave} is approved")).of(rollout).wave(*wave)
+        }
+        D::Dispatch(dispatch) => dispatched(dispatch),
+        D::Move(change) => moved(change, now),
+        D::Wait { rollout, wave, hosts, wait, skipped } => {
+            let lead = if *skipped { "skipped: " } else { "" };
+            tell(Kind::Wait, format_args!("{lead}{wait}")).of(rollout).wave(*wave).hosts(hosts)
+        }
+        D::Download { rollout, hosts, .. } => {
+            tell(Kind::Download, "told to download ahead").of(rollout).hosts(hosts)
+        }
+        D::Leave { rollout, hosts } => of_hosts(rollout, hosts, "no longer in this channel"),
+        D::Rejoin { rollout, hosts } => of_hosts(rollout, hosts, "back in this channel"),
+        D::SetAside { rollout, hosts, aside } => of_hosts(
+            rollout,
+            hosts,
+            match aside {
+                Some(Aside::Skipped) => "left out by `host skip`",
+                Some(Aside::Failed) => "left out by `resume --skip-failed`",
+                None => "no longer left out",
+            },
+        ),
+        D::Quarantine { rollout, host } => {
+            tell(Kind::Host, "its target is quarantined").of(rollout).host(host)
+        }
+        D::Lift { rollout, hosts } => of_hosts(rollout, hosts, "the quarantine is lifted"),
+        D::Hold { host, hold: Some(_) } => tell(Kind::Host, "held").host(host),
+        D::Hold { host, hold: None } => tell(Kind::Host, "no longer held").host(host),
+        D::GiveUp { host, .. } => tell(Kind::Host, "no longer waited for").host(host),
+        D::EndBackoff => tell(Kind::Command, "every backoff ends"),
+        D::Answer { by, action, reason, answer, .. } => {
+            let reason = reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
+            let refused = if answer.done { "" } else { "refused: " };
+            let told = format!("{by} ran `{action}`{reason}: {refused}{}", answer.message);
+            tell(Kind::Command, told).about(action)
+        }
+        D::Raise { alert, message } => {
+            tell(Kind::Alert, format_args!("{}: {message}", alert.kind())).alert(alert)
+        }
+        D::Clear { alert } => {
+            tell(Kind::Alert, format_args!("{}: cleared", alert.kind())).alert(alert)
+        }
+    }
+}
+
+fn dispatched(dispatch: &Dispatch) -> Draft {
+    let Dispatch { rollout, host, wave, from, order, closure, budgets } = dispatch;
+    let verb =
+        if matches!(order, OrderKind::Revert { .. }) { "sent back to" } else { "dispatched to" };
+    let draft = tell(Kind::Host, format_args!("{verb} {closure}")).of(rollout).host(host);
+    draft.wave(*wave).going(from, &HostState::Activating).using(budgets)
+}
+
+fn moved(change: &Move, now: Timestamp) -> Draft {
+    let Move { rollout, host, wave, from, step, failure, cause, budgets } = change;
+    let failure = failure.as_ref().map(ToString::to_string).unwrap_or_default();
+    let doing = match step {
+        Step::Soaking { until } => format!("confirmed; soaking for {}", Span::between(now, *until)),
+        Step::Downloading { .. } => "accepted; downloading".into(),
+        step => step.to_string(),
+    };
+    let reason = match cause {
+        Cause::Reported(None) => doing,
+        Cause::Reported(Some(remark)) => format!("{doing}: {remark}"),
+        Cause::Failure => failure,
+        Cause::Silence => format!("{failure}; it keeps its slot until it reports"),
+        Cause::AlreadyThere => "it already runs its target, and has passed on it".into(),
+        Cause::PutOff { decline, until } => {
+            let why =
+                decline.as_ref().map_or("it did not accept in time".into(), ToString::to_string);
+            format!("{why}; next try in {}", Span::between(now, *until))
+        }
+        Cause::Outage => "it went back while the bus was down, and is tried again".into(),
+        Cause::Retry => "an operator has it tried again".into(),
+        Cause::Forgot => "its agent has no record of this, so it is tried again".into(),
+        Cause::Drifted(Some(running)) => format!("it has drifted to {running}"),
+        Cause::Drifted(None) => "it has drifted, and runs nothing".into(),
+        Cause::Removed => "it is no longer in the fleet".into(),
+    };
+    let draft = tell(Kind::Host, reason).of(rollout).host(host).wave(*wave);
+    draft.going(from, &step.state()).using(budgets)
+}
+
+/// An event that has yet to get its number and time.
+struct Draft(Event);
+
+fn tell(kind: Kind, reason: impl Display) -> Draft {
+    Draft(Event {
+        seq: 0,
+        ts: Timestamp::UNIX_EPOCH,
+        kind,
+        rollout: None,
+        attempt: None,
+        wave: None,
+        host: None,
+        hosts: Vec::new(),
+        transition: None,
+        reason: Text::new(reason),
+        budgets: BTreeMap::new(),
+    })
+}
+
+impl Draft {
+    fn id(self, id: &RolloutId) -> Self {
+        Self(Event { rollout: Some(id.clone()), ..self.0 })
+    }
+
+    fn of(self, attempt: &Attempt) -> Self {
+        Self(Event { attempt: Some(attempt.number), ..self.id(&attempt.id).0 })
+    }
+
+    fn wave(self, wave: u32) -> Self {
+        Self(Event { wave: Some(wave), ..self.0 })
+    }
+
+    fn host(self, host: &HostName) -> Self {
+        Self(Event { host: Some(host.clone()), ..self.0 })
+    }
+
+    fn hosts(self, hosts: &[HostName]) -> Self {
+        match hosts {
+            [host] => self.host(host),
+            _ => Self(Event { hosts: hosts.to_vec(), ..self.0 }),
+        }
+    }
+
+    fn going<S: Display + PartialEq>(self, from: S, to: S) -> Self {
+        Self(Event { transition: (from != to).then(|| format!("{from} -> {to}")), ..self.0 })
+    }
+
+    /// A budget over tags goes by its tags alone.
+    fn using(self, budgets: &[BudgetUse]) -> Self {
+        let budgets = budgets.iter().map(|BudgetUse { name, used, cap }| {
+            let name = name.as_str().strip_prefix("tags=").unwrap_or(name.as_str());
+            (name.to_owned(), format!("{used}/{cap} in flight"))
+        });
+        Self(Event { budgets: budgets.collect(), ..self.0 })
+    }
+
+    fn alert(self, alert: &nixfleet_proto::log::Alert) -> Self {
+        Self(Event {
+            rollout: alert.rollout().cloned(),
+            attempt: alert.attempt().map(|attempt| attempt.number),
+            host: alert.host().cloned(),
+            ..self.0
+        })
+    }
+
+    fn about(self, action: &Action) -> Self {
+        match action {
+            Action::Pause(id)
+            | Action::Resume { rollout: id, .. }
+            | Action::Cancel(id)
+            | Action::Rollback(id)
+            | Action::Approve(id) => self.id(id),
+            Action::Hold(host) | Action::Unhold(host) | Action::Skip(host) => self.host(host),
+            Action::Nudge => self,
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! Where a host stands: against the newest release, and within one rollout.
+
+use nixfleet_proto::{
+    RolloutState,
+    command::Action,
+    log::{Aside, Failure, Step, Wait},
+    plan::ChannelPlan,
+    report::{Health, Stage},
+    view::WhyCode as Code,
+};
+
+use super::{Explainer, Explanation, Link, Subject, link};
+use crate::{
+    gates::{self, Gates, availability, revert::Reverts},
+    stages::flights,
+    state::{ChannelId, Host, HostId, Rollout, Seat},
+};
+
+impl<'a> Explainer<'a> {
+    /// Why a listed host has, or has not, upgraded.
+    pub fn host(&self, id: HostId, channel: ChannelId) -> Explanation {
+        self.follow(self.state.hosts[id].name.as_str(), self.first_link(id, channel))
+    }
+
+    fn first_link(&self, id: HostId, channel: ChannelId) -> Link<'a> {
+        let (state, host) = (self.state, &self.state.hosts[id]);
+        if let Some(flying) = state.ordered_seat(id).filter(|_| host.in_flight) {
+            return self.seat(flying);
+        }
+        let seat = state.acting(channel).and_then(|acting| state.seat_of(acting, id));
+        let seat = seat.filter(|seat| !seat.member.left);
+        let is_in_hand =
+            |seat: &Seat| seat.rollout.state.is_live() && seat.member.step != Step::Converged;
+        if let Some(seat) = seat.filter(is_in_hand) {
+            return self.seat(seat);
+        }
+
+        // Something newer matters only if it would change the host, or nothing else holds it.
+        let matters = |plan: &ChannelPlan| {
+            let planned = plan.hosts.binary_search_by(|planned| planned.name.cmp(&host.name));
+            seat.is_none() || planned.is_ok_and(|index| !host.has_passed(&plan.hosts[index]))
+        };
+        let latest = state[channel].latest.map(|key| &state[key]);
+        let blocked = latest.filter(|latest| latest.state == RolloutState::Failed);
+        match (state[channel].queue.last(), blocked, seat) {
+            (Some(offer), ..) if matters(&offer.plan) => {
+                let code = self.offer(channel, offer).code;
+                link(code, format!("waits for {}", offer.plan.id))
+                    .then(Subject::Offer(channel, offer))
+            }
+            (None, Some(blocked), _) if matters(blocked.plan()) => self.stopped_by(blocked),
+            (.., Some(seat)) => self.seat(seat),
+            (.., None) => link(Code::Queued, "is in no rollout yet; sign a release to start one"),
+        }
+    }
+
+    pub(super) fn seat(&self, seat: Seat<'a>) -> Link<'a> {
+        let (rollout, id) = (seat.rollout, &seat.rollout.attempt.id);
+        if rollout.is_reverting() && Reverts::is_due(self.state, seat) && !seat.host.in_flight {
+            return self.owed_revert(seat);
+        }
+        match seat.member.step {
+            step if step.is_in_flight() => {
+                link(Code::InFlight, format!("is {} ({id})", self.flight(seat)))
+            }
+            Step::Deferred | Step::RevertDeferred => self.deferred(seat),
+            _ if seat.host.silent => self.wait(seat, &Wait::Silent, seat.member.failure.as_ref()),
+            Step::Failed | Step::Reverted => self.failed(seat),
+            Step::Converged => self.converged(seat),
+            _ if rollout.is_delivering() => self.gated(seat),
+            _ => self.stopped_by(rollout),
+        }
+    }
+
+    /// Such as `soaking, 4m left`.
+    pub(super) fn flight(&self, seat: Seat) -> String {
+        let step = seat.member.step;
+        match (step, seat.host.health(), flights::deadline(self.state, step)) {
+            (Step::Soaking { .. }, Health::Failing(fault) | Health::Failed(fault), _) => {
+                format!("soaking, but {fault}")
+            }
+            (Step::Soaking { until }, ..) if until > self.now => {
+                format!("soaking, {} left", self.until(until))
+            }
+            (Step::Soaking { .. }, ..) => "soaking, waiting for its probes".into(),
+            (_, _, Some(deadline)) => format!("{step}, {} to its deadline", self.until(deadline)),
+            _ => step.to_string(),
+        }
+    }
+
+    fn gated(&self, seat: Seat<'a>) -> Link<'a> {
+        // Along a chain of edges, setting the gates up for each link would take quadratic time.
+        let known = seat.member.wait.clone().filter(|wait| matches!(wait, Wait::Edge { .. }));
+        let gates = || Gates::new(self.state, seat.rollout, self.now);
+        match known.or_else(|| gates().check(self.state, self.ledger(), seat).err()) {
+            Some(wait) => self.wait(seat, &wait, None),
+            None => link(Code::Queued, "is dispatched at the next tick"),
+        }
+    }
+
+    fn owed_revert(&self, seat: Seat<'a>) -> Link<'a> {
+        let id = &seat.rollout.attempt.id;
+        let cause =
+            match Reverts::new(self.state, seat.rollout).check(self.state, self.ledger(), seat) {
+                Ok(_) => link(Code::Reverted, "is sent back at the next tick"),
+                Err(wait) => self.wait(seat, &wait, None),
+            };
+        Link {
+            code: Code::Reverted,
+            clause: format!("has yet to go back from {id}: it {}", cause.clause),
+            ..cause
+        }
+    }
+
+    fn deferred(&self, seat: Seat<'a>) -> Link<'a> {
+        let work = seat.host.report.as_ref().and_then(|report| report.work.as_ref());
+        let why = match work.map(|work| &work.stage) {
+            Some(Stage::Deferred(why)) => format!(" ({why})"),
+            _ => String::new(),
+        };
+        let staged = format!("is {}{why}", seat.member.step);
+        let cause = match gates::reboot_due_at(seat).filter(|_| seat.rollout.is_delivering()) {
+            Some(due) if due <= self.now => self.gated(seat),
+            Some(_) => link(Code::Window, "reboots in its next window"),
+            None => return link(Code::NeedsReboot, format!("{staged}; reboot it")),
+        };
+        Link { code: Code::NeedsReboot, clause: format!("{staged}, and {}", cause.clause), ..cause }
+    }
+
+    fn failed(&self, seat: Seat<'a>) -> Link<'a> {
+        let (rollout, id) = (seat.rollout, &seat.rollout.attempt.id);
+        let Some(failure) = &seat.member.failure else {
+            return self.resumable(
+                rollout,
+                link(Code::Reverted, format!("went back from {id}: {}", rollout.reason)),
+            );
+        };
+        let (code, what) = match (failure, seat.member.step) {
+            (Failure::Quarantined, _) => (Code::Quarantined, format!("is not given {id}")),
+            (_, Step::Reverted) => (Code::Reverted, format!("failed on {id} and went back")),
+            _ => (Code::Failed, format!("failed on {id}")),
+        };
+        let left_out =
+            if seat.member.aside == Some(Aside::Failed) { "it is left out; " } else { "" };
+        self.resumable(
+            rollout,
+            link(code, format!("{what}: {failure}; {left_out}push a fix, or try it again")),
+        )
+    }
+
+    fn resumable(&self, rollout: &Rollout, link: Link<'a>) -> Link<'a> {
+        match rollout.state.is_live() && rollout.rollback.is_some() {
+            true => link,
+            false => link.ended_by(Action::Resume {
+                rollout: rollout.attempt.id.clone(),
+                skip_failed: false,
+            }),
+        }
+    }
+
+    fn converged(&self, seat: Seat<'a>) -> Link<'a> {
+        let (host, target, id) = (seat.host, &seat.planned.closure, &seat.rollout.attempt.id);
+        if !host.runs(target) {
+            let running = host.running().map_or("nothing".into(), ToString::to_string);
+            return link(
+                Code::Drifted,
+                format!(
+                    "has drifted: it runs {running}, not {target} of {id}; switch it back, push a \
+                 release, or set onDrift = \"correct\""
+                ),
+            );
+        }
+        if seat.rollout.rollback.is_some() {
+            return link(Code::UpToDate, format!("runs {target}, which {id} did not change"));
+        }
+        let up_to_date =
+            |remark: &str| link(Code::UpToDate, format!("runs {target} of {id}{remark}"));
+        let skip = Action::Skip(host.name.clone());
+        match host.health() {
+            Health::Passing => up_to_date(&offline_remark(host)),
+            Health::Unknown if !seat.rollout.state.is_live() => up_to_date(&offline_remark(host)),
+            Health::Unknown => up_to_date(", but has no probe results yet").ended_by(skip),
+            Health::Failing(fault) | Health::Failed(fault) => up_to_date(&format!(", but {fault}")),
+        }
+    }
+
+    /// For a host that a rollout has not reached, and will not as things stand.
+    fn stopped_by(&self, rollout: &'a Rollout) -> Link<'a> {
+        let clause = if rollout.state.is_live() { "waits for" } else { "was not given" };
+        link(self.rollout(rollout).code, format!("{clause} {}", rollout.attempt.id))
+            .then(Subject::Rollout(rollout))
+    }
+}
+
+fn offline_remark(host: &Host) -> String {
+    match availability::check_host(host) {
+        Err(Wait::Offline) => ", as far as is known: it is offline".into(),
+        _ => String::new(),
+    }
+}

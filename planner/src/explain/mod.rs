@@ -1,0 +1,136 @@
+//! Follows a wait to its root, and says it in one sentence.
+//!
+//! It only puts into words what the gates answer, and judges nothing itself.
+
+mod host;
+mod rollout;
+mod wait;
+
+use std::cell::OnceCell;
+
+use nixfleet_proto::{
+    Text,
+    command::Action,
+    time::{Span, Timestamp},
+    view::WhyCode,
+};
+
+use crate::{
+    State,
+    gates::budget::Ledger,
+    state::{ChannelId, Offer, Rollout, Seat},
+};
+
+/// How many links of a long chain are told at its start, and at its end.
+const TOLD: usize = 3;
+
+pub struct Explainer<'a> {
+    state: &'a State,
+    now: Timestamp,
+    ledger: OnceCell<Ledger>,
+}
+
+pub struct Explanation {
+    /// Of the first link.
+    pub code: WhyCode,
+    pub sentence: Text,
+    /// The command line that ends the wait nearest to the root.
+    pub command: Option<Text>,
+}
+
+/// Something that can wait.
+#[derive(Clone, Copy)]
+pub enum Subject<'a> {
+    Seat(Seat<'a>),
+    Rollout(&'a Rollout),
+    Offer(ChannelId, &'a Offer),
+}
+
+/// What a subject does or waits for. If that is another subject, the clause ends with its name.
+struct Link<'a> {
+    code: WhyCode,
+    clause: String,
+    next: Option<Subject<'a>>,
+    action: Option<Action>,
+}
+
+fn link<'a>(code: WhyCode, clause: impl Into<String>) -> Link<'a> {
+    Link { code, clause: clause.into(), next: None, action: None }
+}
+
+impl<'a> Link<'a> {
+    fn then(self, next: Subject<'a>) -> Self {
+        Self { next: Some(next), ..self }
+    }
+
+    fn ended_by(self, action: Action) -> Self {
+        Self { action: Some(action), ..self }
+    }
+}
+
+impl Subject<'_> {
+    fn name(self) -> String {
+        match self {
+            Self::Seat(seat) => seat.host.name.to_string(),
+            Self::Rollout(rollout) => rollout.attempt.id.to_string(),
+            Self::Offer(_, offer) => offer.plan.id.to_string(),
+        }
+    }
+}
+
+impl<'a> Explainer<'a> {
+    pub fn new(state: &'a State, now: Timestamp) -> Self {
+        Self { state, now, ledger: OnceCell::new() }
+    }
+
+    pub fn explain(&self, subject: Subject<'a>) -> Explanation {
+        self.follow(&subject.name(), self.link(subject))
+    }
+
+    fn link(&self, subject: Subject<'a>) -> Link<'a> {
+        match subject {
+            Subject::Seat(seat) => self.seat(seat),
+            Subject::Rollout(rollout) => self.rollout(rollout),
+            Subject::Offer(channel, offer) => self.offer(channel, offer),
+        }
+    }
+
+    /// Every link leads to an earlier wave, host or channel, so the chain has an end.
+    fn follow(&self, name: &str, first: Link<'a>) -> Explanation {
+        let links: Vec<_> =
+            std::iter::successors(Some(first), |link| Some(self.link(link.next?))).collect();
+        let mut sentence = format!("{name} {}", links[0].clause);
+        let untold = TOLD..links.len().saturating_sub(TOLD);
+        for (index, link) in links.iter().enumerate().skip(1) {
+            match link.next.filter(|_| untold.contains(&index)) {
+                Some(next) if index + 1 == untold.end => {
+                    sentence += &format!(", and so on to {}", next.name());
+                }
+                Some(_) => {}
+                None => sentence += &format!(", which {}", link.clause),
+            }
+        }
+        let action = links.iter().rev().find_map(|link| link.action.as_ref());
+        Explanation {
+            code: links[0].code,
+            sentence: Text::new(format!("{}.", sentence.trim_end().trim_end_matches('.'))),
+            command: action.map(command_line),
+        }
+    }
+
+    fn ledger(&self) -> &Ledger {
+        self.ledger.get_or_init(|| Ledger::binding(self.state))
+    }
+
+    fn until(&self, instant: Timestamp) -> Span {
+        Span::between(self.now, instant)
+    }
+
+    fn since(&self, instant: Timestamp) -> Span {
+        Span::between(instant, self.now)
+    }
+}
+
+pub fn command_line(action: &Action) -> Text {
+    Text::new(format_args!("nixfleet {action}"))
+}

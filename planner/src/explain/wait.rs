@@ -1,0 +1,234 @@
+//! Each wait of a host, with what ends it.
+
+use nixfleet_proto::{
+    HostName,
+    command::Action,
+    log::{Aside, Failure, Presence, Wait},
+    report::Decline,
+    view::WhyCode as Code,
+};
+
+use super::{Explainer, Link, Subject, link};
+use crate::{
+    events::skew,
+    gates::wave::{self, Verdict},
+    state::{HostId, Seat},
+};
+
+/// How many of the hosts that fill a budget are named.
+const NAMED: usize = 3;
+
+impl<'a> Explainer<'a> {
+    pub(super) fn wait(&self, seat: Seat<'a>, wait: &Wait, failure: Option<&Failure>) -> Link<'a> {
+        let (host, id) = (seat.host, &seat.rollout.attempt.id);
+        let resume = || Action::Resume { rollout: id.clone(), skip_failed: false };
+        match wait {
+            Wait::Stale => {
+                link(Code::Stale, format!("waits for a fresh signature of {id}; sign a release"))
+            }
+            Wait::Quarantined => link(
+                Code::Quarantined,
+                format!(
+                    "will not be given {}, which failed on it before; push a fix, or try it again",
+                    seat.planned.closure
+                ),
+            )
+            .ended_by(resume()),
+            Wait::SetAside if seat.member.aside == Some(Aside::Failed) => {
+                link(Code::Failed, format!("failed on {id} before, and is left out"))
+                    .ended_by(resume())
+            }
+            Wait::SetAside => link(Code::Held, format!("is left out of {id} by `host skip`"))
+                .ended_by(Action::Unhold(host.name.clone())),
+            Wait::NotEnrolled => {
+                link(Code::NotEnrolled, "is not enrolled; give it a pubkey in the fleet file")
+            }
+            Wait::Revoked => link(Code::Revoked, "is revoked; give it a new key in the fleet file"),
+            Wait::OtherFlight => link(Code::InFlight, format!("is {}", self.occupant(seat.id))),
+            Wait::Silent => self.silent(seat, failure),
+            Wait::Offline => self.offline(seat),
+            Wait::Unheard => link(Code::Offline, "has not been heard from yet; start its agent"),
+            Wait::Held => match &host.hold {
+                Some(hold) => {
+                    let reason = hold.reason.as_ref().map(|reason| format!(" ({reason})"));
+                    link(
+                        Code::Held,
+                        format!("is held by {}{}", hold.by, reason.unwrap_or_default()),
+                    )
+                    .ended_by(Action::Unhold(host.name.clone()))
+                }
+                None => link(
+                    Code::Held,
+                    "is held by its owner; remove the file `hold` from its agent's state folder",
+                ),
+            },
+            Wait::ClockSkew => {
+                let by = match host.presence {
+                    Some(Presence::Skewed { ahead_seconds }) => skew(ahead_seconds),
+                    _ => "off".into(),
+                };
+                link(Code::ClockSkew, format!("has a clock that is {by}; set it right"))
+            }
+            Wait::Probing => {
+                link(Code::InFlight, "runs its target, and waits for its first probe results")
+            }
+            Wait::Wave => self.earlier_wave(seat),
+            Wait::Approval => link(
+                Code::Approval,
+                format!("waits for wave {} of {id} to be approved", seat.planned.wave),
+            )
+            .ended_by(Action::Approve(id.clone())),
+            Wait::Window { opens: Some(opens) } => link(
+                Code::Window,
+                format!(
+                    "waits for its window, which opens at {opens:.0} (in {})",
+                    self.until(*opens)
+                ),
+            ),
+            Wait::Window { opens: None } => {
+                link(Code::Window, "has windows that never overlap; change them in the fleet file")
+            }
+            Wait::Edge { gate } | Wait::GateFailed { gate } => self.edge(seat, gate),
+            Wait::Backoff => self.backoff(seat),
+            Wait::Budget { .. } => self.budget(seat),
+            Wait::DownloadSlot => link(
+                Code::Download,
+                format!(
+                    "waits for a turn to download (maxDownloads = {})",
+                    seat.rollout.policy().max_downloads.unwrap_or_default()
+                ),
+            ),
+            Wait::RevertOrder => {
+                link(Code::Reverted, "waits for the hosts that came after it to go back first")
+            }
+            Wait::NoWayBack => link(Code::Reverted, "ran nothing before; push a fix"),
+        }
+    }
+
+    fn silent(&self, seat: Seat<'a>, failure: Option<&Failure>) -> Link<'a> {
+        let name = &seat.host.name;
+        let earlier = self.state.ordered_seat(seat.id).unwrap_or(seat);
+        let how =
+            failure.or(earlier.member.failure.as_ref()).map(|failure| format!(" ({failure})"));
+        let clause = format!(
+            "went silent under {}{}, and keeps its slot until it reports or is skipped",
+            earlier.rollout.attempt.id,
+            how.unwrap_or_default()
+        );
+        let code = if failure.is_some() { Code::Failed } else { Code::Offline };
+        link(code, clause).ended_by(Action::Skip(name.clone()))
+    }
+
+    fn offline(&self, seat: Seat<'a>) -> Link<'a> {
+        let since = self.since(seat.host.presence_since);
+        let clause = match seat.host.report {
+            Some(_) => format!("has been offline for {since}, and catches up when it is back"),
+            None => "has never been heard from; start its agent".into(),
+        };
+        let offline = link(Code::Offline, clause);
+        let gates_others = !seat.rollout.layout.gated[seat.index].is_empty() && !seat.host.absent;
+        if gates_others { offline.ended_by(Action::Skip(seat.host.name.clone())) } else { offline }
+    }
+
+    fn earlier_wave(&self, seat: Seat<'a>) -> Link<'a> {
+        let (rollout, id) = (seat.rollout, &seat.rollout.attempt.id);
+        let lead = format!(
+            "is in wave {} of {id}, and waits for wave {}",
+            seat.planned.wave, rollout.passed
+        );
+        let rest = self.wave(rollout, wave::verdict(self.state, rollout));
+        Link { code: Code::Wave, clause: format!("{lead}, which {}", rest.clause), ..rest }
+    }
+
+    /// What the current wave does.
+    pub(super) fn wave(&self, rollout: &'a crate::state::Rollout, verdict: Verdict) -> Link<'a> {
+        let waits_for = |code, index| {
+            let seat = self.state.seat(rollout, index);
+            link(code, format!("waits for {}", seat.host.name)).then(Subject::Seat(seat))
+        };
+        match verdict {
+            Verdict::Passes { .. } | Verdict::Done => link(Code::Wave, "passes at the next tick"),
+            Verdict::Approval => link(Code::Approval, "waits to be approved")
+                .ended_by(Action::Approve(rollout.attempt.id.clone())),
+            Verdict::Host(index) => waits_for(Code::Wave, index),
+            Verdict::Reboots(index) => waits_for(Code::NeedsReboot, index),
+            Verdict::TooFewHealthy { healthy, needed } => {
+                let lack = format!(
+                    "has {healthy} of the {needed} healthy hosts that it needs (minHealthy)"
+                );
+                let is_unproven =
+                    |seat: &Seat| !seat.member.left && !seat.host.has_passed(seat.planned);
+                match self.state.wave(rollout, rollout.passed).find(is_unproven) {
+                    Some(seat) => {
+                        let missing = waits_for(Code::Wave, seat.index);
+                        Link { clause: format!("{lack} and {}", missing.clause), ..missing }
+                    }
+                    None => link(Code::Wave, format!("{lack}; push a release with other waves")),
+                }
+            }
+        }
+    }
+
+    fn edge(&self, seat: Seat<'a>, gate: &HostName) -> Link<'a> {
+        let mut edges = seat.rollout.plan().edges.iter();
+        let edge = edges.find(|edge| edge.gated == seat.host.name && edge.gates == *gate);
+        let reason = edge.and_then(|edge| edge.reason.as_ref()).map(|reason| format!(": {reason}"));
+        let waits =
+            link(Code::Edge, format!("waits for {gate} (edge{})", reason.unwrap_or_default()));
+        match self.state.hosts.id(gate).and_then(|id| self.state.seat_of(seat.rollout, id)) {
+            Some(gate) => waits.then(Subject::Seat(gate)),
+            None => waits,
+        }
+    }
+
+    fn backoff(&self, seat: Seat<'a>) -> Link<'a> {
+        let Some(backoff) = &seat.member.backoff else {
+            return link(Code::Busy, "is tried again soon");
+        };
+        let code = match backoff.decline {
+            Some(Decline::Download(_)) => Code::Download,
+            Some(Decline::Held) => Code::Held,
+            Some(Decline::Clock) => Code::ClockSkew,
+            Some(Decline::Busy(_) | Decline::Expired) | None => Code::Busy,
+        };
+        let why = backoff
+            .decline
+            .as_ref()
+            .map_or("it did not accept in time".into(), ToString::to_string);
+        let (left, next) = (self.until(backoff.until), backoff.tries + 1);
+        link(code, format!("gets try {next} in {left}, as {why}")).ended_by(Action::Nudge)
+    }
+
+    fn budget(&self, seat: Seat<'a>) -> Link<'a> {
+        let Some((budget, hosts)) = self.ledger().occupied(self.state, seat.id) else {
+            return link(Code::Budget, "gets a slot at the next tick");
+        };
+        let name = |id: &HostId| format!("{}, {}", self.state.hosts[*id].name, self.occupant(*id));
+        let mut named: Vec<_> = hosts.iter().take(NAMED).map(name).collect();
+        named.extend((hosts.len() > NAMED).then(|| format!("and {} more", hosts.len() - NAMED)));
+        let (used, cap) = (budget.used(), budget.cap);
+        let waits = link(
+            Code::Budget,
+            format!(
+                "waits for a slot in budget {} ({used}/{cap}: {})",
+                budget.name,
+                named.join("; ")
+            ),
+        );
+        match hosts.iter().map(|id| &self.state.hosts[*id]).find(|host| host.silent) {
+            Some(silent) => waits.ended_by(Action::Skip(silent.name.clone())),
+            None => waits,
+        }
+    }
+
+    /// Why a host counts in a budget.
+    fn occupant(&self, id: HostId) -> String {
+        let host = &self.state.hosts[id];
+        match self.state.ordered_seat(id) {
+            Some(seat) if host.in_flight => self.flight(seat),
+            _ if host.silent => "silent".into(),
+            _ if host.is_offline() => "offline".into(),
+            _ => "unhealthy".into(),
+        }
+    }
+}

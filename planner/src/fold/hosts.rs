@@ -1,0 +1,46 @@
+//! Folds the decisions about a host that outlast a rollout.
+
+use std::sync::Arc;
+
+use nixfleet_proto::{intent::Position, log::Hold};
+
+use super::{Fold, Place};
+use crate::state::HostId;
+
+/// How many failed closures are remembered for each host.
+const QUARANTINE_LIMIT: usize = 64;
+
+impl Fold<'_> {
+    pub(super) fn next_intent(&mut self, host: HostId) -> Position {
+        self.state.intents += 1;
+        self.state.hosts[host].intent = self.state.intents;
+        self.intents.push(host);
+        Position { epoch: self.state.epoch, sequence: self.state.intents }
+    }
+
+    pub(super) fn quarantine(&mut self, at: Place) {
+        let planned = &self.state[at.rollout].plan().hosts[at.index];
+        let target = (planned.closure.clone(), planned.probes_hash);
+        let quarantine = &mut self.state.hosts[at.host].quarantine;
+        if quarantine.len() == QUARANTINE_LIMIT {
+            quarantine.remove(0);
+        }
+        quarantine.push(target);
+    }
+
+    pub(super) fn lift(&mut self, at: Place) {
+        let planned = &self.state[at.rollout].plan().hosts[at.index];
+        let target = (planned.closure.clone(), planned.probes_hash);
+        self.state.hosts[at.host].quarantine.retain(|other| *other != target);
+    }
+
+    pub(super) fn hold(&mut self, host: HostId, hold: Option<Hold>) {
+        self.state.hosts[host].hold = hold.map(Arc::new);
+    }
+
+    pub(super) fn give_up(&mut self, host: HostId, absent: bool) {
+        let host = &mut self.state.hosts[host];
+        host.silent = false;
+        host.absent = absent;
+    }
+}

@@ -1,0 +1,157 @@
+//! Folds the decisions about a host within a rollout.
+
+use std::sync::Arc;
+
+use nixfleet_proto::{
+    log::{Cause, Dispatch, Move, OrderKind, Step, Wait},
+    time::Timestamp,
+};
+
+use super::{Fold, FoldError, Place};
+use crate::state::{Backoff, Download, Member, Order, Origin};
+
+impl Fold<'_> {
+    pub(super) fn member(&mut self, at: Place) -> &mut Member {
+        &mut self.state[at.rollout].members[at.index]
+    }
+
+    pub(super) fn dispatch(&mut self, dispatch: &Dispatch) -> Result<(), FoldError> {
+        self.dispatch_at(self.place(self.key(&dispatch.rollout)?, &dispatch.host)?, dispatch);
+        Ok(())
+    }
+
+    pub fn dispatch_at(&mut self, at: Place, dispatch: &Dispatch) {
+        let id = self.next_intent(at.host);
+        let signed_at = self.state[at.rollout].signing.signed_at;
+        let host = &mut self.state.hosts[at.host];
+        let (step, activation) = match dispatch.order {
+            OrderKind::Activate { start_by, .. } => (Step::Dispatched { start_by }, id),
+            OrderKind::Revert { deadline } => (
+                Step::Reverting { deadline },
+                host.order.as_ref().map_or(id, |last| last.activation),
+            ),
+        };
+        host.order = Some(Order {
+            id,
+            rollout: at.rollout,
+            kind: dispatch.order,
+            closure: dispatch.closure.clone(),
+            activation,
+            open: true,
+            met_outage: false,
+            forgiven: false,
+        });
+        host.in_flight = true;
+        host.floor = host.floor.max(signed_at);
+        let running = host.running().cloned();
+
+        self.end_wait(at);
+        let member = self.member(at);
+        member.step = step;
+        member.origin.get_or_insert(Origin(running));
+    }
+
+    pub(super) fn move_member(&mut self, step: &Move) -> Result<(), FoldError> {
+        self.move_at(self.place(self.key(&step.rollout)?, &step.host)?, step);
+        Ok(())
+    }
+
+    pub fn move_at(&mut self, at: Place, change: &Move) {
+        self.end_wait(at);
+        let rollout = &mut self.state[at.rollout];
+        let member = &mut rollout.members[at.index];
+        member.step = change.step;
+        member.failure = change.failure.clone();
+        match &change.cause {
+            Cause::PutOff { decline, until } => {
+                let tries = member.backoff.as_ref().map_or(0, |backoff| backoff.tries) + 1;
+                let backoff = Backoff { until: *until, tries, decline: decline.clone() };
+                member.backoff = Some(Arc::new(backoff));
+            }
+            Cause::Outage => member.excuses = member.excuses.saturating_add(1),
+            _ => {}
+        }
+        if is_progress(change.step) {
+            member.backoff = None;
+            rollout.progress_at = self.now;
+        }
+
+        let signed_at = rollout.signing.signed_at;
+        let host = &mut self.state.hosts[at.host];
+        if change.cause != Cause::Retry {
+            host.failed_in = (change.step == Step::Failed).then_some(at.rollout);
+        }
+        let Some(order) = host.order.as_mut().filter(|order| order.rollout == at.rollout) else {
+            return;
+        };
+        // A revert does not expire, so it stands until the host has been heard to end it.
+        let stands = order.is_revert()
+            && (matches!(change.step, Step::Reverting { .. }) || change.cause == Cause::Silence);
+        let withdrawn = order.open && change.step == Step::Pending;
+        order.open &= stands;
+        order.forgiven |= change.cause == Cause::Retry;
+        host.in_flight = change.step.is_in_flight();
+        // The order may have carried a proof that was renewed after the dispatch.
+        host.floor = host.floor.max(signed_at);
+        host.silent = match change.cause {
+            Cause::Silence => true,
+            Cause::Retry => host.silent,
+            _ => false,
+        };
+        match change.step {
+            Step::Deferred | Step::Rebooting { .. } => host.staged = true,
+            Step::Soaking { .. } | Step::Converged | Step::Reverted if !host.silent => {
+                host.staged = false;
+            }
+            _ => {}
+        }
+        if withdrawn {
+            self.next_intent(at.host);
+        }
+    }
+
+    pub(super) fn wait(&mut self, at: Place, wait: &Wait, skipped: bool) {
+        self.end_wait(at);
+        let member = self.member(at);
+        member.wait = Some(wait.clone());
+        member.skipped = skipped;
+    }
+
+    fn end_wait(&mut self, at: Place) {
+        let rollout = &mut self.state[at.rollout];
+        let member = &mut rollout.members[at.index];
+        member.skipped = false;
+        // Time spent waiting for a window does not count towards a stall.
+        if matches!(member.wait.take(), Some(Wait::Window { .. })) {
+            rollout.progress_at = self.now;
+        }
+    }
+
+    pub(super) fn download(&mut self, at: Place, deadline: Timestamp) {
+        let id = self.next_intent(at.host);
+        self.state.hosts[at.host].download =
+            Some(Download { id, rollout: at.rollout, deadline, fetched: None });
+    }
+
+    pub(super) fn rejoin(&mut self, at: Place) {
+        let member = self.member(at);
+        if !member.step.is_in_flight() {
+            *member = Member { origin: member.origin.take(), ..Member::default() };
+        }
+        member.left = false;
+    }
+
+    pub(super) fn end_backoff(&mut self) {
+        for rollout in self.state.serving() {
+            for index in 0..self.state[rollout].members.len() {
+                if let Some(backoff) = &mut self.state[rollout].members[index].backoff {
+                    Arc::make_mut(backoff).until = self.now;
+                }
+            }
+        }
+    }
+}
+
+fn is_progress(step: Step) -> bool {
+    !matches!(step, Step::Pending | Step::Downloading { .. } | Step::Switching { .. })
+}

@@ -1,0 +1,209 @@
+//! Folds the decisions about queued refs, rollouts and their waves.
+
+use std::sync::Arc;
+
+use nixfleet_proto::{
+    Attempt, Digest, RolloutId, RolloutState, Signed,
+    command::Command,
+    log::{Reason, Step},
+    plan::{ChannelRelease, Release},
+};
+
+use super::{Fold, FoldError};
+use crate::state::{
+    ChannelId, Layout, Member, Offer, Order, Origin, Rollback, Rollout, RolloutKey, Signing, Table,
+};
+
+impl<'a> Fold<'a> {
+    pub(super) fn queue(&mut self, id: &RolloutId, release: Digest) -> Result<(), FoldError> {
+        let (channel, release, part) = self.part(id, release)?;
+        let signing = Signing::new(release, part);
+        let channel = &mut self.state[channel];
+        channel.queue.push(Offer { plan: part.plan.clone(), signing, wait: None, waived: false });
+        channel.signed_at = release.signed_at;
+        Ok(())
+    }
+
+    pub(super) fn renew(&mut self, id: &RolloutId, release: Digest) -> Result<(), FoldError> {
+        let (channel, release, part) = self.part(id, release)?;
+        let previous = std::mem::replace(&mut self.state[channel].signed_at, release.signed_at);
+        let latest = self.state[channel].latest;
+        let signing = match self.state[channel].queue.last_mut() {
+            Some(offer) => &mut offer.signing,
+            None => &mut self.state[latest.ok_or_else(|| not_queued(id))?].signing,
+        };
+        signing.renew(release, part, previous);
+        Ok(())
+    }
+
+    fn part(
+        &self,
+        id: &RolloutId,
+        release: Digest,
+    ) -> Result<(ChannelId, &'a Release, &'a ChannelRelease), FoldError> {
+        let release = self.release(release)?;
+        let part = release.channels.get(&id.channel).ok_or_else(|| not_queued(id))?;
+        Ok((self.channel(id)?, release, part))
+    }
+
+    fn channel(&self, id: &RolloutId) -> Result<ChannelId, FoldError> {
+        self.state.channel_id(&id.channel).ok_or_else(|| not_queued(id))
+    }
+
+    pub(super) fn offer(
+        &mut self,
+        id: &RolloutId,
+        release: Digest,
+    ) -> Result<&mut Offer, FoldError> {
+        let channel = self.channel(id)?;
+        let mut queue = self.state[channel].queue.iter_mut();
+        queue.find(|offer| offer.signing.release == release).ok_or_else(|| not_queued(id))
+    }
+
+    fn take_offer(&mut self, id: &RolloutId, release: Digest) -> Result<Offer, FoldError> {
+        let offer = self.offer(id, release)?.clone();
+        let channel = self.channel(id)?;
+        self.state[channel].queue.retain(|offer| offer.signing.release != release);
+        Ok(offer)
+    }
+
+    pub(super) fn drop_offer(
+        &mut self,
+        attempt: &Attempt,
+        release: Digest,
+        reason: &Reason,
+    ) -> Result<(), FoldError> {
+        let offer = self.take_offer(&attempt.id, release)?;
+        let layout = Arc::new(Layout::bare(&offer.plan));
+        let key = self.record(attempt, offer.signing, layout, Table::default())?;
+        self.set_state(key, RolloutState::Superseded, reason);
+        Ok(())
+    }
+
+    pub(super) fn open(
+        &mut self,
+        attempt: &Attempt,
+        release: Option<Digest>,
+        inherits: Option<&Attempt>,
+    ) -> Result<(), FoldError> {
+        let channel = self.channel(&attempt.id)?;
+        let (signing, layout) = match (release, self.state.acting(channel)) {
+            (Some(release), _) => {
+                let offer = self.take_offer(&attempt.id, release)?;
+                (offer.signing, Arc::new(Layout::new(offer.plan, &mut self.state.hosts)))
+            }
+            (None, Some(last)) => (last.signing.clone(), last.layout.clone()),
+            (None, None) => return Err(not_queued(&attempt.id)),
+        };
+        let earlier = inherits.map(|attempt| self.key(attempt)).transpose()?;
+        let members = layout.hosts.iter().map(|host| {
+            let seat = earlier.and_then(|key| self.state.seat_of(&self.state[key], *host));
+            let origin = seat.filter(|seat| !seat.member.left).and_then(|seat| {
+                // One that has come back starts afresh.
+                let Origin(before) = seat.member.origin.as_ref()?;
+                let sent_back = seat.host.order_of(seat.rollout.key).is_some_and(Order::is_revert);
+                let is_back = seat.member.step == Step::Reverted
+                    && (sent_back || seat.host.running() == before.as_ref())
+                    && !seat.host.silent;
+                (!is_back).then(|| Origin(before.clone()))
+            });
+            Member { origin, ..Member::default() }
+        });
+        let members = members.collect();
+        self.state[channel].latest = Some(self.record(attempt, signing, layout, members)?);
+        Ok(())
+    }
+
+    fn record(
+        &mut self,
+        attempt: &Attempt,
+        signing: Signing,
+        layout: Arc<Layout>,
+        members: Table<Member>,
+    ) -> Result<RolloutKey, FoldError> {
+        let key = self.state.next_key();
+        let rollout = Rollout {
+            key,
+            attempt: attempt.clone(),
+            channel: self.channel(&attempt.id)?,
+            state: RolloutState::Opening,
+            reason: Reason::Verified,
+            opened_at: self.now,
+            ended_at: None,
+            progress_at: self.now,
+            signing,
+            layout,
+            members,
+            passed: 0,
+            approved: Default::default(),
+            unverified: Default::default(),
+            rollback: None,
+            summary: None,
+        };
+        self.state.rollouts.push(Arc::new(rollout));
+        Ok(key)
+    }
+
+    pub(super) fn set_state(&mut self, key: RolloutKey, to: RolloutState, reason: &Reason) {
+        let rollout = &mut self.state[key];
+        // Hosts that come and go move a rollout between Active and Converging.
+        if !matches!(reason, Reason::HostsLeft | Reason::AllDispatched) {
+            rollout.progress_at = self.now;
+        }
+        rollout.state = to;
+        rollout.reason = reason.clone();
+        rollout.ended_at = (!to.is_live()).then(|| rollout.ended_at.unwrap_or(self.now));
+        let channel = rollout.channel;
+        let channel = &mut self.state[channel];
+        if to.is_live() {
+            channel.acting = Some(key);
+        } else if to != RolloutState::Pruned
+            && [channel.acting, channel.latest].contains(&Some(key))
+        {
+            channel.ended = Some(key);
+        }
+        let succeeded = Arc::make_mut(&mut channel.succeeded);
+        succeeded.retain(|other| *other != key);
+        succeeded.extend((to == RolloutState::Terminal).then_some(key));
+    }
+
+    pub(super) fn roll_back(&mut self, key: RolloutKey, command: Option<Signed<Command>>) {
+        let rollout = &mut self.state[key];
+        rollout.rollback = Some(Rollback { command });
+        for index in 0..rollout.members.len() {
+            rollout.members[index].wait = None;
+        }
+    }
+
+    pub(super) fn prune(&mut self, key: RolloutKey) {
+        let reason = self.state[key].reason.clone();
+        self.set_state(key, RolloutState::Pruned, &reason);
+        let rollout = &mut self.state[key];
+        rollout.summary = Some(rollout.summarise_waves());
+        rollout.layout = Arc::new(Layout::bare(rollout.plan()));
+        rollout.members = Table::default();
+    }
+
+    pub(super) fn pass(&mut self, key: RolloutKey, wave: u32, unverified: bool) {
+        let rollout = &mut self.state[key];
+        rollout.passed = wave + 1;
+        rollout.progress_at = self.now;
+        rollout.unverified.extend(unverified.then_some(wave));
+    }
+
+    pub(super) fn rewind(&mut self, key: RolloutKey, wave: u32) {
+        let rollout = &mut self.state[key];
+        rollout.passed = wave;
+        rollout.unverified.retain(|other| *other < wave);
+    }
+
+    pub(super) fn approve(&mut self, key: RolloutKey, wave: u32) {
+        let rollout = &mut self.state[key];
+        rollout.approved.insert(wave);
+        rollout.progress_at = self.now;
+    }
+}
+
+fn not_queued(id: &RolloutId) -> FoldError {
+    FoldError::NotQueued(id.clone())
+}

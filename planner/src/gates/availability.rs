@@ -1,0 +1,43 @@
+//! A host must be there, and free, to be given an order.
+
+use nixfleet_proto::{
+    log::{Presence, Wait},
+    report::Health,
+};
+
+use crate::state::{Host, Seat};
+
+pub fn check(seat: Seat) -> Result<(), Wait> {
+    if seat.member.aside.is_some() { Err(Wait::SetAside) } else { check_host(seat.host) }
+}
+
+/// A flight and a silence come first: a host that died under an order must not pass for one that
+/// is merely offline.
+pub fn check_host(host: &Host) -> Result<(), Wait> {
+    Err(match () {
+        () if host.in_flight => Wait::OtherFlight,
+        () if host.silent => Wait::Silent,
+        () if host.revoked => Wait::Revoked,
+        () if !host.enrolled => Wait::NotEnrolled,
+        () if host.is_offline() || host.absent => Wait::Offline,
+        () if host.is_held() => Wait::Held,
+        () if !host.is_online() || host.report.is_none() => Wait::Unheard,
+        () => return Ok(()),
+    })
+}
+
+pub fn check_readiness(seat: Seat) -> Result<(), Wait> {
+    if matches!(seat.host.presence, Some(Presence::Skewed { .. })) {
+        return Err(Wait::ClockSkew);
+    }
+    // Its first results will show whether it needs a dispatch at all.
+    if *seat.host.health() == Health::Unknown && seat.host.has_passed(seat.planned) {
+        return Err(Wait::Probing);
+    }
+    Ok(())
+}
+
+/// Whether a wave goes on without a host that waits for this.
+pub fn is_absence(wait: &Wait) -> bool {
+    matches!(wait, Wait::SetAside | Wait::Revoked | Wait::NotEnrolled | Wait::Offline | Wait::Held)
+}

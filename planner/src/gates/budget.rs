@@ -1,0 +1,229 @@
+//! Disruption budgets, counted across all rollouts.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use nixfleet_proto::{
+    Selector, Text,
+    log::{BudgetUse, Step, Wait},
+    report::Health,
+};
+
+use super::revert;
+use crate::{
+    State,
+    state::{HostId, Rollout, RolloutKey},
+};
+
+/// How many budgets an event about a whole rollout shows.
+const SHOWN: usize = 16;
+
+/// The use of some rollouts' budgets. Those with equal selectors are one, with the hosts of all
+/// and the smallest cap.
+pub struct Ledger {
+    rollouts: BTreeSet<RolloutKey>,
+    budgets: Vec<Budget>,
+    /// The budgets of each host, as linked lists: by host, the first of its `links`.
+    first: Vec<Option<u32>>,
+    links: Vec<Link>,
+}
+
+pub struct Budget {
+    pub name: Text,
+    pub cap: u32,
+    pub hosts: usize,
+    counts_unhealthy: bool,
+    in_flight: u32,
+    /// Of those that are not in flight.
+    unhealthy: u32,
+}
+
+struct Link {
+    budget: u32,
+    next: Option<u32>,
+}
+
+/// How a host counts in its budgets.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Standing {
+    Free,
+    InFlight,
+    /// Failed or offline.
+    Unhealthy,
+}
+
+impl Standing {
+    pub fn of(state: &State, id: HostId) -> Self {
+        let host = &state.hosts[id];
+        let Some(channel) = host.channel else { return Self::Free };
+        if host.has_slot() {
+            return Self::InFlight;
+        }
+        // A failure in an earlier rollout is over once the host's probes pass.
+        let failed = host.failed_in.is_some()
+            && (host.failed_in == state[channel].acting || *host.health() != Health::Passing);
+        match failed || host.is_offline() || matches!(host.health(), Health::Failed(_)) {
+            true => Self::Unhealthy,
+            false => Self::Free,
+        }
+    }
+}
+
+impl Budget {
+    pub fn used(&self) -> u32 {
+        self.in_flight + self.unhealthy
+    }
+
+    pub fn counts(&self, standing: Standing) -> bool {
+        standing == Standing::InFlight || (standing == Standing::Unhealthy && self.counts_unhealthy)
+    }
+
+    fn counter(&mut self, standing: Standing) -> Option<&mut u32> {
+        let counts = self.counts(standing);
+        let counter =
+            if standing == Standing::InFlight { &mut self.in_flight } else { &mut self.unhealthy };
+        counts.then_some(counter)
+    }
+
+    fn usage(&self) -> BudgetUse {
+        BudgetUse { name: self.name.clone(), used: self.used(), cap: self.cap }
+    }
+}
+
+impl Ledger {
+    /// Of the rollouts whose budgets bind now.
+    pub fn binding(state: &State) -> Self {
+        Self::new(state, binding(state))
+    }
+
+    pub fn is_binding(&self, state: &State) -> bool {
+        self.rollouts == binding(state)
+    }
+
+    /// Also of the rollouts that have come to rest, for display.
+    pub fn known(state: &State) -> Self {
+        let listed = state.channels.iter().filter(|channel| channel.listed);
+        let at_rest = Self::new(state, listed.filter_map(|channel| channel.acting).collect());
+        let mut ledger = Self::binding(state);
+        let idle = |idle: &Budget| ledger.budgets.iter().all(|budget| budget.name != idle.name);
+        let idle: Vec<_> = at_rest.budgets.into_iter().filter(idle).collect();
+        ledger.budgets.extend(idle);
+        ledger
+    }
+
+    fn new(state: &State, rollouts: BTreeSet<RolloutKey>) -> Self {
+        let mut by_selector: BTreeMap<&Selector, Vec<_>> = BTreeMap::new();
+        for rollout in rollouts.iter().map(|key| &state[*key]) {
+            for (budget, (name, hosts)) in
+                rollout.plan().budgets.iter().zip(&rollout.layout.budgets)
+            {
+                by_selector.entry(&budget.selector).or_default().push((budget, name, hosts));
+            }
+        }
+
+        let mut first: Vec<Option<u32>> = vec![None; state.hosts.len()];
+        let (mut budgets, mut links) = (Vec::new(), Vec::<Link>::new());
+        for (index, parts) in (0..).zip(by_selector.values()) {
+            let mut budget = Budget {
+                name: parts[0].1.clone(),
+                cap: parts.iter().map(|(budget, ..)| budget.cap()).min().unwrap_or(1),
+                hosts: 0,
+                counts_unhealthy: parts.iter().any(|(budget, ..)| budget.count_unhealthy),
+                in_flight: 0,
+                unhealthy: 0,
+            };
+            for &host in parts.iter().flat_map(|(.., hosts)| *hosts) {
+                let next = first[host.index()];
+                if next.is_some_and(|link| links[link as usize].budget == index) {
+                    continue;
+                }
+                first[host.index()] = Some(links.len() as u32);
+                links.push(Link { budget: index, next });
+                budget.hosts += 1;
+                if (budget.counts_unhealthy || state.hosts[host].has_slot())
+                    && let Some(counter) = budget.counter(Standing::of(state, host))
+                {
+                    *counter += 1;
+                }
+            }
+            budgets.push(budget);
+        }
+        Self { rollouts, budgets, first, links }
+    }
+
+    fn indices(&self, host: HostId) -> impl Iterator<Item = usize> {
+        let first = self.first.get(host.index()).copied().flatten();
+        std::iter::successors(first, |link| self.links[*link as usize].next)
+            .map(|link| self.links[link as usize].budget as usize)
+    }
+
+    pub fn check(&self, state: &State, host: HostId) -> Result<(), Wait> {
+        match self.full(state, host) {
+            Some(index) => Err(Wait::Budget { name: self.budgets[index].name.clone() }),
+            None => Ok(()),
+        }
+    }
+
+    /// A budget that has no room for the host. One that already counts it as unhealthy has room,
+    /// so that a broken host can take its fix, but never for more flights than its cap.
+    fn full(&self, state: &State, host: HostId) -> Option<usize> {
+        self.indices(host).find(|index| {
+            let budget = &self.budgets[*index];
+            budget.in_flight >= budget.cap
+                || (budget.used() >= budget.cap && !budget.counts(Standing::of(state, host)))
+        })
+    }
+
+    /// The budget that keeps the host waiting, and the hosts that fill it.
+    pub fn occupied(&self, state: &State, host: HostId) -> Option<(&Budget, Vec<HostId>)> {
+        let index = self.full(state, host)?;
+        let budget = &self.budgets[index];
+        let members = state.hosts.ids().filter(|other| self.indices(*other).any(|i| i == index));
+        Some((budget, members.filter(|other| budget.counts(Standing::of(state, *other))).collect()))
+    }
+
+    pub fn shift(&mut self, host: HostId, from: Standing, to: Standing) {
+        let mut next = self.first.get(host.index()).copied().flatten();
+        while let Some(link) = next.map(|link| &self.links[link as usize]) {
+            let budget = &mut self.budgets[link.budget as usize];
+            budget.counter(from).into_iter().for_each(|counter| *counter -= 1);
+            budget.counter(to).into_iter().for_each(|counter| *counter += 1);
+            next = link.next;
+        }
+    }
+
+    pub fn budgets(&self) -> &[Budget] {
+        &self.budgets
+    }
+
+    pub fn use_by_host(&self, host: HostId) -> Vec<BudgetUse> {
+        self.indices(host).map(|index| self.budgets[index].usage()).collect()
+    }
+
+    pub fn use_by_rollout(&self, rollout: &Rollout) -> Vec<BudgetUse> {
+        let names: BTreeSet<_> = rollout.layout.budgets.iter().map(|(name, _)| name).collect();
+        let its_own = self.budgets.iter().filter(|budget| names.contains(&budget.name));
+        its_own.take(SHOWN).map(Budget::usage).collect()
+    }
+}
+
+/// An ended rollout's budgets bind only while it has a host in flight, or one to dispatch.
+/// Otherwise a channel at rest would hold every other to its old caps.
+fn binding(state: &State) -> BTreeSet<RolloutKey> {
+    let has_work = |rollout: &Rollout| {
+        state.seats(rollout).any(|seat| match seat.member.step {
+            _ if rollout.is_reverting() => revert::is_owed(state, seat) && seat.host.is_online(),
+            Step::Pending | Step::Deferred => {
+                rollout.is_delivering() && seat.host.is_online() && state.covers(seat)
+            }
+            _ => false,
+        })
+    };
+    let serving = state.serving().into_iter();
+    let busy = serving.filter(|key| state[*key].state.is_live() || has_work(&state[*key]));
+    let flying = state.hosts.iter().filter(|host| host.has_slot());
+    let mut rollouts: BTreeSet<_> = busy.collect();
+    for order in flying.filter_map(|host| host.order.as_ref()) {
+        rollouts.insert(order.rollout);
+    }
+    rollouts
+}

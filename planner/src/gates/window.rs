@@ -1,0 +1,27 @@
+//! A host is changed only inside its maintenance windows.
+
+use std::cell::OnceCell;
+
+use nixfleet_proto::{log::Wait, time::Timestamp, window::Opening};
+
+use crate::state::{Rollout, Seat};
+
+/// Each schedule's answer for this tick, worked out when a host first asks.
+pub struct Windows(Vec<OnceCell<Opening>>);
+
+impl Windows {
+    pub fn new(rollout: &Rollout) -> Self {
+        Self(vec![OnceCell::new(); rollout.plan().schedules.len()])
+    }
+
+    /// When the host's open window closes, if it does.
+    pub fn check(&self, seat: Seat, now: Timestamp) -> Result<Option<Timestamp>, Wait> {
+        let Some(index) = seat.planned.schedule.map(|index| index as usize) else {
+            return Ok(None);
+        };
+        match *self.0[index].get_or_init(|| seat.rollout.plan().schedules[index].at(now)) {
+            Opening::Open { until } => Ok(until),
+            Opening::Closed { until } => Err(Wait::Window { opens: until }),
+        }
+    }
+}

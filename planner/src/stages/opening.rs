@@ -1,0 +1,87 @@
+//! Opens a channel's next rollout, once the live one has ended or may be superseded.
+
+use nixfleet_proto::{
+    Digest, RolloutId, RolloutState,
+    log::{Decision, Reason},
+    time::Timestamp,
+};
+
+use super::{queue, stall};
+use crate::{
+    State,
+    gates::{
+        channel_edge, compliance,
+        wave::{self, Verdict},
+    },
+    state::{ChannelId, Rollout, RolloutKey},
+    tick::Tick,
+};
+
+pub fn open_queued(tick: &mut Tick) {
+    // Later channels go first, so that they take what an earlier one has just passed whatever
+    // becomes of its next rollout.
+    for channel in tick.channel_order().into_iter().rev() {
+        match tick.live(channel).map(|live| live.key) {
+            Some(key) if !tick[channel].listed => {
+                tick.set_state(key, RolloutState::Superseded, Reason::ChannelRemoved);
+            }
+            _ if tick[channel].listed => open_next(tick, channel),
+            _ => {}
+        }
+    }
+    for channel in tick.channel_order() {
+        queue::trim(tick, channel);
+    }
+}
+
+fn open_next(tick: &mut Tick, channel: ChannelId) {
+    let now = tick.now();
+    let ready = || queue::ready(tick, channel, now);
+    let with_peer = ready().rfind(|offer| channel_edge::is_tried_by_a_peer(tick, channel, offer));
+    let Some(offer) = with_peer.or_else(|| ready().next_back()).cloned() else { return };
+    let live = tick.live(channel);
+    if live.is_some_and(|live| !may_be_superseded(tick, live, now)) {
+        return;
+    }
+
+    let reason = Reason::Superseded { by: offer.plan.id.clone() };
+    // A ref that the static gate blocks takes nothing over.
+    if let Some(key) = live.map(|live| live.key).filter(|_| compliance::check(&offer.plan).is_ok())
+    {
+        tick.set_state(key, RolloutState::Superseded, reason.clone());
+    }
+    let signed_at = offer.signing.signed_at;
+    queue::drop_offers(tick, channel, reason, |_, older| older.signing.signed_at < signed_at);
+    open(tick, channel, &offer.plan.id, Some(offer.signing.release));
+}
+
+fn may_be_superseded(state: &State, live: &Rollout, now: Timestamp) -> bool {
+    if live.is_paused() || live.has_flights() {
+        return false;
+    }
+    live.state == RolloutState::Halted
+        || stall::is_stalled(state, live, now)
+        || (live.is_advancing()
+            && (!live.signing.is_fresh(now)
+                || matches!(wave::verdict(state, live), Verdict::Reboots(_))))
+}
+
+/// Opens the queued ref of `release` or, with none, the channel's stopped rollout once more.
+pub fn open(
+    tick: &mut Tick,
+    channel: ChannelId,
+    id: &RolloutId,
+    release: Option<Digest>,
+) -> RolloutKey {
+    let unfinished = tick.acting(channel).filter(|last| {
+        release.is_none() || last.state == RolloutState::Superseded || last.rollback.is_some()
+    });
+    let inherits = unfinished.map(|last| last.attempt.clone());
+    let key = tick.next_key();
+    tick.decide(Decision::Open { rollout: tick.next_attempt(id), release, inherits });
+    match compliance::check(tick[key].plan()) {
+        Ok(reason) => tick.set_state(key, RolloutState::Active, reason),
+        Err(reason) => tick.set_state(key, RolloutState::Failed, reason),
+    }
+    key
+}

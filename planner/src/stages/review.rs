@@ -1,0 +1,99 @@
+//! Holds each host that is not in flight against what is known of it now.
+
+use std::sync::Arc;
+
+use nixfleet_proto::{
+    log::{Cause, Decision, Failure, Step},
+    plan::OnDrift,
+    report::Health,
+};
+
+use super::failures;
+use crate::{
+    State,
+    fold::Place,
+    gates::{edge, quarantine, wave},
+    state::Seat,
+    tick::Tick,
+};
+
+enum Finding {
+    /// The newest release has the host in no channel, or in another.
+    Left,
+    Back,
+    Move(Step, Option<Failure>, Cause),
+}
+
+pub fn review_hosts(tick: &mut Tick) {
+    for key in tick.serving() {
+        let findings =
+            tick.seats(&tick[key]).filter_map(|seat| Some((seat.into(), find(tick, seat)?)));
+        let findings: Vec<(Place, _)> = findings.collect();
+        let (mut left, mut back) = (Vec::new(), Vec::new());
+        for (at, finding) in findings {
+            match finding {
+                Finding::Left => left.push(tick.hosts[at.host].name.clone()),
+                Finding::Back => back.push(tick.hosts[at.host].name.clone()),
+                Finding::Move(step, failure, cause) => {
+                    failures::record(tick, at, step, failure, cause)
+                }
+            }
+        }
+        let rollout = tick[key].attempt.clone();
+        tick.decide_for(left, |hosts| Decision::Leave { rollout: rollout.clone(), hosts });
+        tick.decide_for(back, |hosts| Decision::Rejoin { rollout, hosts });
+    }
+}
+
+fn find(state: &State, seat: Seat) -> Option<Finding> {
+    match (seat.host.channel == Some(seat.rollout.channel), seat.member.left) {
+        (true, true) => return Some(Finding::Back),
+        (false, false) if !seat.member.step.is_in_flight() => return Some(Finding::Left),
+        _ => {}
+    }
+    match seat.member.step {
+        _ if !state.covers(seat) => None,
+        Step::Pending if seat.rollout.is_delivering() => pending(seat),
+        Step::Converged if !seat.host.has_slot() => converged(seat),
+        _ => None,
+    }
+}
+
+fn pending(seat: Seat) -> Option<Finding> {
+    let host = seat.host;
+    if host.has_passed(seat.planned) && host.is_online() && !host.has_slot() {
+        match host.health() {
+            Health::Passing => {
+                return Some(Finding::Move(Step::Converged, None, Cause::AlreadyThere));
+            }
+            Health::Unknown => return None,
+            Health::Failing(_) | Health::Failed(_) => {}
+        }
+    }
+    let is_blocked = quarantine::holds(seat)
+        && wave::check(seat).is_ok()
+        && seat.member.aside.is_none()
+        && !edge::is_given_up(seat)
+        && !host.in_flight;
+    is_blocked.then_some(Finding::Move(Step::Failed, Some(Failure::Quarantined), Cause::Failure))
+}
+
+fn converged(seat: Seat) -> Option<Finding> {
+    let (host, rollout) = (seat.host, seat.rollout);
+    if !host.runs(&seat.planned.closure) {
+        let corrects = rollout.is_delivering() && rollout.plan().on_drift == OnDrift::Correct;
+        let cause = Cause::Drifted(host.running().cloned());
+        return corrects.then_some(Finding::Move(Step::Pending, None, cause));
+    }
+    match host.health() {
+        Health::Failed(fault) if rollout.state.is_live() && rollout.rollback.is_none() => {
+            let failure = Failure::Fault(Arc::new(fault.clone()));
+            Some(Finding::Move(Step::Failed, Some(failure), Cause::Failure))
+        }
+        // Until it has been through the target's probes again, nothing watches it.
+        Health::Unknown if rollout.is_delivering() && !host.has_passed(seat.planned) => {
+            Some(Finding::Move(Step::Pending, None, Cause::Forgot))
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,223 @@
+//! What is known of each host, across rollouts.
+
+use std::{
+    ops::{Index, IndexMut},
+    sync::Arc,
+};
+
+use nixfleet_proto::{
+    Closure, Digest, HostName,
+    intent::Position,
+    log::{Hold, OrderKind, Presence},
+    plan::PlannedHost,
+    report::{Health, Report},
+    time::Timestamp,
+};
+
+use super::{ChannelId, RolloutKey, table::Table};
+
+/// A row of [`Hosts`]. It is never used again for another name.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct HostId(u32);
+
+impl HostId {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Host {
+    pub name: HostName,
+    /// By the newest release; `None` if that does not list the host.
+    pub channel: Option<ChannelId>,
+    pub enrolled: bool,
+    pub revoked: bool,
+    /// `None` until a heartbeat comes, or is overdue.
+    pub presence: Option<Presence>,
+    pub presence_since: Timestamp,
+    pub report: Option<Arc<Report>>,
+    pub reported_at: Timestamp,
+    pub hold: Option<Arc<Hold>>,
+    /// An operator said not to wait for it while it is away.
+    pub absent: bool,
+    pub in_flight: bool,
+    /// It stopped reporting in flight, and keeps its slot.
+    pub silent: bool,
+    /// A closure waits for its next boot.
+    pub staged: bool,
+    /// The rollout of its last move, if that was to Failed.
+    pub failed_in: Option<RolloutKey>,
+    /// The newest `signedAt` that it may have acted on. Its agent refuses an older proof.
+    pub floor: Timestamp,
+    pub order: Option<Order>,
+    pub download: Option<Download>,
+    /// The closures that failed on it, each with its probes, oldest first.
+    pub quarantine: Vec<(Closure, Digest)>,
+    /// The sequence of its newest intent.
+    pub intent: u64,
+}
+
+/// The latest order that a host was given. Only that can have it in flight.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Order {
+    pub id: Position,
+    pub rollout: RolloutKey,
+    pub kind: OrderKind,
+    pub closure: Closure,
+    /// The latest activation: this order, or the one that it undoes.
+    pub activation: Position,
+    /// Whether the host has yet to take it up.
+    pub open: bool,
+    /// The bus was down at some time in this flight.
+    pub met_outage: bool,
+    /// An operator has asked for a retry since.
+    pub forgiven: bool,
+}
+
+impl Order {
+    pub fn is_revert(&self) -> bool {
+        matches!(self.kind, OrderKind::Revert { .. })
+    }
+}
+
+/// The latest download ahead.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Download {
+    pub id: Position,
+    pub rollout: RolloutKey,
+    pub deadline: Timestamp,
+    /// `None` until it ends.
+    pub fetched: Option<bool>,
+}
+
+impl Host {
+    fn new(name: HostName) -> Self {
+        Self {
+            name,
+            channel: None,
+            enrolled: false,
+            revoked: false,
+            presence: None,
+            presence_since: Timestamp::UNIX_EPOCH,
+            report: None,
+            reported_at: Timestamp::UNIX_EPOCH,
+            hold: None,
+            absent: false,
+            in_flight: false,
+            silent: false,
+            staged: false,
+            failed_in: None,
+            floor: Timestamp::MIN,
+            order: None,
+            download: None,
+            quarantine: Vec::new(),
+            intent: 0,
+        }
+    }
+
+    pub fn is_online(&self) -> bool {
+        matches!(self.presence, Some(Presence::Online | Presence::Skewed { .. }))
+    }
+
+    pub fn is_offline(&self) -> bool {
+        self.presence == Some(Presence::Offline)
+    }
+
+    pub fn has_slot(&self) -> bool {
+        self.in_flight || self.silent
+    }
+
+    pub fn is_held_by_owner(&self) -> bool {
+        self.report.as_ref().is_some_and(|report| report.held)
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.hold.is_some() || self.is_held_by_owner()
+    }
+
+    pub fn running(&self) -> Option<&Closure> {
+        self.report.as_ref()?.running.as_ref()
+    }
+
+    pub fn runs(&self, closure: &Closure) -> bool {
+        self.running() == Some(closure)
+    }
+
+    pub fn health(&self) -> &Health {
+        self.report.as_ref().map_or(&Health::Unknown, |report| &report.health)
+    }
+
+    /// Whether it runs its target, which has soaked here under the same probes.
+    pub fn has_passed(&self, planned: &PlannedHost) -> bool {
+        self.runs(&planned.closure)
+            && self.report.as_ref().is_some_and(|report| report.passed == Some(planned.probes_hash))
+    }
+
+    pub fn last_report(&self) -> u64 {
+        self.report.as_ref().map_or(0, |report| report.sequence)
+    }
+
+    /// Its latest order, if that came from this rollout.
+    pub fn order_of(&self, rollout: RolloutKey) -> Option<&Order> {
+        self.order.as_ref().filter(|order| order.rollout == rollout)
+    }
+}
+
+/// Every host that a release has ever listed.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Hosts {
+    #[expect(clippy::disallowed_types, reason = "only looked up, never iterated")]
+    ids: Arc<std::collections::HashMap<HostName, HostId>>,
+    rows: Table<Host>,
+}
+
+impl Hosts {
+    pub fn id(&self, name: &HostName) -> Option<HostId> {
+        self.ids.get(name).copied()
+    }
+
+    pub fn get(&self, name: &HostName) -> Option<&Host> {
+        self.id(name).map(|id| &self[id])
+    }
+
+    pub fn id_or_insert(&mut self, name: &HostName) -> HostId {
+        self.id(name).unwrap_or_else(|| {
+            let id = HostId(self.rows.len() as u32);
+            Arc::make_mut(&mut self.ids).insert(name.clone(), id);
+            self.rows.push(Host::new(name.clone()));
+            id
+        })
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = HostId> + use<> {
+        (0..self.len() as u32).map(HostId)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Host> {
+        self.rows.iter()
+    }
+
+    /// Those of the newest release.
+    pub fn listed(&self) -> impl Iterator<Item = &Host> {
+        self.iter().filter(|host| host.channel.is_some())
+    }
+}
+
+impl Index<HostId> for Hosts {
+    type Output = Host;
+
+    fn index(&self, id: HostId) -> &Host {
+        &self.rows[id.index()]
+    }
+}
+
+impl IndexMut<HostId> for Hosts {
+    fn index_mut(&mut self, id: HostId) -> &mut Host {
+        &mut self.rows[id.index()]
+    }
+}

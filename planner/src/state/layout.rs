@@ -1,0 +1,82 @@
+//! A frozen plan, indexed once so that a tick never looks a name up.
+
+use std::sync::Arc;
+
+use nixfleet_proto::{Text, plan::ChannelPlan};
+
+use super::{HostId, Hosts};
+
+/// Members are numbered as the plan lists its hosts.
+#[derive(Debug, PartialEq)]
+pub struct Layout {
+    pub plan: Arc<ChannelPlan>,
+    pub hosts: Vec<HostId>,
+    /// The members of each wave, by name.
+    pub waves: Vec<Vec<usize>>,
+    /// For each member, those that gate it.
+    pub gates: Vec<Box<[usize]>>,
+    /// For each member, those that it gates.
+    pub gated: Vec<Box<[usize]>>,
+    /// The members that gate any.
+    pub gating: Vec<usize>,
+    /// The name and the hosts of each of the plan's budgets.
+    pub budgets: Vec<(Text, Vec<HostId>)>,
+    /// By [`HostId`].
+    members: Vec<Option<u32>>,
+}
+
+impl Layout {
+    pub fn new(plan: Arc<ChannelPlan>, known: &mut Hosts) -> Self {
+        let hosts: Vec<_> = plan.hosts.iter().map(|host| known.id_or_insert(&host.name)).collect();
+        let mut members = vec![None; hosts.iter().max().map_or(0, |last| last.index() + 1)];
+        let mut waves = vec![Vec::new(); plan.waves.len()];
+        for (index, host) in hosts.iter().enumerate() {
+            members[host.index()] = Some(index as u32);
+            waves[plan.hosts[index].wave as usize].push(index);
+        }
+
+        let mut gates = vec![Vec::new(); hosts.len()];
+        let mut gated = gates.clone();
+        let find = |name| plan.hosts.binary_search_by(|host| host.name.cmp(name));
+        for edge in &plan.edges {
+            if let (Ok(first), Ok(second)) = (find(&edge.gates), find(&edge.gated)) {
+                gates[second].push(first);
+                gated[first].push(second);
+            }
+        }
+
+        let budgets = plan.budgets.iter().map(|budget| {
+            let hosts = budget.hosts.iter().map(|name| known.id_or_insert(name)).collect();
+            (Text::new(&budget.selector), hosts)
+        });
+        Self {
+            budgets: budgets.collect(),
+            gating: (0..gated.len()).filter(|index| !gated[*index].is_empty()).collect(),
+            gates: gates.into_iter().map(Into::into).collect(),
+            gated: gated.into_iter().map(Into::into).collect(),
+            plan,
+            hosts,
+            waves,
+            members,
+        }
+    }
+
+    /// Of a rollout that has no members: one that never opened, or is pruned.
+    pub fn bare(plan: &ChannelPlan) -> Self {
+        let bare = ChannelPlan {
+            id: plan.id.clone(),
+            waves: plan.waves.clone(),
+            hosts: Vec::new(),
+            edges: Vec::new(),
+            budgets: Vec::new(),
+            schedules: Vec::new(),
+            violations: Vec::new(),
+            ..*plan
+        };
+        Self::new(Arc::new(bare), &mut Hosts::default())
+    }
+
+    pub fn member(&self, host: HostId) -> Option<usize> {
+        self.members.get(host.index()).copied().flatten().map(|index| index as usize)
+    }
+}

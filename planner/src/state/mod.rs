@@ -1,0 +1,288 @@
+//! What the log folds into. Only `fold/` changes it.
+
+mod channel;
+mod host;
+mod layout;
+mod rollout;
+mod signing;
+mod table;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::{Index, IndexMut},
+    sync::Arc,
+};
+
+use nixfleet_proto::{
+    Attempt, ChannelName, Digest, FleetName, RolloutId,
+    intent::Epoch,
+    log::{Alert, ReadPositions, SourceProblem, Step},
+    plan::{PlannedHost, Release},
+    time::Timestamp,
+};
+
+pub(crate) use self::{
+    channel::{Channel, ChannelId, Offer},
+    host::{Download, Host, HostId, Hosts, Order},
+    layout::Layout,
+    rollout::{Backoff, Member, Origin, Rollback, Rollout, RolloutKey},
+    signing::{ReleaseSet, Signing},
+    table::Table,
+};
+
+/// All that the log says of a fleet. A clone is cheap.
+#[derive(Debug, Clone, PartialEq)]
+pub struct State {
+    pub(crate) fleet: FleetName,
+    pub(crate) epoch: Epoch,
+    pub(crate) sequence: u64,
+    pub(crate) at: Timestamp,
+    pub(crate) read: ReadPositions,
+    pub(crate) events: u64,
+    /// The sequence of the newest intent or order.
+    pub(crate) intents: u64,
+    pub(crate) release: Option<Arc<Release>>,
+    pub(crate) source_problem: Option<SourceProblem>,
+    /// No deadline of a host is judged before this.
+    pub(crate) grace_until: Timestamp,
+    pub(crate) hosts: Hosts,
+    pub(crate) channels: Vec<Channel>,
+    pub(crate) rollouts: Table<Arc<Rollout>>,
+    /// With the time when each was raised.
+    pub(crate) alerts: Arc<BTreeMap<Alert, Timestamp>>,
+    /// Of the commands that have yet to expire, with the time when they do.
+    pub(crate) nonces: BTreeMap<Digest, Timestamp>,
+}
+
+/// One member of a rollout, with all that is known of it.
+#[derive(Clone, Copy)]
+pub(crate) struct Seat<'a> {
+    pub rollout: &'a Rollout,
+    pub index: usize,
+    pub id: HostId,
+    pub host: &'a Host,
+    pub member: &'a Member,
+    pub planned: &'a PlannedHost,
+}
+
+impl State {
+    /// The state of an empty log.
+    pub fn new(fleet: FleetName, epoch: Epoch) -> Self {
+        Self {
+            fleet,
+            epoch,
+            sequence: 0,
+            at: Timestamp::UNIX_EPOCH,
+            read: ReadPositions::default(),
+            events: 0,
+            intents: 0,
+            release: None,
+            source_problem: None,
+            grace_until: Timestamp::MIN,
+            hosts: Hosts::default(),
+            channels: Vec::new(),
+            rollouts: Table::default(),
+            alerts: Arc::default(),
+            nonces: BTreeMap::new(),
+        }
+    }
+
+    pub fn fleet(&self) -> &FleetName {
+        &self.fleet
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    /// Of the last entry; 0 for an empty log.
+    pub fn sequence(&self) -> u64 {
+        self.sequence
+    }
+
+    /// The time of the last entry.
+    pub fn at(&self) -> Timestamp {
+        self.at
+    }
+
+    pub fn read(&self) -> ReadPositions {
+        self.read
+    }
+
+    /// The release in force.
+    pub fn release(&self) -> Option<&Arc<Release>> {
+        self.release.as_ref()
+    }
+
+    pub fn source_problem(&self) -> Option<&SourceProblem> {
+        self.source_problem.as_ref()
+    }
+
+    /// The releases whose proofs an intent holds, or may come to hold.
+    pub fn releases_in_use(&self) -> BTreeSet<Digest> {
+        let orders = self.hosts.listed().filter_map(|host| host.order.as_ref());
+        let mut rollouts: BTreeSet<_> =
+            orders.filter(|order| order.open).map(|order| order.rollout).collect();
+        for channel in &self.channels {
+            rollouts.extend(channel.acting.into_iter().chain(channel.last_terminal()));
+            // A rollback of the last one brings the one before it back into service.
+            rollouts.extend(channel.succeeded.iter().rev().nth(1));
+        }
+        let offers = self.channels.iter().flat_map(|channel| &channel.queue);
+        let signings = rollouts.iter().map(|key| &self[*key].signing);
+        let signings = signings.chain(offers.map(|offer| &offer.signing));
+        let in_force = self.release.as_ref().map(|release| release.digest);
+        signings.map(|signing| signing.release).chain(in_force).collect()
+    }
+
+    pub(crate) fn channel_id(&self, name: &ChannelName) -> Option<ChannelId> {
+        self.channels.iter().position(|channel| channel.name == *name).map(ChannelId)
+    }
+
+    pub(crate) fn channel_id_or_insert(&mut self, name: &ChannelName) -> ChannelId {
+        self.channel_id(name).unwrap_or_else(|| {
+            self.channels.push(Channel::new(name.clone()));
+            ChannelId(self.channels.len() - 1)
+        })
+    }
+
+    /// Each channel after its predecessors, and otherwise by name.
+    pub(crate) fn channel_order(&self) -> Vec<ChannelId> {
+        let mut order: Vec<_> = (0..self.channels.len()).map(ChannelId).collect();
+        order.sort_by_key(|id| (self[*id].predecessors.len(), &self[*id].name));
+        order
+    }
+
+    pub(crate) fn acting(&self, channel: ChannelId) -> Option<&Rollout> {
+        self[channel].acting.map(|key| &self[key])
+    }
+
+    pub(crate) fn live(&self, channel: ChannelId) -> Option<&Rollout> {
+        self.acting(channel).filter(|rollout| rollout.state.is_live())
+    }
+
+    pub(crate) fn live_rollouts(&self) -> Vec<RolloutKey> {
+        let live = self.channel_order().into_iter().filter_map(|channel| self.live(channel));
+        live.map(|rollout| rollout.key).collect()
+    }
+
+    /// The rollouts that hosts follow, oldest first: each channel's acting one and, if that has
+    /// stopped, its last Terminal one.
+    pub(crate) fn serving(&self) -> Vec<RolloutKey> {
+        let mut keys = Vec::new();
+        for channel in &self.channels {
+            keys.extend(channel.acting);
+            if channel.acting.is_some_and(|key| !self[key].is_delivering()) {
+                keys.extend(channel.last_terminal());
+            }
+        }
+        keys.sort();
+        keys
+    }
+
+    /// Whether a serving rollout may give this member its target. One that is not acting never
+    /// takes a host that a later rollout has reached.
+    pub(crate) fn covers(&self, seat: Seat) -> bool {
+        let acting = self.acting(seat.rollout.channel);
+        let Some(later) = acting.filter(|acting| acting.key != seat.rollout.key) else {
+            return !seat.member.left;
+        };
+        !seat.member.left
+            && seat.host.floor <= seat.rollout.signing.signed_at
+            && self.seat_of(later, seat.id).is_none_or(|there| there.member.step == Step::Pending)
+    }
+
+    /// Oldest first.
+    pub(crate) fn rollouts(&self) -> impl DoubleEndedIterator<Item = &Rollout> {
+        self.rollouts.iter().map(Arc::as_ref)
+    }
+
+    pub(crate) fn next_key(&self) -> RolloutKey {
+        RolloutKey(self.rollouts.len())
+    }
+
+    pub(crate) fn attempt(&self, attempt: &Attempt) -> Option<&Rollout> {
+        self.rollouts().rev().find(|rollout| rollout.attempt == *attempt)
+    }
+
+    /// What an ID means: its latest attempt, unless hosts still follow an earlier one.
+    pub(crate) fn rollout(&self, id: &RolloutId) -> Option<&Rollout> {
+        let live = self.live(self.channel_id(&id.channel)?).filter(|live| live.attempt.id == *id);
+        live.or_else(|| self.last_attempt(id))
+    }
+
+    fn last_attempt(&self, id: &RolloutId) -> Option<&Rollout> {
+        self.rollouts().rev().find(|rollout| rollout.attempt.id == *id)
+    }
+
+    pub(crate) fn next_attempt(&self, id: &RolloutId) -> Attempt {
+        let last = self.last_attempt(id).map_or(0, |rollout| rollout.attempt.number);
+        Attempt { id: id.clone(), number: last + 1 }
+    }
+
+    pub(crate) fn seat<'a>(&'a self, rollout: &'a Rollout, index: usize) -> Seat<'a> {
+        let id = rollout.layout.hosts[index];
+        let (member, planned) = (&rollout.members[index], &rollout.plan().hosts[index]);
+        Seat { rollout, index, id, host: &self.hosts[id], member, planned }
+    }
+
+    pub(crate) fn seat_of<'a>(&'a self, rollout: &'a Rollout, host: HostId) -> Option<Seat<'a>> {
+        rollout.layout.member(host).map(|index| self.seat(rollout, index))
+    }
+
+    /// The host's part in the rollout that gave it its latest order.
+    pub(crate) fn ordered_seat(&self, host: HostId) -> Option<Seat<'_>> {
+        self.seat_of(&self[self.hosts[host].order.as_ref()?.rollout], host)
+    }
+
+    /// By name.
+    pub(crate) fn seats<'a>(&'a self, rollout: &'a Rollout) -> impl Iterator<Item = Seat<'a>> {
+        let rows = rollout.members.iter().zip(&rollout.layout.hosts).zip(&rollout.plan().hosts);
+        rows.enumerate().map(move |(index, ((member, &id), planned))| Seat {
+            rollout,
+            index,
+            id,
+            host: &self.hosts[id],
+            member,
+            planned,
+        })
+    }
+
+    /// By name. There are none beyond the last wave.
+    pub(crate) fn wave<'a>(
+        &'a self,
+        rollout: &'a Rollout,
+        wave: u32,
+    ) -> impl Iterator<Item = Seat<'a>> {
+        let members = rollout.layout.waves.get(wave as usize).into_iter().flatten();
+        members.map(move |index| self.seat(rollout, *index))
+    }
+}
+
+impl Index<RolloutKey> for State {
+    type Output = Rollout;
+
+    fn index(&self, key: RolloutKey) -> &Rollout {
+        &self.rollouts[key.0]
+    }
+}
+
+impl IndexMut<RolloutKey> for State {
+    fn index_mut(&mut self, key: RolloutKey) -> &mut Rollout {
+        Arc::make_mut(&mut self.rollouts[key.0])
+    }
+}
+
+impl Index<ChannelId> for State {
+    type Output = Channel;
+
+    fn index(&self, id: ChannelId) -> &Channel {
+        &self.channels[id.0]
+    }
+}
+
+impl IndexMut<ChannelId> for State {
+    fn index_mut(&mut self, id: ChannelId) -> &mut Channel {
+        &mut self.channels[id.0]
+    }
+}

@@ -1,0 +1,162 @@
+//! A rollout, and where each of its hosts stands.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use nixfleet_proto::{
+    Attempt, Closure, RolloutState, Signed,
+    command::Command,
+    log::{Aside, Failure, Reason, Step, Wait},
+    plan::{ChannelPlan, Policy},
+    report::Decline,
+    time::Timestamp,
+    view::WaveSummary,
+};
+
+use super::{ChannelId, Layout, Signing, table::Table};
+
+/// Counts rollouts in the order in which they were recorded.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RolloutKey(pub(super) usize);
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Rollout {
+    pub key: RolloutKey,
+    pub attempt: Attempt,
+    pub channel: ChannelId,
+    pub state: RolloutState,
+    pub reason: Reason,
+    pub opened_at: Timestamp,
+    pub ended_at: Option<Timestamp>,
+    /// When it last came closer to its end. Trying a host again and again is no progress.
+    pub progress_at: Timestamp,
+    pub signing: Signing,
+    pub layout: Arc<Layout>,
+    pub members: Table<Member>,
+    /// How many waves have passed, and so the number of the current one.
+    pub passed: u32,
+    pub approved: BTreeSet<u32>,
+    /// The waves that passed with no healthy host.
+    pub unverified: BTreeSet<u32>,
+    pub rollback: Option<Rollback>,
+    /// What is left of its members once it is pruned.
+    pub summary: Option<Vec<WaveSummary>>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Rollback {
+    /// `None` if the policy asked for it.
+    pub command: Option<Signed<Command>>,
+}
+
+/// A host's part in one rollout.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Member {
+    pub step: Step,
+    pub failure: Option<Failure>,
+    /// The last one that was logged.
+    pub wait: Option<Wait>,
+    pub skipped: bool,
+    pub aside: Option<Aside>,
+    /// It is no longer in this channel.
+    pub left: bool,
+    /// Set once this rollout, or one that it inherits from, has dispatched the host.
+    pub origin: Option<Origin>,
+    pub backoff: Option<Arc<Backoff>>,
+    /// How often an outage of the bus has excused it.
+    pub excuses: u8,
+}
+
+/// Where a host was before it was changed.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Origin(pub Option<Closure>);
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Backoff {
+    pub until: Timestamp,
+    pub tries: u32,
+    pub decline: Option<Decline>,
+}
+
+impl Default for Member {
+    fn default() -> Self {
+        Self {
+            step: Step::Pending,
+            failure: None,
+            wait: None,
+            skipped: false,
+            aside: None,
+            left: false,
+            origin: None,
+            backoff: None,
+            excuses: 0,
+        }
+    }
+}
+
+impl Member {
+    pub fn is_pending(&self) -> bool {
+        self.step == Step::Pending && !self.left
+    }
+
+    /// Whether it counts towards its wave's `maxFailures`.
+    pub fn counts_as_failed(&self) -> bool {
+        self.failure.is_some() && self.aside.is_none() && !self.left
+    }
+}
+
+impl Rollout {
+    pub fn plan(&self) -> &ChannelPlan {
+        &self.layout.plan
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.plan().policy
+    }
+
+    /// Whether it is working through its waves.
+    pub fn is_advancing(&self) -> bool {
+        matches!(self.state, RolloutState::Active | RolloutState::Converging)
+            && self.rollback.is_none()
+    }
+
+    /// Whether it gives its hosts their targets, if only to those that catch up.
+    pub fn is_delivering(&self) -> bool {
+        self.is_advancing() || self.state == RolloutState::Terminal
+    }
+
+    /// Whether it sends its hosts back, if only those that return late.
+    pub fn is_reverting(&self) -> bool {
+        matches!(self.state, RolloutState::Converging | RolloutState::Reverted)
+            && self.rollback.is_some()
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.state == RolloutState::Halted && matches!(self.reason, Reason::Paused { .. })
+    }
+
+    pub fn has_flights(&self) -> bool {
+        self.members.iter().any(|member| member.step.is_in_flight())
+    }
+
+    pub fn summarise_waves(&self) -> Vec<WaveSummary> {
+        let summarise = |(wave, members): (u32, &Vec<usize>)| {
+            let planned = self.plan().waves[wave as usize];
+            let passed = wave < self.passed;
+            let mut summary = WaveSummary {
+                states: Default::default(),
+                skipped: 0,
+                soak_seconds: planned.soak_seconds,
+                passed,
+                needs_approval: planned.approval && !passed && !self.approved.contains(&wave),
+            };
+            for member in members.iter().map(|index| &self.members[*index]).filter(|m| !m.left) {
+                *summary.states.entry(member.step.state()).or_default() += 1;
+                summary.skipped += usize::from(member.skipped || member.aside.is_some());
+            }
+            summary
+        };
+        self.summary
+            .clone()
+            .unwrap_or_else(|| (0..).zip(&self.layout.waves).map(summarise).collect())
+    }
+}

@@ -1,0 +1,184 @@
+//! One tick: from facts and the time to decisions.
+
+use std::ops::Deref;
+
+use nixfleet_proto::{
+    Closure, HostName, RolloutState,
+    log::{Cause, Decision, Dispatch, Fact, Failure, Move, OrderKind, Reason, Step},
+    time::{Timestamp, after},
+};
+
+use crate::{
+    FoldError, Releases, State, alerts, commands,
+    fold::{Fold, Place},
+    gates::budget::{Ledger, Standing},
+    stages::{
+        dispatch, downloads, failures, flights, opening, queue, retention, review, rollback, waves,
+    },
+    state::{RolloutKey, Seat},
+};
+
+/// What a tick decided. With no facts and no decisions there is nothing to write.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Plan {
+    pub decisions: Vec<Decision>,
+    /// When to plan again if nothing else happens.
+    pub wake: Option<Timestamp>,
+}
+
+/// Decides what follows from `facts`, which [`Admission`](crate::Admission) and
+/// [`Listener`](crate::Listener) have let in.
+pub fn plan(
+    state: &State,
+    facts: &[Fact],
+    releases: &Releases,
+    now: Timestamp,
+) -> Result<Plan, FoldError> {
+    let mut fold = Fold::new(state.clone(), releases, now);
+    facts.iter().try_for_each(|fact| fold.fact(fact))?;
+    let mut tick = Tick { fold, ledger: None, plan: Plan::default() };
+
+    queue::take_releases(&mut tick, facts, releases);
+    flights::follow_reports(&mut tick, state, facts);
+    flights::judge_deadlines(&mut tick);
+    commands::obey(&mut tick, facts);
+    // One step can clear the way for another, down a whole chain of channels.
+    tick.until_settled(|tick| {
+        review::review_hosts(tick);
+        failures::judge_waves(tick);
+        waves::advance(tick);
+        rollback::finish(tick);
+        opening::open_queued(tick);
+    });
+    rollback::dispatch_reverts(&mut tick);
+    dispatch::dispatch_hosts(&mut tick);
+    downloads::download_ahead(&mut tick);
+    queue::explain_waits(&mut tick);
+    retention::prune(&mut tick);
+    alerts::update(&mut tick);
+
+    for key in tick.serving() {
+        let minutes = tick[key].plan().reconcile_interval_minutes;
+        tick.wake_at(minutes.map(|minutes| after(now, i64::from(minutes) * 60)));
+    }
+    Ok(tick.plan)
+}
+
+/// A tick under way. It reads as the state that its decisions so far have made.
+pub(crate) struct Tick<'a> {
+    fold: Fold<'a>,
+    /// Counted when first needed, and then kept current.
+    ledger: Option<Ledger>,
+    plan: Plan,
+}
+
+impl Deref for Tick<'_> {
+    type Target = State;
+
+    fn deref(&self) -> &State {
+        &self.fold.state
+    }
+}
+
+impl Tick<'_> {
+    pub fn now(&self) -> Timestamp {
+        self.fold.now
+    }
+
+    pub fn wake_at(&mut self, instants: impl IntoIterator<Item = Timestamp>) {
+        let ahead = instants.into_iter().filter(|instant| *instant > self.fold.now);
+        self.plan.wake = ahead.chain(self.plan.wake).min();
+    }
+
+    pub fn decide(&mut self, decision: Decision) {
+        self.fold.decision(&decision).expect("a decision fits the state that it was made on");
+        if matches!(decision, Decision::State { .. } | Decision::GiveUp { .. }) {
+            self.ledger = None;
+        }
+        self.plan.decisions.push(decision);
+    }
+
+    /// Makes one decision about all of `hosts`, if there are any.
+    pub fn decide_for(
+        &mut self,
+        hosts: Vec<HostName>,
+        decision: impl FnOnce(Vec<HostName>) -> Decision,
+    ) {
+        if !hosts.is_empty() {
+            self.decide(decision(hosts));
+        }
+    }
+
+    pub fn set_state(&mut self, key: RolloutKey, to: RolloutState, reason: Reason) {
+        let (rollout, from) = (self[key].attempt.clone(), self[key].state);
+        let (state, ledger) = self.with_ledger();
+        let budgets = ledger.use_by_rollout(&state[key]);
+        self.decide(Decision::State { rollout, from, to, reason, budgets });
+    }
+
+    pub fn at(&self, place: Place) -> Seat<'_> {
+        self.seat(&self[place.rollout], place.index)
+    }
+
+    pub fn move_host(&mut self, at: Place, step: Step, failure: Option<Failure>, cause: Cause) {
+        let seat = self.at(at);
+        let mut change = Box::new(Move {
+            rollout: seat.rollout.attempt.clone(),
+            host: seat.host.name.clone(),
+            wave: seat.planned.wave,
+            from: seat.member.step.state(),
+            step,
+            failure,
+            cause,
+            budgets: Vec::new(),
+        });
+        change.budgets = self.counting(at, |fold| fold.move_at(at, &change)).use_by_host(at.host);
+        self.plan.decisions.push(Decision::Move(change));
+    }
+
+    pub fn dispatch(&mut self, at: Place, order: OrderKind, closure: Closure) {
+        let seat = self.at(at);
+        let mut dispatch = Box::new(Dispatch {
+            rollout: seat.rollout.attempt.clone(),
+            host: seat.host.name.clone(),
+            wave: seat.planned.wave,
+            from: seat.member.step.state(),
+            order,
+            closure,
+            budgets: Vec::new(),
+        });
+        let ledger = self.counting(at, |fold| fold.dispatch_at(at, &dispatch));
+        dispatch.budgets = ledger.use_by_host(at.host);
+        self.plan.decisions.push(Decision::Dispatch(dispatch));
+        self.wake_at(flights::deadline(self, self.at(at).member.step));
+    }
+
+    /// Changes one host, and the ledger with it.
+    fn counting(&mut self, at: Place, change: impl FnOnce(&mut Fold)) -> &Ledger {
+        let ledger = self.ledger.get_or_insert_with(|| Ledger::binding(&self.fold.state));
+        let before = Standing::of(&self.fold.state, at.host);
+        change(&mut self.fold);
+        ledger.shift(at.host, before, Standing::of(&self.fold.state, at.host));
+        ledger
+    }
+
+    pub fn with_ledger(&mut self) -> (&State, &Ledger) {
+        let state = &self.fold.state;
+        (state, self.ledger.get_or_insert_with(|| Ledger::binding(state)))
+    }
+
+    /// A landing can free an ended rollout's budgets, and a returning host can bind them again.
+    pub fn check_ledger(&mut self) {
+        self.ledger = self.ledger.take().filter(|ledger| ledger.is_binding(&self.fold.state));
+    }
+
+    fn until_settled(&mut self, step: impl Fn(&mut Self)) {
+        loop {
+            let before = self.plan.decisions.len();
+            step(self);
+            if self.plan.decisions.len() == before {
+                return;
+            }
+        }
+    }
+}

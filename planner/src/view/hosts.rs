@@ -1,0 +1,93 @@
+//! Shows hosts, and why each has or has not upgraded.
+
+use nixfleet_proto::{
+    HostName, HostState, Text,
+    report::Fault,
+    view::{HostDetail, HostSummary, QueryError, Why},
+};
+
+use super::View;
+use crate::{
+    explain::Explanation,
+    state::{ChannelId, HostId, Seat},
+};
+
+impl<'a> View<'a> {
+    pub fn why(&self, name: &HostName) -> Result<Why, QueryError> {
+        let (id, channel) = self.find(name)?;
+        let Explanation { code, sentence, command } = self.explainer.host(id, channel);
+        let state = self.host_state(id, channel);
+        Ok(Why { host: name.clone(), state, code, reason: sentence, command })
+    }
+
+    /// By name.
+    pub fn hosts(&self) -> Vec<HostSummary> {
+        let listed =
+            self.state.hosts.ids().filter_map(|id| Some((id, self.state.hosts[id].channel?)));
+        let mut hosts: Vec<_> = listed.map(|(id, channel)| self.summary(id, channel)).collect();
+        hosts.sort_by(|one, other| one.name.cmp(&other.name));
+        hosts
+    }
+
+    pub fn host(&self, name: &HostName) -> Result<HostDetail, QueryError> {
+        let (id, channel) = self.find(name)?;
+        let (host, seat) = (&self.state.hosts[id], self.seat(id, channel));
+        let listed = self.state.release.as_ref().and_then(|release| release.hosts.get(name));
+        let fault = seat.and_then(|seat| seat.member.failure.as_ref()?.fault());
+        Ok(HostDetail {
+            summary: self.summary(id, channel),
+            why: self.why(name)?,
+            tags: listed.iter().flat_map(|listed| &listed.tags).map(Text::new).collect(),
+            fingerprint: listed.and_then(|listed| listed.key).map(|key| key.fingerprint().into()),
+            rollout: seat.map(|seat| seat.rollout.attempt.id.clone()),
+            wave: seat.map(|seat| seat.planned.wave),
+            target: seat.map(|seat| seat.planned.closure.clone()),
+            reported_at: host.report.is_some().then_some(host.reported_at),
+            probes: host.report.iter().flat_map(|report| report.probes.clone()).collect(),
+            quarantined: host.quarantine.iter().map(|(closure, _)| closure.clone()).collect(),
+            output: match fault.map(AsRef::as_ref) {
+                Some(Fault::Activation { output, .. }) if !output.is_empty() => {
+                    Some(output.clone())
+                }
+                _ => None,
+            },
+        })
+    }
+
+    fn summary(&self, id: HostId, channel: ChannelId) -> HostSummary {
+        let host = &self.state.hosts[id];
+        HostSummary {
+            name: host.name.clone(),
+            channel: self.state[channel].name.clone(),
+            online: host.is_online(),
+            closure: host.running().cloned(),
+            state: self.host_state(id, channel),
+            held: host.is_held(),
+        }
+    }
+
+    fn host_state(&self, id: HostId, channel: ChannelId) -> HostState {
+        self.seat(id, channel).map_or(HostState::Pending, |seat| seat.member.step.state())
+    }
+
+    /// Its part in the rollout that has it in flight, or else in the one that its channel follows.
+    fn seat(&self, id: HostId, channel: ChannelId) -> Option<Seat<'a>> {
+        let flying = self.state.ordered_seat(id).filter(|seat| seat.host.in_flight);
+        let acting = || self.state.seat_of(self.state.acting(channel)?, id);
+        flying.or_else(|| acting().filter(|seat| !seat.member.left))
+    }
+
+    fn find(&self, name: &HostName) -> Result<(HostId, ChannelId), QueryError> {
+        let hosts = &self.state.hosts;
+        hosts.id(name).and_then(|id| Some((id, hosts[id].channel?))).ok_or_else(|| {
+            let likeness = |other: &HostName| strsim::jaro_winkler(name.as_str(), other.as_str());
+            let names =
+                hosts.listed().map(|host| &host.name).filter(|other| likeness(other) > 0.85);
+            let hint = match names.max_by(|one, other| likeness(one).total_cmp(&likeness(other))) {
+                Some(nearest) => format!("did you mean {nearest}?"),
+                None => "see `nixfleet host list`".into(),
+            };
+            QueryError::NotFound(format!("the fleet has no host {name}; {hint}").into())
+        })
+    }
+}

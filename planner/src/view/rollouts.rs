@@ -1,0 +1,117 @@
+//! Finds and shows rollouts.
+
+use std::collections::BTreeSet;
+
+use nixfleet_proto::{
+    RolloutId, Text,
+    log::Step,
+    time::Span,
+    view::{QueryError, Resolved, RolloutDetail, RolloutHost, RolloutSummary},
+};
+
+use super::View;
+use crate::{
+    explain::Subject,
+    state::{ChannelId, Rollout, Seat},
+};
+
+impl<'a> View<'a> {
+    /// Oldest first.
+    pub fn rollouts(&self) -> Vec<RolloutSummary> {
+        self.state.rollouts().map(summary).collect()
+    }
+
+    /// `text` is an ID, a unique prefix of one, or a channel's name.
+    pub fn resolve(&self, text: &str) -> Result<Resolved, QueryError> {
+        let id = self.identify(text)?;
+        let queued = self.state.channel_id(&id.channel).and_then(|channel| {
+            let offer = self.state[channel].queue.iter().rfind(|offer| offer.plan.id == id)?;
+            Some(self.explainer.explain(Subject::Offer(channel, offer)).sentence)
+        });
+        Ok(Resolved { rollout: self.state.rollout(&id).map(summary), queued, id })
+    }
+
+    pub fn rollout(&self, text: &str) -> Result<RolloutDetail, QueryError> {
+        let Resolved { id, queued, .. } = self.resolve(text)?;
+        let rollout = self.state.rollout(&id).ok_or_else(|| {
+            QueryError::NotFound(format!("not open yet: {}", queued.unwrap_or_default()).into())
+        })?;
+        let waves = 0..rollout.plan().waves.len() as u32;
+        let seats = waves.flat_map(|wave| self.state.wave(rollout, wave));
+        let hosts = seats.filter(|seat| !seat.member.left).map(|seat| RolloutHost {
+            name: seat.host.name.clone(),
+            state: seat.member.step.state(),
+            wave: seat.planned.wave,
+            skipped: seat.member.skipped || seat.member.aside.is_some(),
+            target: seat.planned.closure.clone(),
+            reason: self.remark(seat),
+        });
+        Ok(RolloutDetail { summary: summary(rollout), hosts: hosts.collect() })
+    }
+
+    fn remark(&self, seat: Seat) -> Option<Text> {
+        let (member, rollout) = (seat.member, seat.rollout);
+        let is_waiting = rollout.is_delivering() || rollout.is_reverting() || member.skipped;
+        match (member.step, &member.failure, &member.wait) {
+            (_, Some(failure), _) => Some(Text::new(failure)),
+            (_, _, Some(wait)) => is_waiting.then(|| Text::new(wait)),
+            (Step::Soaking { until }, ..) => {
+                Some(format!("{} left", Span::between(self.now, until)).into())
+            }
+            (Step::Pending | Step::Converged | Step::Reverted, ..) => None,
+            (step, ..) => Some(Text::new(step)),
+        }
+    }
+
+    /// The rollout that a channel's name stands for.
+    pub(super) fn current(&self, channel: ChannelId) -> Option<&'a Rollout> {
+        self.state.live(channel).or_else(|| Some(&self.state[self.state[channel].ended?]))
+    }
+
+    fn identify(&self, text: &str) -> Result<RolloutId, QueryError> {
+        let state = self.state;
+        if let Some(channel) = text.parse().ok().and_then(|name| state.channel_id(&name)) {
+            let queued = state[channel].queue.last().map(|offer| &offer.plan.id);
+            let found = self.current(channel).map(|rollout| &rollout.attempt.id).or(queued);
+            let none = || QueryError::NotFound(format!("channel {text} has had no rollout").into());
+            return found.cloned().ok_or_else(none);
+        }
+
+        let queued = state.channels.iter().flat_map(|channel| &channel.queue);
+        let opened = state.rollouts().map(|rollout| &rollout.attempt.id);
+        let ids = opened.chain(queued.map(|offer| &offer.plan.id));
+        let matches: BTreeSet<_> = ids.filter(|id| id.to_string().starts_with(text)).collect();
+        let exact = matches.iter().find(|id| id.to_string() == text);
+        match (exact.or(matches.first()), matches.len()) {
+            (Some(id), count) if exact.is_some() || count == 1 => Ok((*id).clone()),
+            (None, _) => Err(QueryError::NotFound(
+                format!("no rollout matches {text:?}; see `nixfleet rollout list`").into(),
+            )),
+            (_, count) => {
+                let some: Vec<_> = matches.iter().take(4).map(ToString::to_string).collect();
+                let some = some.join(", ");
+                let message = format!(
+                    "{text:?} matches {count} rollouts, such as {some}; give more of the ID"
+                );
+                Err(QueryError::Ambiguous(message.into()))
+            }
+        }
+    }
+}
+
+pub fn summary(rollout: &Rollout) -> RolloutSummary {
+    let last_wave = (rollout.plan().waves.len() as u32).saturating_sub(1);
+    RolloutSummary {
+        id: rollout.attempt.id.clone(),
+        attempt: rollout.attempt.number,
+        channel: rollout.attempt.id.channel.clone(),
+        state: rollout.state,
+        reason: Text::new(&rollout.reason),
+        rolling_back: rollout.rollback.is_some(),
+        wave: rollout.passed.min(last_wave),
+        waves: rollout.summarise_waves(),
+        opened_at: rollout.opened_at,
+        ended_at: rollout.ended_at,
+        ci_commit: rollout.signing.ci_commit.clone(),
+    }
+}
