@@ -21,7 +21,8 @@ pub struct LoadedFleet {
 /// Reads a fleet from a TOML, JSON or Nix file, or from a flake's attribute such as `.#fleet`.
 pub fn load_fleet(path: &Path, programs: &Programs) -> Result<LoadedFleet, Error> {
     let expression = Expression::at(path, programs);
-    let (bytes, format) = match (&expression, path.extension().and_then(|end| end.to_str())) {
+    let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
+    let (bytes, format) = match (&expression, extension.to_str()) {
         (Some(expression), _) => (expression.to_json()?.into_bytes(), Format::Json),
         (None, Some("toml")) => (read_file(path, MAX_FLEET_BYTES)?, Format::Toml),
         (None, Some("json")) => (read_file(path, MAX_FLEET_BYTES)?, Format::Json),

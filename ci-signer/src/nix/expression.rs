@@ -27,7 +27,8 @@ impl<'a> Expression<'a> {
     /// `None` if `path` names something else.
     pub fn at(path: &'a Path, programs: &'a Programs) -> Option<Self> {
         let is_attribute = path.to_string_lossy().contains('#') && !path.exists();
-        let is_file = !is_attribute && path.extension().is_some_and(|end| end == "nix");
+        let is_file =
+            !is_attribute && path.extension().is_some_and(|end| end.eq_ignore_ascii_case("nix"));
         (is_file || is_attribute).then_some(Self { path, is_file, programs })
     }
 

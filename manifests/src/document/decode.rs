@@ -1,7 +1,8 @@
 //! Decodes a tree into serde types, reporting every error instead of the first.
 //!
 //! serde stops at an error. So the value at fault is noted and left out, and decoding starts
-//! again, until what remains is sound. A file without errors is read once.
+//! again, until what remains is sound. It passes over the entries before the last error, and reads
+//! all once more at the end. A file without errors is read once.
 
 use std::{cell::RefCell, collections::BTreeSet, fmt::Display};
 
@@ -29,11 +30,17 @@ pub(crate) fn decode<T: DeserializeOwned>(
     unknown: &UnknownKeys<'_>,
     problems: &mut Problems,
 ) -> Option<T> {
+    let mut resume = Vec::new();
     while !problems.is_full() {
         let dropped = problems.dropped.clone();
-        let context = Context { unknown, dropped, problems: RefCell::new(problems) };
+        let context =
+            Context { unknown, dropped, resume: &resume, problems: RefCell::new(problems) };
         let error = match T::deserialize(Node { value, trail: &Trail::Root, context: &context }) {
-            Ok(decoded) => return Some(decoded),
+            Ok(decoded) if resume.is_empty() => return Some(decoded),
+            Ok(_) => {
+                resume.clear();
+                continue;
+            }
             Err(error) => error,
         };
         let path = error.path.unwrap_or_default();
@@ -43,6 +50,7 @@ pub(crate) fn decode<T: DeserializeOwned>(
         if !explained {
             problems.record(path.clone(), error.message);
         }
+        resume.clone_from(&path);
         if path.is_empty() || !problems.dropped.insert(path) {
             break;
         }
@@ -53,6 +61,8 @@ pub(crate) fn decode<T: DeserializeOwned>(
 struct Context<'a> {
     unknown: &'a UnknownKeys<'a>,
     dropped: BTreeSet<Vec<Step>>,
+    /// Where the last pass stopped.
+    resume: &'a [Step],
     problems: RefCell<&'a mut Problems>,
 }
 
@@ -147,6 +157,21 @@ impl<'a, 'c> Node<'a, 'c> {
         !self.context.dropped.iter().any(|path| child.is(path))
     }
 
+    /// Whether an earlier pass got past this entry of a top-level table or list.
+    fn has_passed(self, entry: Trail<'_>) -> bool {
+        let (Trail::Key(Trail::Root, section), [Step::Key(stop), within @ ..]) =
+            (self.trail, self.context.resume)
+        else {
+            return false;
+        };
+        let is_earlier = match (entry, within.first()) {
+            (Trail::Key(_, key), Some(Step::Key(stop))) => key < stop.as_str(),
+            (Trail::Index(_, index), Some(Step::Index(stop))) => index < *stop,
+            _ => false,
+        };
+        *section < stop.as_str() || (section == stop && is_earlier)
+    }
+
     fn child<'de, S: DeserializeSeed<'de>>(
         self,
         trail: Trail<'_>,
@@ -230,7 +255,7 @@ impl<'de> Deserializer<'de> for Node<'_, '_> {
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        visitor.visit_map(self.entries(|_, _| true)?)
+        visitor.visit_map(self.entries(|key, _| !self.has_passed(Trail::Key(self.trail, key)))?)
     }
 
     fn deserialize_struct<V: Visitor<'de>>(
@@ -282,7 +307,8 @@ impl<'de> SeqAccess<'de> for Items<'_, '_> {
     ) -> Result<Option<S::Value>, Error> {
         let parent = self.parent;
         let trail = |index| Trail::Index(parent.trail, index);
-        let next = self.rest.find(|(index, _)| parent.keeps(trail(*index)));
+        let next =
+            self.rest.find(|(i, _)| !parent.has_passed(trail(*i)) && parent.keeps(trail(*i)));
         next.map(|(index, value)| parent.child(trail(index), value, seed)).transpose()
     }
 }

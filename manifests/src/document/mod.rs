@@ -58,15 +58,8 @@ impl Source {
             )));
         }
         let text = decode_text(bytes).map_err(Diagnostics::of)?;
-        match text.trim_start() {
-            "" => return Err(Diagnostics::of("the file is empty")),
-            // Errors quote their lines, and CI logs are often public.
-            start if start.starts_with("-----BEGIN") => {
-                return Err(Diagnostics::of(
-                    "this is a key file; check the order of the arguments",
-                ));
-            }
-            _ => {}
+        if text.trim_start().is_empty() {
+            return Err(Diagnostics::of("the file is empty"));
         }
         let is_json = match format {
             Format::Detect => text.trim_start().starts_with('{'),
@@ -75,6 +68,10 @@ impl Source {
         let source = Self { text, is_json };
         match if is_json { json::parse(&source.text) } else { toml::parse(&source.text) } {
             Ok(value) => Ok((source, value)),
+            // Errors quote their lines, and CI logs are often public.
+            Err(_) if source.text.contains("PRIVATE KEY-----\n") => {
+                Err(Diagnostics::of("this is a key file; check the order of the arguments"))
+            }
             Err(errors) => Err(source.syntax_errors(errors)),
         }
     }

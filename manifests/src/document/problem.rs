@@ -54,6 +54,10 @@ impl Problems {
         self.errors.len() >= Self::MOST
     }
 
+    pub fn takes_warnings(&self) -> bool {
+        self.warnings.len() <= Self::MOST
+    }
+
     pub fn error(&mut self, path: Vec<Step>, message: impl Display) {
         if self.is_full() {
             return;

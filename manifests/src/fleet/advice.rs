@@ -93,7 +93,7 @@ fn longest_closed(schedule: &Schedule, mut now: Timestamp) -> Option<u64> {
 /// Settings that reach no host are most often a misspelled name.
 fn unused(file: &FleetFile, problems: &mut Problems) {
     let mut warn = |path: Vec<Step>, what: String, name: &str, known: &BTreeSet<&str>| {
-        if !known.contains(name) && problems.warnings.len() <= Problems::MOST {
+        if !known.contains(name) && problems.takes_warnings() {
             let hint = did_you_mean(name, known.iter().copied()).map(|hint| format!("; {hint}"));
             problems.warn(path, what + &hint.unwrap_or_default());
         }

@@ -7,8 +7,8 @@ use crate::document::{Problems, at};
 
 /// From this many hosts on, changing one at a time is worth a warning.
 const MANY_HOSTS: usize = 10;
-/// Bounds the size of a release: every budget lists its members.
-const MAX_MEMBERS: usize = 5_000_000;
+/// Bounds the size of a release: every channel's manifest lists the members of every budget.
+const MAX_MEMBERS: usize = 20_000_000;
 
 pub(super) fn resolve(file: &FleetFile, index: &Index<'_>, problems: &mut Problems) -> Vec<Budget> {
     let (mut budgets, mut members) = (Vec::new(), 0);
@@ -16,9 +16,9 @@ pub(super) fn resolve(file: &FleetFile, index: &Index<'_>, problems: &mut Proble
         let path = at!["disruptionBudgets", position];
         let selector = Selector::from(&written.selector);
         let places = index.select(&selector, None);
-        members += places.len();
+        members += (places.len() + 1) * file.channels.len();
         if members > MAX_MEMBERS {
-            let limit = format!("the limit of {MAX_MEMBERS} members in all");
+            let limit = format!("the limit of {MAX_MEMBERS} members times channels");
             problems.error(path, format!("with this one, the budgets are over {limit}"));
             break;
         }
@@ -31,7 +31,7 @@ pub(super) fn resolve(file: &FleetFile, index: &Index<'_>, problems: &mut Proble
         };
         match budget.hosts.len() {
             0 => {
-                let hint = index.hint(&budget.selector);
+                let hint = index.hint(&budget.selector, problems);
                 problems.warn(
                     path,
                     format!("the selector matches no host, so nothing is limited{hint}"),

@@ -8,7 +8,7 @@ use nixfleet_proto::{
     fleet::{FleetFile, Host},
 };
 
-use crate::document::did_you_mean;
+use crate::document::{Problems, did_you_mean};
 
 /// Hosts are known by their place in the order of names. Every list of them is sorted.
 pub(super) struct Index<'a> {
@@ -54,11 +54,12 @@ impl<'a> Index<'a> {
     }
 
     /// For a selector that matches nothing: a tag of it that is close to a real one.
-    pub fn hint(&self, selector: &Selector) -> String {
+    pub fn hint(&self, selector: &Selector, problems: &Problems) -> String {
         let (Selector::Tags(tags) | Selector::TagsAny(tags)) = selector else {
             return String::new();
         };
-        let mut unknown = tags.iter().filter(|tag| !self.by_tag.contains_key(tag.as_str()));
+        let tags = tags.iter().filter(|_| problems.takes_warnings());
+        let mut unknown = tags.filter(|tag| !self.by_tag.contains_key(tag.as_str()));
         let hint = unknown.next().and_then(|tag| did_you_mean(tag, self.by_tag.keys().copied()));
         hint.map(|hint| format!("; {hint}")).unwrap_or_default()
     }

@@ -13,7 +13,7 @@ use crate::document::{Problems, Step, at};
 /// Every seal lists them, and every intent holds a seal.
 const MAX_OPERATORS: usize = 1000;
 const MAX_CHANNELS: usize = 1000;
-const MAX_WAVES: usize = 10_000;
+const MAX_WAVES: usize = 1000;
 const MAX_SOAK_SECONDS: u64 = 366 * 86400;
 
 /// `foreign` is for the output of `mkFleet`, whose selectors may have several keys.

@@ -107,7 +107,7 @@ pub(super) fn resolve(
         }
         let size = u32::try_from(taken.len()).unwrap_or(u32::MAX);
         if matched == 0 {
-            let hint = index.hint(&selector);
+            let hint = index.hint(&selector, problems);
             let what = format!("the selector matches no host of channel `{channel}`");
             problems.warn(path, format!("{what}, so this wave is empty{hint}"));
         } else if size == 0 {

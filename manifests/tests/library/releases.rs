@@ -21,8 +21,10 @@ fn two_channels() -> String {
     fleet(&["a", "b", "c"], rest)
 }
 
+type ByPath = BTreeMap<String, Vec<u8>>;
+
 /// A release's files, to be tampered with.
-struct Files(BTreeMap<String, Vec<u8>>);
+struct Files(ByPath);
 
 impl Files {
     fn of(release: &VerifiedRelease) -> Self {
@@ -104,7 +106,7 @@ fn a_release_with_any_file_missing_changed_or_from_another_release_is_refused() 
     let release = signed(&two_channels());
     let other = Files::of(&signed_as(&two_channels(), "v1", after(now(), 1)));
     for (path, _) in release.files().iter() {
-        let refused = |change: &dyn Fn(&mut BTreeMap<String, Vec<u8>>)| {
+        let refused = |change: &dyn Fn(&mut ByPath)| {
             let mut files = Files::of(&release);
             change(&mut files.0);
             files.verify().is_err()
