@@ -75,6 +75,13 @@ impl Accounts {
         self.guests.entry(key).or_insert(Guest { name, sends: Vec::new(), hears: Vec::new() })
     }
 
+    pub(crate) fn adds_to(&self, old: &Self) -> bool {
+        let was_there = |(key, guest): (_, &Guest)| {
+            old.guests.get(key).is_some_and(|old| old.name == guest.name)
+        };
+        !self.guests.iter().all(was_there)
+    }
+
     /// The entries of an `accounts { ... }` block, one a line.
     pub fn to_config(&self) -> String {
         let control = format!("nixfleet-{}", self.fleet);

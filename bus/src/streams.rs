@@ -89,6 +89,12 @@ pub(crate) struct Extent {
     /// Tells a stream from an earlier one of the same name.
     pub created: jiff::Timestamp,
     state: ExtentState,
+    cluster: Option<Cluster>,
+}
+
+#[derive(Debug, Deserialize)]
+struct Cluster {
+    leader: Option<String>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -153,8 +159,11 @@ impl Connection {
     }
 
     pub async fn extent(&self, topic: Topic) -> Result<Extent, BusError> {
-        let extent = self.call(("INFO", topic), &json!({}), None).await?;
-        Ok(extent.expect("no error is tolerated"))
+        let extent = self.call::<Extent>(("INFO", topic), &json!({}), None).await?;
+        // Between leaders a follower answers, and it may be behind.
+        let led = |extent: &Extent| extent.cluster.as_ref().is_none_or(|c| c.leader.is_some());
+        let action = || format!("use the stream {}", topic.stream(&self.fleet));
+        extent.filter(led).ok_or_else(|| BusError::failed(&action(), "it has no leader"))
     }
 
     /// The next few messages above `after`, and the sequence up to which that is all there is.

@@ -1,1 +1,20 @@
-//! The nixfleet service: release sources, the tick loop and the read model.
+//! The service: it reads releases, reports and commands, has the planner decide, commits the
+//! outcome to the log, and tells the hosts. Start with `tick.rs`.
+//!
+//! This crate serves nixfleet's own binaries, and is not a stable library.
+
+mod admit;
+mod error;
+mod handle;
+mod ledger;
+mod read_model;
+mod releases;
+mod schedule;
+mod service;
+mod supply;
+mod tick;
+
+pub use error::Error;
+pub use handle::Handle;
+pub use service::{Config, Reconciler};
+pub use supply::{Source, SourceError};

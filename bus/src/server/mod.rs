@@ -158,6 +158,10 @@ impl Supervisor {
         if new != self.accounts {
             self.write_config(&new)?;
             process.reload().await?;
+            // A reload that creates an account leaves its service imports dead until the next.
+            if new.adds_to(&self.accounts) {
+                process.reload().await?;
+            }
             self.accounts = new;
         }
         Ok(())

@@ -76,8 +76,11 @@ struct Bus {
 impl Bus {
     async fn start() -> Self {
         let dir = tempfile::tempdir().unwrap();
-        let server = LocalServer::start(options(&dir), accounts(&release())).await.unwrap();
+        // As in `nixfleet up`, the fleet's accounts come with a reload.
+        let first = Accounts::new(FleetName::default(), identity("reconciler").public());
+        let server = LocalServer::start(options(&dir), first).await.unwrap();
         let control = ControlClient::connect(login(&server, "reconciler"), 1).await.unwrap();
+        server.set_accounts(accounts(&release())).await.unwrap();
         Self { server, control, dir }
     }
 

@@ -1,10 +1,36 @@
 //! The commands that run the bus and the reconciler, and feed them.
 
+mod bus;
+mod publish;
+mod serve;
+mod settings;
+
 use std::process::ExitCode;
 
 #[derive(clap::Subcommand)]
-pub enum Command {}
+pub enum Command {
+    Publish(publish::Args),
+    Up(serve::UpArgs),
+    Reconciler(serve::ReconcilerArgs),
+    Bus(bus::Args),
+}
 
 pub fn run(command: Command) -> anyhow::Result<ExitCode> {
-    match command {}
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    let result = runtime.block_on(async {
+        match command {
+            Command::Publish(args) => publish::run(args).await,
+            Command::Up(args) => serve::up(args).await,
+            Command::Reconciler(args) => serve::reconciler(args).await,
+            Command::Bus(args) => bus::run(args),
+        }
+    });
+    // A read of a folder that hangs must not hold up the exit.
+    runtime.shutdown_timeout(std::time::Duration::from_secs(1));
+    result.map(|()| ExitCode::SUCCESS)
+}
+
+fn login(options: &crate::connection::Options) -> anyhow::Result<nixfleet_bus::Login> {
+    let login = nixfleet_bus::Login::new(options.server(), options.fleet(), options.identity()?);
+    Ok(login.map_err(|error| crate::exit::Usage(error.to_string()))?)
 }

@@ -1,0 +1,195 @@
+//! The commit status APIs of the git hosts.
+
+use std::{error::Error, str::FromStr, time::Duration};
+
+use nixfleet_proto::Text;
+use reqwest::{Client, StatusCode, Url, redirect::Policy};
+use serde_json::json;
+
+use super::{Outcome, Place};
+use crate::{SecretError, SecretFile};
+
+const TIMEOUT: Duration = Duration::from_secs(20);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ForgeKind {
+    GitHub,
+    GitLab,
+    /// Forgejo has the same API.
+    Gitea,
+}
+
+impl FromStr for ForgeKind {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match &*text.to_ascii_lowercase() {
+            "github" => Ok(Self::GitHub),
+            "gitlab" => Ok(Self::GitLab),
+            "gitea" | "forgejo" => Ok(Self::Gitea),
+            _ => Err("use github, gitlab, gitea or forgejo"),
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ForgeError {
+    #[error(
+        "give the repository as its web address, with no login in it, such as \
+         https://codeberg.org/OWNER/NAME"
+    )]
+    Repository,
+    #[error("give the API as a web address, such as https://example.com/gitlab/api/v4")]
+    Api,
+    #[error(transparent)]
+    Token(#[from] SecretError),
+    #[error("{0}")]
+    Http(Text),
+    #[error("the git host answered {status}: {body}")]
+    Refused { status: StatusCode, body: Text },
+}
+
+impl ForgeError {
+    /// A refused token can be replaced, but a commit that a force push removed stays away.
+    pub(super) fn is_worth_retrying(&self) -> bool {
+        !matches!(self, Self::Refused { status, .. } if [400, 404, 422].contains(&status.as_u16()))
+    }
+
+    fn http(error: reqwest::Error) -> Self {
+        let causes = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source());
+        Self::Http(causes.map(ToString::to_string).collect::<Vec<_>>().join(": ").into())
+    }
+}
+
+/// One repository on a git host.
+#[derive(Debug)]
+pub struct Forge {
+    kind: ForgeKind,
+    /// With a commit added, the address to post to.
+    statuses: String,
+    token: SecretFile,
+    client: Client,
+}
+
+impl Forge {
+    /// `api` is needed only where it does not follow from the repository's address.
+    pub fn new(
+        kind: ForgeKind,
+        repository: &str,
+        api: Option<&str>,
+        token: SecretFile,
+    ) -> Result<Self, ForgeError> {
+        let statuses = statuses_url(kind, repository, api)?;
+        // It fails only if there is one already.
+        #[allow(deprecated, reason = "it has no post-quantum key exchange; the bus uses it too")]
+        let _ = rustls::crypto::ring::default_provider().install_default();
+        let client = Client::builder()
+            .user_agent(concat!("nixfleet/", env!("CARGO_PKG_VERSION")))
+            // GitLab's token header would follow a redirect to any host.
+            .redirect(Policy::none())
+            .timeout(TIMEOUT);
+        let client = if statuses.starts_with("http:") { client.tls_certs_only([]) } else { client };
+        Ok(Self { kind, statuses, token, client: client.build().map_err(ForgeError::http)? })
+    }
+
+    pub(super) async fn post(
+        &self,
+        (commit, name): &Place,
+        outcome: Outcome,
+        description: &str,
+    ) -> Result<(), ForgeError> {
+        let (usual, gitlab) = match outcome {
+            Outcome::Running => ("pending", "running"),
+            Outcome::Success => ("success", "success"),
+            Outcome::Failure => ("failure", "failed"),
+            Outcome::Stopped => ("error", "canceled"),
+        };
+        let usual = json!({ "state": usual, "context": name, "description": description });
+        let gitlab = json!({ "state": gitlab, "name": name, "description": description });
+        let token = self.token.read()?;
+        let request = self.client.post(format!("{}/{commit}", self.statuses));
+        let request = match self.kind {
+            ForgeKind::GitHub => request
+                .bearer_auth(token)
+                .header("Accept", "application/vnd.github+json")
+                .json(&usual),
+            ForgeKind::Gitea => {
+                request.header("Authorization", format!("token {token}")).json(&usual)
+            }
+            ForgeKind::GitLab => request.header("PRIVATE-TOKEN", token).json(&gitlab),
+        };
+        let mut response = request.send().await.map_err(ForgeError::http)?;
+        let status = response.status();
+        let start = response.chunk().await.ok().flatten().unwrap_or_default();
+        let body = format!("{:.300}", String::from_utf8_lossy(&start));
+        // GitLab refuses to set the state that a status has already.
+        if status.is_success() || body.contains("Cannot transition status") {
+            return Ok(());
+        }
+        Err(ForgeError::Refused { status, body: body.into() })
+    }
+}
+
+fn web_address(text: &str) -> Option<Url> {
+    let plain = |url: &Url| url.username().is_empty() && url.password().is_none();
+    Url::parse(text).ok().filter(|url| ["http", "https"].contains(&url.scheme()) && plain(url))
+}
+
+fn statuses_url(
+    kind: ForgeKind,
+    repository: &str,
+    api: Option<&str>,
+) -> Result<String, ForgeError> {
+    let url = web_address(repository).ok_or(ForgeError::Repository)?;
+    let api = api.map(|api| web_address(api).ok_or(ForgeError::Api)).transpose()?;
+    let site = url.origin().ascii_serialization();
+    let path = url.path().trim_end_matches('/');
+    let path = path.strip_suffix(".git").unwrap_or(path);
+    // What is before the owner is the folder that the host is served from, or GitLab's groups.
+    let [name, owner, folder] = path.rsplitn(3, '/').collect::<Vec<_>>()[..] else {
+        return Err(ForgeError::Repository);
+    };
+    let usual = match kind {
+        ForgeKind::GitHub if site == "https://github.com" => "https://api.github.com".to_owned(),
+        ForgeKind::GitHub => format!("{site}/api/v3"),
+        ForgeKind::Gitea => format!("{site}{folder}/api/v1"),
+        ForgeKind::GitLab => format!("{site}/api/v4"),
+    };
+    let base = api.as_ref().map_or(&*usual, |api| api.as_str().trim_end_matches('/'));
+    if kind != ForgeKind::GitLab {
+        return Ok(format!("{base}/repos/{owner}/{name}/statuses"));
+    }
+    let served_from = api.as_ref().and_then(|api| Some(api.path().split_once("/api/v4")?.0));
+    let project = path.strip_prefix(served_from.unwrap_or("")).unwrap_or(path);
+    Ok(format!("{base}/projects/{}/statuses", project.trim_start_matches('/').replace('/', "%2F")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{ForgeKind::*, *};
+
+    #[test]
+    fn the_api_follows_from_the_repository() {
+        for (kind, repository, api, expected) in [
+            (GitHub, "https://github.com/o/r.git", None, "https://api.github.com/repos/o/r"),
+            (GitHub, "https://h:8443/o/r/", None, "https://h:8443/api/v3/repos/o/r"),
+            (Gitea, "https://h/git/o/r", None, "https://h/git/api/v1/repos/o/r"),
+            (GitLab, "https://h/g/s/r", None, "https://h/api/v4/projects/g%2Fs%2Fr"),
+            (
+                GitLab,
+                "https://h/x/g/r",
+                Some("https://h/x/api/v4/"),
+                "https://h/x/api/v4/projects/g%2Fr",
+            ),
+        ] {
+            assert_eq!(
+                statuses_url(kind, repository, api).unwrap(),
+                format!("{expected}/statuses")
+            );
+        }
+        for bad in ["o/r", "git@h:o/r", "https://h", "https://h/o", "https://u:p@h/o/r"] {
+            assert!(statuses_url(Gitea, bad, None).is_err(), "{bad}");
+        }
+    }
+}

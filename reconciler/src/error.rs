@@ -1,0 +1,30 @@
+//! What stops a tick, or the reconciler.
+
+use std::path::PathBuf;
+
+use nixfleet_bus::BusError;
+use nixfleet_proto::{Digest, Text};
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error(transparent)]
+    Bus(#[from] BusError),
+    #[error("{0}")]
+    Trust(Text),
+    #[error("cannot start from the release in {path}: {detail}")]
+    Bootstrap { path: PathBuf, detail: Text },
+    #[error("cannot use entry {sequence} of the log, so nothing more is decided: {detail}")]
+    Entry { sequence: u64, detail: Text },
+    #[error("cannot use the release {digest}, which the log names: {detail}")]
+    Release { digest: Digest, detail: Text },
+    #[error("cannot plan: {0}")]
+    Plan(Text),
+}
+
+impl Error {
+    /// Whether to try again. Anything else stops the reconciler, which must not guess.
+    pub(crate) fn is_transient(&self) -> bool {
+        matches!(self, Self::Bus(error) if error.is_transient())
+    }
+}

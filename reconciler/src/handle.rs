@@ -1,0 +1,129 @@
+//! The way in for everything that only reads: queries from the bus, and the HTTP console.
+
+use std::sync::{
+    Arc, Mutex, MutexGuard, RwLock, RwLockReadGuard,
+    atomic::{AtomicBool, Ordering},
+};
+
+use nixfleet_planner::{State, View};
+use nixfleet_proto::{
+    Text,
+    time::Timestamp,
+    view::{Query, QueryError},
+};
+use serde::Serialize;
+use serde_json::value::RawValue;
+use tokio::sync::{Notify, watch};
+
+use crate::read_model::ReadModel;
+
+/// What the tick writes and handles read. Whoever takes both locks takes `state` first.
+pub(crate) struct Shared {
+    pub state: RwLock<State>,
+    /// `None` from an error until it is made anew.
+    pub read_model: Mutex<Option<ReadModel>>,
+    /// The sequence of the last entry that was folded.
+    pub folded: watch::Sender<u64>,
+    pub listening: AtomicBool,
+    pub fetch: Notify,
+    /// Tells the tick that the read model is gone.
+    pub damaged: Notify,
+}
+
+pub(crate) const POISONED: &str = "a panic while folding ends the process";
+
+impl Shared {
+    pub fn new(state: State) -> Self {
+        Self {
+            state: RwLock::new(state),
+            read_model: Mutex::new(None),
+            folded: watch::Sender::new(0),
+            listening: AtomicBool::new(false),
+            fetch: Notify::new(),
+            damaged: Notify::new(),
+        }
+    }
+
+    pub fn state(&self) -> RwLockReadGuard<'_, State> {
+        self.state.read().expect(POISONED)
+    }
+
+    pub fn read_model(&self) -> MutexGuard<'_, Option<ReadModel>> {
+        self.read_model.lock().expect(POISONED)
+    }
+
+    /// Uses the read model, and gives it up at the first error.
+    pub fn with_read_model<T>(
+        &self,
+        work: impl FnOnce(&mut ReadModel) -> rusqlite::Result<T>,
+    ) -> Option<T> {
+        let mut model = self.read_model();
+        let result = work(model.as_mut()?).inspect_err(|error| {
+            tracing::warn!("the read model failed, and will be made anew from the log: {error}");
+            *model = None;
+            self.damaged.notify_one();
+        });
+        result.ok()
+    }
+
+    fn answer(&self, query: &Query) -> Result<Box<RawValue>, QueryError> {
+        let state = self.state();
+        let view = View::new(&state, Timestamp::now());
+        let rebuilding = || {
+            QueryError::Failed("the list of events is being rebuilt from the log; try again".into())
+        };
+        match query {
+            Query::Status => json(view.status()),
+            Query::Why(host) => json(view.why(host)?),
+            Query::Alerts => json(view.alerts()),
+            Query::Rollouts => json(view.rollouts()),
+            Query::Resolve(text) => json(view.resolve(text)?),
+            Query::Rollout(text) => json(view.rollout(text)?),
+            Query::Hosts => json(view.hosts()),
+            Query::Host(host) => json(view.host(host)?),
+            Query::Events { rollout, host, after, limit } => {
+                let (id, limit) = (view.resolve(rollout)?.id, Handle::MAX_EVENTS.min(*limit));
+                let events = self.with_read_model(|m| m.events(&id, host.as_ref(), *after, limit));
+                json(events.ok_or_else(rebuilding)?)
+            }
+            Query::Answer(nonce) => {
+                json(self.with_read_model(|model| model.answer(*nonce)).ok_or_else(rebuilding)?)
+            }
+        }
+    }
+}
+
+fn json(answer: impl Serialize) -> Result<Box<RawValue>, QueryError> {
+    serde_json::value::to_raw_value(&answer).map_err(|error| QueryError::Failed(Text::new(error)))
+}
+
+/// A cheap reference to a running reconciler. Nothing here can change the fleet.
+#[derive(Clone)]
+pub struct Handle(pub(crate) Arc<Shared>);
+
+impl Handle {
+    /// The most events that one query returns.
+    pub const MAX_EVENTS: u32 = 10_000;
+
+    /// The JSON that the commands print. It does not wait for the bus.
+    pub async fn query(&self, query: Query) -> Result<Box<RawValue>, QueryError> {
+        let shared = self.0.clone();
+        let answer = tokio::task::spawn_blocking(move || shared.answer(&query)).await;
+        answer.unwrap_or_else(|error| Err(QueryError::Failed(Text::new(error))))
+    }
+
+    /// Holds the sequence of the log's last entry, and so changes whenever an answer may have.
+    pub fn changes(&self) -> watch::Receiver<u64> {
+        self.0.folded.subscribe()
+    }
+
+    /// Has the source read now. Calls that come during a read share the next one.
+    pub fn fetch(&self) {
+        self.0.fetch.notify_one();
+    }
+
+    /// Whether the log is folded and the bus is heard.
+    pub fn is_ready(&self) -> bool {
+        self.0.listening.load(Ordering::Relaxed)
+    }
+}

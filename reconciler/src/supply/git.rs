@@ -1,0 +1,124 @@
+//! Reads a release from the head of a git branch.
+//!
+//! Each new commit is cloned afresh, alone, and never checked out. So a force push is like any
+//! other push, nothing is left to grow or to stay locked, and no hook or filter runs.
+
+use std::{
+    collections::BTreeMap,
+    ffi::OsStr,
+    fs, io,
+    path::{Path, PathBuf},
+    process::{Command, Output, Stdio},
+};
+
+use nixfleet_manifests::ReleaseFiles;
+use nixfleet_proto::Text;
+use rustix::process::{Pid, Signal, kill_process_group};
+
+pub(super) struct Fetcher {
+    clone: PathBuf,
+    /// The last commit that was read, and what it held.
+    last: Option<(String, ReleaseFiles)>,
+}
+
+impl Fetcher {
+    pub fn new(clone: PathBuf) -> Self {
+        Self { clone, last: None }
+    }
+
+    /// Dropping the future ends git and all that it started.
+    pub async fn read(&mut self, url: &str, branch: &str) -> Result<ReleaseFiles, Text> {
+        let name = format!("refs/heads/{branch}");
+        let heads = remote(["ls-remote", "--", url, &name].map(OsStr::new)).await?;
+        let heads = String::from_utf8_lossy(&heads);
+        let head = heads.lines().find_map(|line| line.strip_suffix(&name)?.strip_suffix('\t'));
+        let head = head.ok_or("the repository has no such branch")?;
+        if let Some((_, files)) = self.last.as_ref().filter(|(commit, _)| commit == head) {
+            return Ok(files.clone());
+        }
+
+        // If it cannot be removed, git says so.
+        let _ = fs::remove_dir_all(&self.clone);
+        let shallow = ["--quiet", "--bare", "--no-local", "--no-tags", "--depth=1", "--template="];
+        let args = ["clone"].into_iter().chain(shallow).chain(["--branch", branch, "--", url]);
+        remote(args.map(OsStr::new).chain([self.clone.as_os_str()]).collect::<Vec<_>>()).await?;
+        let path = self.clone.clone();
+        let read = tokio::task::spawn_blocking(move || read_head(&path)).await;
+        Ok(self.last.insert(read.map_err(Text::new)??).1.clone())
+    }
+}
+
+fn git() -> Command {
+    let mut command = Command::new("git");
+    command.env("GIT_TERMINAL_PROMPT", "0").stdin(Stdio::null());
+    // A git hook that starts nixfleet hands these down.
+    for name in ["GIT_DIR", "GIT_WORK_TREE", "GIT_OBJECT_DIRECTORY", "GIT_QUARANTINE_PATH"] {
+        command.env_remove(name);
+    }
+    command
+}
+
+/// Kills a process group, unless its ID is taken out first.
+struct Group(Option<Pid>);
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        if let Some(leader) = self.0 {
+            let _ = kill_process_group(leader, Signal::KILL);
+        }
+    }
+}
+
+async fn remote(args: impl IntoIterator<Item = &OsStr>) -> Result<Vec<u8>, Text> {
+    let mut command = tokio::process::Command::from(git());
+    command.args(args);
+    let child = command.process_group(0).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+    let child = child.map_err(cannot_run)?;
+    let mut group = Group(child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)));
+    let output = child.wait_with_output().await;
+    group.0 = None;
+    stdout(output)
+}
+
+fn stdout(output: io::Result<Output>) -> Result<Vec<u8>, Text> {
+    let output = output.map_err(cannot_run)?;
+    if output.status.success() {
+        return Ok(output.stdout);
+    }
+    let said = String::from_utf8_lossy(&output.stderr);
+    let lines: Vec<_> = said.lines().take_while(|line| !line.is_empty()).take(4).collect();
+    Err(format!("git failed: {}", lines.join("; ")).into())
+}
+
+fn cannot_run(error: io::Error) -> Text {
+    format!("cannot run git ({error}); a git source needs it on PATH").into()
+}
+
+fn read_head(clone: &Path) -> Result<(String, ReleaseFiles), Text> {
+    let local = |args: &[&str]| stdout(git().arg("--git-dir").arg(clone).args(args).output());
+    let commit = String::from_utf8_lossy(&local(&["rev-parse", "HEAD"])?).trim().to_owned();
+    // Each is `MODE TYPE OBJECT SIZE\tPATH`. Links and submodules are not files.
+    let tree = local(&["ls-tree", "-z", "--long", "HEAD", "--", ".", "rollouts/"])?;
+    let tree = String::from_utf8_lossy(&tree);
+    let blobs: BTreeMap<&str, (&str, u64)> = tree
+        .split('\0')
+        .filter_map(|line| {
+            let (about, path) = line.split_once('\t')?;
+            match about.split_whitespace().collect::<Vec<_>>()[..] {
+                ["100644" | "100755", _, object, size] => {
+                    Some((path, (object, size.parse().ok()?)))
+                }
+                _ => None,
+            }
+        })
+        .collect();
+    let rollouts = blobs.keys().filter_map(|path| path.strip_prefix("rollouts/"));
+    let files = ReleaseFiles::read(rollouts.map(str::to_owned), |path, limit| {
+        let Some((object, size)) = blobs.get(path) else { return Ok(None) };
+        if *size > limit {
+            return Err(io::Error::other(format!("it is larger than {limit} bytes")));
+        }
+        local(&["cat-file", "blob", object]).map(Some).map_err(|e| io::Error::other(e.to_string()))
+    });
+    Ok((commit, files.map_err(Text::new)?))
+}

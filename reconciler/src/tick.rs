@@ -1,0 +1,91 @@
+//! One tick: read, verify, plan, commit, act.
+
+use nixfleet_bus::{Accounts, control::Batch};
+use nixfleet_planner::{Plan, plan};
+use nixfleet_proto::{
+    HostName, Text,
+    log::{Fact, ReadPositions},
+    time::Timestamp,
+};
+
+use crate::{Error, Reconciler};
+
+/// These bound an entry. What is left goes into the next, which follows at once.
+const REPORTS_PER_TICK: usize = 8192;
+const COMMANDS_PER_TICK: usize = 256;
+
+/// What the streams have gained. Nothing in it is verified.
+pub(crate) struct Inbox {
+    pub reports: Batch<(HostName, Vec<u8>)>,
+    pub commands: Batch<Vec<u8>>,
+}
+
+/// When a tick wants the next one.
+pub(crate) enum Next {
+    AtOnce,
+    By(Option<Timestamp>),
+}
+
+impl Reconciler {
+    pub(crate) async fn tick(&mut self) -> Result<Next, Error> {
+        self.ledger.catch_up().await?;
+        // Taken before the read, so a deadline that has passed is judged with all reports in.
+        let now = Timestamp::now().max(self.ledger.shared.state().at());
+        let inbox = self.read().await?;
+        let (facts, outcome) = self.admit(&inbox, now);
+        let Plan { decisions, wake } = self.plan(&inbox, &facts, now).await?;
+        self.ledger.commit(now, inbox.positions(), facts, decisions).await?;
+
+        self.update_accounts().await;
+        self.settle(outcome);
+        self.ledger.send_intents().await?;
+        self.ledger.repair_read_model().await?;
+        let finished = inbox.reports.drained && inbox.commands.drained && self.offers.is_empty();
+        Ok(if finished { Next::By(wake) } else { Next::AtOnce })
+    }
+
+    /// Commands wait while reports are unread, as the plan that answers them does.
+    async fn read(&self) -> Result<Inbox, Error> {
+        let after = self.ledger.read;
+        let reports = self.bus.reports(after.reports, REPORTS_PER_TICK).await?;
+        let limit = if reports.drained { COMMANDS_PER_TICK } else { 0 };
+        Ok(Inbox { reports, commands: self.bus.commands(after.commands, limit).await? })
+    }
+
+    async fn plan(&mut self, inbox: &Inbox, facts: &[Fact], now: Timestamp) -> Result<Plan, Error> {
+        if !inbox.reports.drained {
+            return Ok(Plan { decisions: Vec::new(), wake: None });
+        }
+        let offered = self.offers.front().and_then(|offer| offer.release.as_ref().ok());
+        if let Some(offered) =
+            offered.filter(|o| facts.contains(&Fact::Release(o.release().digest)))
+        {
+            self.ledger.releases.store(&self.bus, offered).await?;
+        }
+        let releases = self.ledger.releases.load(&self.bus, facts).await?;
+        plan(&self.ledger.shared.state(), facts, &releases, now)
+            .map_err(|e| Error::Plan(Text::new(e)))
+    }
+
+    /// Gives the local server the accounts of the newest verified release, in force or not.
+    pub(crate) async fn update_accounts(&mut self) {
+        let Some(server) = &self.server else { return };
+        let in_force = self.ledger.shared.state().release().cloned();
+        let known = self.newest_refused.iter().chain(&in_force);
+        let newest = known.max_by_key(|release| release.signed_at);
+        let Some(newest) = newest.filter(|release| Some(release.digest) != self.accounts_from)
+        else {
+            return;
+        };
+        match server.set_accounts(Accounts::of(newest, self.key)).await {
+            Ok(()) => self.accounts_from = Some(newest.digest),
+            Err(error) => tracing::error!("{error}; the next tick tries again"),
+        }
+    }
+}
+
+impl Inbox {
+    fn positions(&self) -> ReadPositions {
+        ReadPositions { reports: self.reports.position, commands: self.commands.position }
+    }
+}

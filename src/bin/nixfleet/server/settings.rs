@@ -1,0 +1,139 @@
+//! The flags that `up` and `reconciler` share.
+
+use std::{
+    io::IsTerminal,
+    net::{SocketAddr, ToSocketAddrs},
+    path::PathBuf,
+    time::Duration,
+};
+
+use jiff::SignedDuration;
+use nixfleet_bus::Login;
+use nixfleet_console::{
+    SecretFile,
+    commit_status::{Forge, ForgeKind},
+};
+use nixfleet_reconciler::{Config, Source};
+use tracing_subscriber::EnvFilter;
+
+#[derive(clap::Args)]
+pub struct Settings {
+    /// Where to fetch releases: a folder, or a git repository as URL#BRANCH
+    #[arg(long, value_name = "DIR|URL#BRANCH", env = "NIXFLEET_SOURCE", hide_env_values = true)]
+    source: Option<Source>,
+    /// The first release, where later ones come by `nixfleet publish`; unused once there is one
+    #[arg(long, value_name = "RELEASE")]
+    bootstrap: Option<PathBuf>,
+    /// Serve webhooks and health checks here; port 0 picks a free one
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    pub http: Option<SocketAddr>,
+    /// How to write the log on stderr; NIXFLEET_LOG sets its level
+    #[arg(long, value_name = "FORMAT", value_enum, default_value_t)]
+    log_format: LogFormat,
+
+    /// The longest time between two ticks
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = positive, help_heading = "Timing")]
+    tick: Duration,
+    /// Events that come this soon after one that caused a tick share the next
+    #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = span, help_heading = "Timing")]
+    debounce: Duration,
+    /// A host is offline after this long without a heartbeat
+    #[arg(long, value_name = "TIME", default_value = "90s", value_parser = positive, help_heading = "Timing")]
+    offline_after: Duration,
+    /// The time between two reads of the source
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = positive, help_heading = "Timing")]
+    poll: Duration,
+    /// How long one read of the source may take
+    #[arg(long, value_name = "TIME", default_value = "2m", value_parser = positive, help_heading = "Timing")]
+    source_timeout: Duration,
+
+    /// Take push webhooks at /v1/webhook that carry the secret in this file
+    #[arg(long, value_name = "FILE", requires_all = ["http", "source"], help_heading = "Git host")]
+    webhook_secret_file: Option<PathBuf>,
+    /// Show rollouts as commit statuses on github, gitlab, gitea or forgejo
+    #[arg(long, value_name = "KIND", requires_all = ["forge_repo", "forge_token_file"], help_heading = "Git host")]
+    forge: Option<ForgeKind>,
+    /// The web address of the repository that holds the fleet file
+    #[arg(long, value_name = "URL", requires = "forge", help_heading = "Git host")]
+    forge_repo: Option<String>,
+    /// A file with a token that may write commit statuses
+    #[arg(long, value_name = "FILE", requires = "forge", help_heading = "Git host")]
+    forge_token_file: Option<PathBuf>,
+    /// The root of the host's API, if it is not in the usual place
+    #[arg(long, value_name = "URL", requires = "forge", help_heading = "Git host")]
+    forge_api: Option<String>,
+}
+
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+impl Settings {
+    pub fn config(&self, login: Login, trust: PathBuf, dir: PathBuf, replicas: u8) -> Config {
+        Config {
+            login,
+            replicas: replicas.into(),
+            trust,
+            dir,
+            source: self.source.clone(),
+            bootstrap: self.bootstrap.clone(),
+            tick: self.tick,
+            debounce: self.debounce,
+            offline_after: self.offline_after,
+            poll: self.poll,
+            source_timeout: self.source_timeout,
+        }
+    }
+
+    pub fn webhook_secret(&self) -> anyhow::Result<Option<SecretFile>> {
+        Ok(self.webhook_secret_file.clone().map(SecretFile::open).transpose()?)
+    }
+
+    pub fn forge(&self) -> anyhow::Result<Option<Forge>> {
+        let (Some(kind), Some(repository), Some(token)) =
+            (self.forge, &self.forge_repo, &self.forge_token_file)
+        else {
+            return Ok(None);
+        };
+        let token = SecretFile::open(token.clone())?;
+        Ok(Some(Forge::new(kind, repository, self.forge_api.as_deref(), token)?))
+    }
+
+    pub fn start_logging(&self) {
+        // The client library logs each failed attempt, and nixfleet says the same with its cause.
+        let wanted = std::env::var("NIXFLEET_LOG").unwrap_or_default();
+        let filter = EnvFilter::new(format!("info,async_nats=off,{wanted}"));
+        let log = tracing_subscriber::fmt()
+            .with_env_filter(filter)
+            .with_writer(std::io::stderr)
+            .log_internal_errors(false);
+        let colour = std::io::stderr().is_terminal() && console::colors_enabled_stderr();
+        match self.log_format {
+            LogFormat::Text => log.with_ansi(colour).with_target(false).init(),
+            LogFormat::Json => log.json().flatten_event(true).init(),
+        }
+    }
+}
+
+/// `HOST:PORT`, or a port alone for loopback.
+pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    let text = text.strip_prefix("nats://").unwrap_or(text);
+    let loopback = text.parse().map(|port| SocketAddr::from(([127, 0, 0, 1], port))).ok();
+    let named = || text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6);
+    loopback.or_else(named).ok_or("write it as HOST:PORT, such as 127.0.0.1:4222 or [::]:4222")
+}
+
+fn span(text: &str) -> Result<Duration, &'static str> {
+    const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
+    let span = text.parse().map(SignedDuration::from_secs).or_else(|_| text.parse());
+    let span = span.ok().and_then(|span| Duration::try_from(span).ok());
+    span.filter(|span| *span <= YEAR)
+        .ok_or("give a time of at most a year, such as 500ms, 90s or 1h30m")
+}
+
+fn positive(text: &str) -> Result<Duration, &'static str> {
+    Some(span(text)?).filter(|span| !span.is_zero()).ok_or("give a time above zero")
+}
