@@ -7,6 +7,7 @@ use std::{
 };
 
 use nixfleet_proto::report::{Fault, Health, Report, Stage};
+use rustix::process::Signal;
 
 use super::rig::{ROLLBACK, Rig, assert_is};
 use crate::harness::wait_until;
@@ -94,4 +95,22 @@ fn probes_go_on_after_the_commit_and_change_only_the_health() {
     rig.host().set_current("by-hand");
     let report = rig.report_when(|report| report.running == "by-hand".parse().ok());
     assert_eq!((report.passed, report.health), (None, Health::Unknown));
+}
+
+#[test]
+fn an_https_probe_trusts_only_the_hosts_certificates() {
+    let mut rig = Rig::new(&[]);
+    let certificate = "openssl req -x509 -newkey rsa:2048 -nodes -keyout tls.key -out tls.crt \
+        -subj /CN=test -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
+    rig.fleet.shell(certificate).ok();
+    let serve = "s_server -accept 127.0.0.1:0 -key tls.key -cert tls.crt -www".split(' ');
+    let mut server = rig.fleet.spawn("https", rig.fleet.command("openssl").args(serve));
+    let url = format!("https://{}/", server.wait_for_line("ACCEPT "));
+    rig.fleet.configure(&format!("healthChecks.tls = {{ kind = 'http', url = '{url}' }}"));
+    rig.start_agent();
+    assert_is!(rig.roll_out("v1"), Stage::Failed(Fault::Probe { .. }), "certificate");
+
+    rig.fleet.set_env("SSL_CERT_FILE", rig.fleet.path("tls.crt"));
+    rig.restart_agent(Signal::TERM);
+    rig.converge("v1");
 }
