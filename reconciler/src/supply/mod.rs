@@ -176,7 +176,7 @@ impl Poller {
             Ok(files) => files,
             Err(detail) => {
                 let detail = self.source.hide_secrets(detail.as_str());
-                let text = format!("cannot read a release from {}: {detail}", self.source);
+                let text = format!("{}: {detail}", self.source);
                 return Offer::problem(SourceProblem::Unreadable(text.into()));
             }
         };

@@ -10,7 +10,7 @@ use super::*;
 fn a_folder_that_is_absent_or_half_written_is_reported_once_and_used_when_whole() {
     let mut fleet = Fleet::new(&["a"]);
     fleet.up_with(&["--source", "release", "--poll", "50ms"]);
-    wait_for_log_line(&fleet, "cannot read a release from release");
+    wait_for_log_line(&fleet, "cannot be read: release: No such file");
     fleet.release("v1");
     fleet.start_agent("a");
     wait_until("operators to get in", || fleet.nixfleet(&["status"]).code == 0);
@@ -18,7 +18,7 @@ fn a_folder_that_is_absent_or_half_written_is_reported_once_and_used_when_whole(
 
     fleet.release_to("next", "v2");
     fleet.shell("cp next/fleet.resolved.json* release/").ok();
-    wait_for_alert_saying(&fleet, "release-rejected", "is missing");
+    wait_for_alert_saying(&fleet, "release-rejected", "does not belong to this release");
     let problems = || count_facts(&fleet, |fact| matches!(fact, Fact::Source(Some(_))));
     let before = problems();
     for _ in 0..5 {
