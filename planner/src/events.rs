@@ -105,7 +105,11 @@ fn decision(decision: &Decision, now: Timestamp) -> Draft {
         }
         D::RollBack { rollout, .. } => of_rollout(&"its hosts are sent back").of(rollout),
         D::Prune { rollout, from } => {
-            of_rollout(&"it ended long ago").of(rollout).going(from, &RolloutState::Pruned)
+            of_rollout(&"only its summary is kept").of(rollout).going(from, &RolloutState::Pruned)
+        }
+        D::ForgetRollout { rollout } => of_rollout(&"it is no longer listed").of(rollout),
+        D::ForgetHosts { hosts } => {
+            tell(Kind::Host, "removed from the fleet, and now forgotten").hosts(hosts)
         }
         D::Pass { rollout, wave, hosts, healthy } => {
             let reason = format!("wave {wave} passed, with {healthy} of {hosts} hosts healthy");

@@ -25,6 +25,6 @@ pub use events::{answers, events};
 pub use fold::{Applied, FoldError, Releases, apply};
 pub use intent::Proofs;
 pub use listener::Listener;
-pub use state::State;
+pub use state::{Snapshot, SnapshotError, State};
 pub use tick::{Plan, plan};
 pub use view::View;

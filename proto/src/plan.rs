@@ -85,7 +85,8 @@ pub struct ChannelRelease {
 }
 
 /// All that a rollout freezes when it opens. It holds no time, so it survives signing again.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct ChannelPlan {
     pub id: RolloutId,
     /// The `planHash`: equal for equal plans.
@@ -115,7 +116,8 @@ pub struct Wave {
     pub approval: bool,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct PlannedHost {
     pub name: HostName,
     /// An index into [`ChannelPlan::waves`].
@@ -136,7 +138,8 @@ pub struct Edge {
 }
 
 /// A limit on how many of some hosts are in flight at once.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Budget {
     /// Budgets of different rollouts are one budget if their selectors are equal.
     pub selector: Selector,

@@ -2,10 +2,13 @@
 
 use std::{collections::BTreeSet, fmt};
 
+use serde::{Deserialize, Serialize};
+
 use crate::{ChannelName, HostName, Text};
 
 /// Chooses hosts. Its lists are sets, so two that differ only in order are equal.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub enum Selector {
     All,
     /// Hosts with all of these tags.

@@ -51,7 +51,8 @@ impl Fold<'_> {
             state.hosts.id_or_insert(name);
         }
         for id in state.hosts.ids() {
-            let listed = release.hosts.get(&state.hosts[id].name);
+            let host = &state.hosts[id];
+            let listed = release.hosts.get(&host.name).filter(|_| !host.forgotten);
             let channel = listed.map(|listed| state.channel_id_or_insert(&listed.channel));
             let host = &mut state.hosts[id];
             host.channel = channel;

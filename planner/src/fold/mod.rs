@@ -105,6 +105,13 @@ impl<'a> Fold<'a> {
             D::State { rollout, to, reason, .. } => self.set_state(self.key(rollout)?, *to, reason),
             D::RollBack { rollout, command } => self.roll_back(self.key(rollout)?, command.clone()),
             D::Prune { rollout, .. } => self.prune(self.key(rollout)?),
+            D::ForgetRollout { rollout } => self.forget_rollout(self.key(rollout)?),
+            D::ForgetHosts { hosts } => {
+                for name in hosts {
+                    let id = self.host(name)?;
+                    self.state.hosts.forget(id);
+                }
+            }
             D::Pass { rollout, wave, hosts, healthy } => {
                 self.pass(self.key(rollout)?, *wave, *hosts > 0 && *healthy == 0);
             }

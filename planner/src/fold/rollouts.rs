@@ -140,7 +140,8 @@ impl<'a> Fold<'a> {
             rollback: None,
             summary: None,
         };
-        self.state.rollouts.push(Arc::new(rollout));
+        Arc::make_mut(&mut self.state.rollouts).insert(key, Arc::new(rollout));
+        self.state.recorded += 1;
         Ok(key)
     }
 
@@ -182,6 +183,25 @@ impl<'a> Fold<'a> {
         rollout.summary = Some(rollout.summarise_waves());
         rollout.layout = Arc::new(Layout::bare(rollout.plan()));
         rollout.members = Table::default();
+        // Only a channel that is gone loses these. If it comes back, it starts afresh.
+        let channel = rollout.channel;
+        let channel = &mut self.state[channel];
+        for role in [&mut channel.latest, &mut channel.acting, &mut channel.ended] {
+            role.take_if(|other| *other == key);
+        }
+    }
+
+    pub(super) fn forget_rollout(&mut self, key: RolloutKey) {
+        Arc::make_mut(&mut self.state.rollouts).remove(&key);
+        let hosts = &mut self.state.hosts;
+        for id in hosts.ids() {
+            if hosts[id].order_of(key).is_some() {
+                hosts[id].order = None;
+            }
+            if hosts[id].download.as_ref().is_some_and(|download| download.rollout == key) {
+                hosts[id].download = None;
+            }
+        }
     }
 
     pub(super) fn pass(&mut self, key: RolloutKey, wave: u32, unverified: bool) {

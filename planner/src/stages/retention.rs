@@ -1,35 +1,93 @@
-//! Prunes rollouts that ended long ago down to their summaries.
+//! Keeps the state bounded: prunes ended rollouts down to their summaries, and forgets the oldest
+//! summaries and the hosts that nothing names any more.
 
 use std::collections::BTreeSet;
 
 use nixfleet_proto::{RolloutState, log::Decision, time::after};
 
-use crate::tick::Tick;
+use crate::{State, state::RolloutKey, tick::Tick};
 
 const KEPT_SECONDS: i64 = 90 * 86400;
+/// The newest rollouts keep their members, up to this many in all: 4 rollouts of 10,000 hosts.
+const KEPT_MEMBERS: usize = 40_000;
+const KEPT_ROLLOUTS: usize = 1000;
 
 pub fn prune(tick: &mut Tick) {
-    let ended = tick.rollouts().filter(|rollout| rollout.state != RolloutState::Pruned);
-    let expiries =
-        ended.filter_map(|ended| Some((ended.key, after(ended.ended_at?, KEPT_SECONDS))));
-    let (expired, kept): (Vec<_>, Vec<_>) = expiries.partition(|(_, at)| *at <= tick.now());
-    tick.wake_at(kept.into_iter().map(|(_, at)| at));
-    if expired.is_empty() {
-        return;
+    let (mut members, mut wakes) = (0, Vec::new());
+    let (mut to_prune, mut to_forget) = (Vec::new(), Vec::new());
+    for (newer, rollout) in tick.rollouts().rev().enumerate() {
+        members += rollout.members.len();
+        let Some(ended_at) = rollout.ended_at else { continue };
+        let expiry = after(ended_at, KEPT_SECONDS);
+        let is_surplus = newer >= KEPT_ROLLOUTS;
+        let is_crowded_out = members > KEPT_MEMBERS && rollout.members.len() > 0;
+        to_forget.extend(is_surplus.then_some(rollout.key));
+        match rollout.state {
+            RolloutState::Pruned => {}
+            _ if is_surplus || is_crowded_out || expiry <= tick.now() => to_prune.push(rollout.key),
+            _ => wakes.push(expiry),
+        }
     }
+    tick.wake_at(wakes);
 
+    if !to_prune.is_empty() {
+        let in_use = in_use(tick);
+        to_prune.retain(|key| !in_use.contains(key));
+    }
+    for &key in to_prune.iter().rev() {
+        tick.decide(Decision::Prune { rollout: tick[key].attempt.clone(), from: tick[key].state });
+    }
+    forget_rollouts(tick, to_forget);
+    if !to_prune.is_empty() {
+        forget_hosts(tick);
+    }
+}
+
+fn in_use(state: &State) -> BTreeSet<RolloutKey> {
     let mut in_use = BTreeSet::new();
-    for channel in &tick.channels {
+    for channel in state.channels.iter().filter(|channel| channel.listed) {
         in_use.extend([channel.latest, channel.acting, channel.ended].into_iter().flatten());
         // The one before the last is where a rollback of the last goes.
         in_use.extend(channel.succeeded.iter().rev().take(2));
+        // A slow channel may yet take what those before it passed long ago.
+        let passed = channel.predecessors.iter().flat_map(|earlier| &*state[*earlier].succeeded);
+        in_use.extend(passed.filter(|key| {
+            let releases = &state[**key].signing.releases;
+            channel.queue.iter().any(|offer| offer.signing.releases.meets(releases))
+        }));
     }
-    for host in tick.hosts.listed() {
+    for host in state.hosts.listed() {
         let unfinished =
             host.order.iter().filter(|order| order.open || host.has_slot() || host.staged);
         in_use.extend(unfinished.map(|order| order.rollout));
     }
-    for (key, _) in expired.into_iter().filter(|(key, _)| !in_use.contains(key)) {
-        tick.decide(Decision::Prune { rollout: tick[key].attempt.clone(), from: tick[key].state });
+    in_use
+}
+
+fn forget_rollouts(tick: &mut Tick, mut surplus: Vec<RolloutKey>) {
+    surplus.retain(|key| tick[*key].state == RolloutState::Pruned);
+    if surplus.is_empty() {
+        return;
     }
+    // An agent pins the plan of its last attempt, so that number must not be given out again.
+    let orders = tick.hosts.listed().filter_map(|host| host.order.as_ref());
+    let named: BTreeSet<_> = orders.map(|order| order.rollout).collect();
+    for key in surplus.into_iter().rev().filter(|key| !named.contains(key)) {
+        tick.decide(Decision::ForgetRollout { rollout: tick[key].attempt.clone() });
+    }
+}
+
+/// An operator's hold outlasts a host's removal, as the host may come back.
+fn forget_hosts(tick: &mut Tick) {
+    let mut named = vec![false; tick.hosts.len()];
+    for layout in tick.rollouts().map(|rollout| &rollout.layout) {
+        for host in layout.budgets.iter().flat_map(|(_, hosts)| hosts).chain(&layout.hosts) {
+            named[host.index()] = true;
+        }
+    }
+    let unnamed = tick.hosts.ids().filter(|id| !named[id.index()] && !tick.hosts[*id].forgotten);
+    let gone = unnamed.map(|id| &tick.hosts[id]);
+    let gone = gone.filter(|host| host.channel.is_none() && host.hold.is_none());
+    let hosts = gone.map(|host| host.name.clone()).collect();
+    tick.decide_for(hosts, |hosts| Decision::ForgetHosts { hosts });
 }

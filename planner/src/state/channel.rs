@@ -3,13 +3,15 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use nixfleet_proto::{ChannelName, log::QueueWait, plan::ChannelPlan, time::Timestamp};
+use serde::{Deserialize, Serialize};
 
 use super::{RolloutKey, Signing};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ChannelId(pub(super) usize);
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Channel {
     pub name: ChannelName,
     /// Whether the newest release has a host in it.
@@ -32,7 +34,8 @@ pub struct Channel {
 }
 
 /// A ref that has yet to open.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Offer {
     pub plan: Arc<ChannelPlan>,
     pub signing: Signing,

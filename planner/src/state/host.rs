@@ -1,6 +1,7 @@
 //! What is known of each host, across rollouts.
 
 use std::{
+    collections::BTreeSet,
     ops::{Index, IndexMut},
     sync::Arc,
 };
@@ -13,10 +14,11 @@ use nixfleet_proto::{
     report::{Health, Report},
     time::Timestamp,
 };
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{ChannelId, RolloutKey, table::Table};
+use super::{ChannelId, RolloutKey, snapshot::is_default, table::Table};
 
-/// A row of [`Hosts`]. It is never used again for another name.
+/// A row of [`Hosts`]. It goes to another name only once its host is forgotten.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct HostId(u32);
 
@@ -26,40 +28,54 @@ impl HostId {
     }
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Host {
     pub name: HostName,
     /// By the newest release; `None` if that does not list the host.
     pub channel: Option<ChannelId>,
     pub enrolled: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub revoked: bool,
     /// `None` until a heartbeat comes, or is overdue.
     pub presence: Option<Presence>,
     pub presence_since: Timestamp,
     pub report: Option<Arc<Report>>,
     pub reported_at: Timestamp,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub hold: Option<Arc<Hold>>,
     /// An operator said not to wait for it while it is away.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub absent: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub in_flight: bool,
     /// It stopped reporting in flight, and keeps its slot.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub silent: bool,
     /// A closure waits for its next boot.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub staged: bool,
     /// The rollout of its last move, if that was to Failed.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub failed_in: Option<RolloutKey>,
     /// The newest `signedAt` that it may have acted on. Its agent refuses an older proof.
     pub floor: Timestamp,
     pub order: Option<Order>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub download: Option<Download>,
     /// The closures that failed on it, each with its probes, oldest first.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub quarantine: Vec<(Closure, Digest)>,
     /// The sequence of its newest intent.
     pub intent: u64,
+    /// The row is free for another host.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub forgotten: bool,
 }
 
 /// The latest order that a host was given. Only that can have it in flight.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Order {
     pub id: Position,
     pub rollout: RolloutKey,
@@ -82,7 +98,8 @@ impl Order {
 }
 
 /// The latest download ahead.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Download {
     pub id: Position,
     pub rollout: RolloutKey,
@@ -113,6 +130,7 @@ impl Host {
             download: None,
             quarantine: Vec::new(),
             intent: 0,
+            forgotten: false,
         }
     }
 
@@ -164,12 +182,13 @@ impl Host {
     }
 }
 
-/// Every host that a release has ever listed.
+/// The hosts that are listed, and the removed ones that are not forgotten yet.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Hosts {
     #[expect(clippy::disallowed_types, reason = "only looked up, never iterated")]
     ids: Arc<std::collections::HashMap<HostName, HostId>>,
     rows: Table<Host>,
+    free: Arc<BTreeSet<HostId>>,
 }
 
 impl Hosts {
@@ -183,11 +202,22 @@ impl Hosts {
 
     pub fn id_or_insert(&mut self, name: &HostName) -> HostId {
         self.id(name).unwrap_or_else(|| {
-            let id = HostId(self.rows.len() as u32);
+            let free = Arc::make_mut(&mut self.free).pop_first();
+            let id = free.unwrap_or(HostId(self.rows.len() as u32));
             Arc::make_mut(&mut self.ids).insert(name.clone(), id);
-            self.rows.push(Host::new(name.clone()));
+            match free {
+                Some(id) => self[id] = Host::new(name.clone()),
+                None => self.rows.push(Host::new(name.clone())),
+            }
             id
         })
+    }
+
+    pub fn forget(&mut self, id: HostId) {
+        let name = self[id].name.clone();
+        Arc::make_mut(&mut self.ids).remove(&name);
+        Arc::make_mut(&mut self.free).insert(id);
+        self[id] = Host { forgotten: true, ..Host::new(name) };
     }
 
     pub fn len(&self) -> usize {
@@ -219,5 +249,21 @@ impl Index<HostId> for Hosts {
 impl IndexMut<HostId> for Hosts {
     fn index_mut(&mut self, id: HostId) -> &mut Host {
         &mut self.rows[id.index()]
+    }
+}
+
+impl Serialize for Hosts {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.rows.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Hosts {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut hosts = Self { rows: Table::deserialize(deserializer)?, ..Self::default() };
+        let (free, used): (Vec<_>, Vec<_>) = hosts.ids().partition(|id| hosts[*id].forgotten);
+        hosts.ids = Arc::new(used.into_iter().map(|id| (hosts[id].name.clone(), id)).collect());
+        hosts.free = Arc::new(free.into_iter().collect());
+        Ok(hosts)
     }
 }

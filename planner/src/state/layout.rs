@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use nixfleet_proto::{Text, plan::ChannelPlan};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{HostId, Hosts};
 
@@ -78,5 +79,19 @@ impl Layout {
 
     pub fn member(&self, host: HostId) -> Option<usize> {
         self.members.get(host.index()).copied().flatten().map(|index| index as usize)
+    }
+}
+
+/// Only the plan is stored. A snapshot indexes it again once it has the hosts.
+impl Serialize for Layout {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.plan.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Layout {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let plan = Arc::<ChannelPlan>::deserialize(deserializer)?;
+        Ok(Self { plan: plan.clone(), ..Self::bare(&plan) })
     }
 }

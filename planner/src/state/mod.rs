@@ -5,6 +5,7 @@ mod host;
 mod layout;
 mod rollout;
 mod signing;
+mod snapshot;
 mod table;
 
 use std::{
@@ -20,7 +21,9 @@ use nixfleet_proto::{
     plan::{PlannedHost, Release},
     time::Timestamp,
 };
+use serde::{Deserialize, Serialize};
 
+pub use self::snapshot::{Snapshot, SnapshotError};
 pub(crate) use self::{
     channel::{Channel, ChannelId, Offer},
     host::{Download, Host, HostId, Hosts, Order},
@@ -30,8 +33,9 @@ pub(crate) use self::{
     table::Table,
 };
 
-/// All that the log says of a fleet. A clone is cheap.
-#[derive(Debug, Clone, PartialEq)]
+/// All that the log says of a fleet. A clone is cheap. Its serde form is that of a [`Snapshot`].
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct State {
     pub(crate) fleet: FleetName,
     pub(crate) epoch: Epoch,
@@ -41,14 +45,18 @@ pub struct State {
     pub(crate) events: u64,
     /// The sequence of the newest intent or order.
     pub(crate) intents: u64,
+    #[serde(skip)]
     pub(crate) release: Option<Arc<Release>>,
     pub(crate) source_problem: Option<SourceProblem>,
     /// No deadline of a host is judged before this.
     pub(crate) grace_until: Timestamp,
     pub(crate) hosts: Hosts,
     pub(crate) channels: Vec<Channel>,
-    pub(crate) rollouts: Table<Arc<Rollout>>,
+    pub(crate) rollouts: Arc<BTreeMap<RolloutKey, Arc<Rollout>>>,
+    /// How many rollouts there have been, with those that are forgotten.
+    pub(crate) recorded: usize,
     /// With the time when each was raised.
+    #[serde(with = "snapshot::pairs")]
     pub(crate) alerts: Arc<BTreeMap<Alert, Timestamp>>,
     /// Of the commands that have yet to expire, with the time when they do.
     pub(crate) nonces: BTreeMap<Digest, Timestamp>,
@@ -81,7 +89,8 @@ impl State {
             grace_until: Timestamp::MIN,
             hosts: Hosts::default(),
             channels: Vec::new(),
-            rollouts: Table::default(),
+            rollouts: Arc::default(),
+            recorded: 0,
             alerts: Arc::default(),
             nonces: BTreeMap::new(),
         }
@@ -103,6 +112,11 @@ impl State {
     /// The time of the last entry.
     pub fn at(&self) -> Timestamp {
         self.at
+    }
+
+    /// How many events the log has had.
+    pub fn events(&self) -> u64 {
+        self.events
     }
 
     pub fn read(&self) -> ReadPositions {
@@ -194,11 +208,11 @@ impl State {
 
     /// Oldest first.
     pub(crate) fn rollouts(&self) -> impl DoubleEndedIterator<Item = &Rollout> {
-        self.rollouts.iter().map(Arc::as_ref)
+        self.rollouts.values().map(Arc::as_ref)
     }
 
     pub(crate) fn next_key(&self) -> RolloutKey {
-        RolloutKey(self.rollouts.len())
+        RolloutKey(self.recorded)
     }
 
     pub(crate) fn attempt(&self, attempt: &Attempt) -> Option<&Rollout> {
@@ -263,13 +277,14 @@ impl Index<RolloutKey> for State {
     type Output = Rollout;
 
     fn index(&self, key: RolloutKey) -> &Rollout {
-        &self.rollouts[key.0]
+        &self.rollouts[&key]
     }
 }
 
 impl IndexMut<RolloutKey> for State {
     fn index_mut(&mut self, key: RolloutKey) -> &mut Rollout {
-        Arc::make_mut(&mut self.rollouts[key.0])
+        let rollout = Arc::make_mut(&mut self.rollouts).get_mut(&key);
+        Arc::make_mut(rollout.expect("nothing names a rollout that is forgotten"))
     }
 }
 

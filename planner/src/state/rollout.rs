@@ -11,14 +11,16 @@ use nixfleet_proto::{
     time::Timestamp,
     view::WaveSummary,
 };
+use serde::{Deserialize, Serialize};
 
-use super::{ChannelId, Layout, Signing, table::Table};
+use super::{ChannelId, Layout, Signing, snapshot::is_default, table::Table};
 
 /// Counts rollouts in the order in which they were recorded.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct RolloutKey(pub(super) usize);
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Rollout {
     pub key: RolloutKey,
     pub attempt: Attempt,
@@ -42,35 +44,60 @@ pub struct Rollout {
     pub summary: Option<Vec<WaveSummary>>,
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Rollback {
     /// `None` if the policy asked for it.
     pub command: Option<Signed<Command>>,
 }
 
 /// A host's part in one rollout.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Member {
     pub step: Step,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub failure: Option<Failure>,
     /// The last one that was logged.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub wait: Option<Wait>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub skipped: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub aside: Option<Aside>,
     /// It is no longer in this channel.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub left: bool,
     /// Set once this rollout, or one that it inherits from, has dispatched the host.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub origin: Option<Origin>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub backoff: Option<Arc<Backoff>>,
     /// How often an outage of the bus has excused it.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub excuses: u8,
 }
 
 /// Where a host was before it was changed.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "[Option<Closure>; 1]", into = "[Option<Closure>; 1]")]
 pub struct Origin(pub Option<Closure>);
 
-#[derive(Debug, Clone, PartialEq)]
+/// Stored as a list of one, or JSON could not tell "ran nothing" from "no origin".
+impl From<[Option<Closure>; 1]> for Origin {
+    fn from([before]: [Option<Closure>; 1]) -> Self {
+        Self(before)
+    }
+}
+
+impl From<Origin> for [Option<Closure>; 1] {
+    fn from(Origin(before): Origin) -> Self {
+        [before]
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Backoff {
     pub until: Timestamp,
     pub tries: u32,

@@ -7,9 +7,11 @@ use nixfleet_proto::{
     plan::{ChannelRelease, Release},
     time::{Timestamp, after, seconds_between},
 };
+use serde::{Deserialize, Serialize};
 
 /// CI's signatures over one plan.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Signing {
     /// The newest release that holds the plan. Intents carry its proofs.
     pub release: Digest,
@@ -51,7 +53,7 @@ impl Signing {
 }
 
 /// Accepted releases, as unbroken runs of their `signedAt`, which only ever grows.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct ReleaseSet(Vec<RangeInclusive<Timestamp>>);
 
 impl ReleaseSet {

@@ -66,6 +66,14 @@ pub enum Decision {
         rollout: Attempt,
         from: RolloutState,
     },
+    /// The summary of a pruned rollout goes too.
+    ForgetRollout {
+        rollout: Attempt,
+    },
+    /// Nothing is kept of hosts that are in no release and no rollout any more.
+    ForgetHosts {
+        hosts: Vec<HostName>,
+    },
 
     /// `healthy` of the wave's `hosts` are Converged with their probes passing.
     Pass {
