@@ -2,14 +2,18 @@
 
 use std::{fmt, sync::Arc};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Free text, bounded in size, in which nothing can steer a terminal.
 ///
 /// Control characters are replaced by their escapes where the text enters. Line breaks are kept
 /// by [`Text::as_str`]; `Display` gives one line.
-#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(from = "String")]
+#[schemars(inline, description = "")]
 pub struct Text(Arc<str>);
 
 impl Text {

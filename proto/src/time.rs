@@ -8,6 +8,13 @@ pub use jiff::Timestamp;
 /// How far two clocks may differ before it matters.
 pub const CLOCK_TOLERANCE_SECONDS: i64 = 60;
 
+/// A time as RFC 3339 writes it, in UTC.
+// It stands in for `Timestamp` in JSON schemas.
+#[doc(hidden)]
+#[derive(schemars::JsonSchema)]
+#[schemars(extend("format" = "date-time"))]
+pub struct Instant(pub String);
+
 /// `seconds` later (or earlier), stopping at the ends of time.
 pub fn after(instant: Timestamp, seconds: impl Into<i64>) -> Timestamp {
     let span = SignedDuration::from_secs(seconds.into());

@@ -2,11 +2,13 @@
 
 use std::{collections::BTreeMap, fmt};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
     ChannelName, Closure, Digest, FleetName, HostName, HostState, RolloutId, RolloutState, Text,
-    report::ProbeResult, time::Timestamp,
+    report::ProbeResult,
+    time::{Instant, Timestamp},
 };
 
 /// A question for the reconciler. Where a rollout is given as text, that is its ID, a unique
@@ -50,10 +52,11 @@ pub enum QueryError {
 }
 
 /// The fleet at a glance. Its size does not grow with the number of hosts.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Status {
     pub fleet: FleetName,
+    #[schemars(with = "Instant")]
     pub now: Timestamp,
     pub release: Option<ReleaseSummary>,
     /// What needs a person, most urgent first: the first few alerts.
@@ -67,15 +70,16 @@ pub struct Status {
     pub budgets: Vec<BudgetStatus>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ReleaseSummary {
     pub digest: Digest,
+    #[schemars(with = "Instant")]
     pub signed_at: Timestamp,
     pub ci_commit: Option<Text>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ChannelStatus {
     pub name: ChannelName,
@@ -83,16 +87,17 @@ pub struct ChannelStatus {
     pub rollout: Option<RolloutSummary>,
     /// The newest ref that has yet to open.
     pub queued: Option<Queued>,
+    #[schemars(with = "Option<Instant>")]
     pub fresh_until: Option<Timestamp>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Queued {
     pub id: RolloutId,
     pub reason: Text,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct BudgetStatus {
     /// Its selector, such as `tags=etcd`.
@@ -103,10 +108,11 @@ pub struct BudgetStatus {
 }
 
 /// Something that needs a person, for as long as it does.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct AlertView {
     /// Such as `halted` or `release-rejected`.
     pub kind: Text,
+    #[schemars(with = "Instant")]
     pub since: Timestamp,
     pub rollout: Option<RolloutId>,
     pub host: Option<HostName>,
@@ -116,7 +122,7 @@ pub struct AlertView {
 }
 
 /// The rollout that some text names.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Resolved {
     pub id: RolloutId,
     /// Its latest attempt, if it has had one.
@@ -125,7 +131,7 @@ pub struct Resolved {
     pub queued: Option<Text>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct RolloutSummary {
     pub id: RolloutId,
@@ -139,13 +145,15 @@ pub struct RolloutSummary {
     /// The wave that it has reached, from 0.
     pub wave: u32,
     pub waves: Vec<WaveSummary>,
+    #[schemars(with = "Instant")]
     pub opened_at: Timestamp,
+    #[schemars(with = "Option<Instant>")]
     pub ended_at: Option<Timestamp>,
     /// The commit of the release that it opened with.
     pub ci_commit: Option<Text>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct WaveSummary {
     /// How many of its hosts are in each state.
@@ -158,7 +166,7 @@ pub struct WaveSummary {
     pub needs_approval: bool,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct RolloutDetail {
     #[serde(flatten)]
     pub summary: RolloutSummary,
@@ -166,7 +174,7 @@ pub struct RolloutDetail {
     pub hosts: Vec<RolloutHost>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct RolloutHost {
     pub name: HostName,
     pub state: HostState,
@@ -177,7 +185,7 @@ pub struct RolloutHost {
     pub reason: Option<Text>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct HostSummary {
     pub name: HostName,
     pub channel: ChannelName,
@@ -189,7 +197,7 @@ pub struct HostSummary {
     pub held: bool,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct HostDetail {
     #[serde(flatten)]
@@ -200,6 +208,7 @@ pub struct HostDetail {
     pub rollout: Option<RolloutId>,
     pub wave: Option<u32>,
     pub target: Option<Closure>,
+    #[schemars(with = "Option<Instant>")]
     pub reported_at: Option<Timestamp>,
     pub probes: Vec<ProbeResult>,
     pub quarantined: Vec<Closure>,
@@ -208,7 +217,7 @@ pub struct HostDetail {
 }
 
 /// Why a host has, or has not, upgraded.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Why {
     pub host: HostName,
     pub state: HostState,
@@ -219,7 +228,9 @@ pub struct Why {
     pub command: Option<Text>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum WhyCode {
@@ -257,10 +268,11 @@ impl fmt::Display for WhyCode {
 }
 
 /// One thing that happened.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Event {
     /// Counts the log's events from 1.
     pub seq: u64,
+    #[schemars(with = "Instant")]
     pub ts: Timestamp,
     pub kind: EventKind,
     pub rollout: Option<RolloutId>,
@@ -278,7 +290,7 @@ pub struct Event {
     pub budgets: BTreeMap<String, String>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum EventKind {
