@@ -98,7 +98,8 @@ fn print_status(status: &Status, json: bool) -> anyhow::Result<()> {
 }
 
 fn log_to_stderr() {
-    let chosen = std::env::var("NIXFLEET_LOG").ok().and_then(|filter| filter.parse().ok());
+    let chosen = std::env::var("NIXFLEET_LOG").ok().filter(|filter| !filter.is_empty());
+    let chosen = chosen.and_then(|filter| filter.parse().ok());
     let filter = chosen.unwrap_or_else(|| Targets::new().with_target("nixfleet", Level::INFO));
     let colors = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_ansi(colors);
