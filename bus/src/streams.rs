@@ -141,7 +141,9 @@ impl Connection {
         let (action, subject) =
             (format!("use the stream {stream}"), format!("$JS.API.STREAM.{verb}.{stream}"));
         let reply = match self.request(&action, subject, HeaderMap::new(), encode(body)).await {
-            Err(BusError::Unserved { .. }) => Err(BusError::failed(&action, "JetStream is off")),
+            Err(BusError::Unserved { .. }) => {
+                Err(BusError::failed(&action, "JetStream is off, or the server is reloading"))
+            }
             reply => reply,
         };
         match parse(&reply?)? {

@@ -1,6 +1,7 @@
 //! A login reaches its own subjects and no others, whatever its client sends.
 
 use async_nats::{Client, HeaderMap};
+use base64::{Engine, engine::general_purpose::STANDARD};
 use futures_util::{FutureExt, StreamExt};
 use nixfleet_bus::control::{Notice, Request};
 
@@ -115,6 +116,14 @@ async fn headers_neither_erase_reports_nor_deafen_the_reconciler() {
         web.request_with_headers(heartbeats, headers.clone(), "x".into()).await.unwrap();
         web.request_with_headers(OWN_REPORTS, headers, "x".into()).await.unwrap();
     }
+    // The broken line did reach the stream.
+    let last = format!(r#"{{"last_by_subj":"{OWN_REPORTS}"}}"#);
+    let get = "$JS.API.STREAM.MSG.GET.nixfleet-reports-default";
+    let reply = bus.bare("reconciler").await.request(get, last.into()).await.unwrap();
+    let reply: serde_json::Value = serde_json::from_slice(&reply.payload).unwrap();
+    let stored = STANDARD.decode(reply["message"]["hdrs"].as_str().unwrap()).unwrap();
+    assert!(String::from_utf8_lossy(&stored).contains("a\nno colon"));
+
     let oversized = web.request(OWN_REPORTS, vec![b'x'; 100_000].into()).await.unwrap();
     assert!(String::from_utf8_lossy(&oversized.payload).contains("error"));
 
