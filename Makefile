@@ -4,7 +4,7 @@ export PATH := $(CURDIR)/.tools:$(PATH)
 # The end-to-end tests mostly wait for other processes.
 export RUST_TEST_THREADS ?= 4
 
-.PHONY: build demo test lint nats-server nix bench-agent
+.PHONY: build demo test lint nats-server nix bench-agent bench-release
 
 build:
 	cargo build --locked --workspace --bins
@@ -25,8 +25,12 @@ nats-server:
 nix:
 	@command -v nix-store >/dev/null || sh scripts/install-package.sh nix-bin
 	@command -v git >/dev/null || sh scripts/install-package.sh git
+	@command -v openssl >/dev/null || sh scripts/install-package.sh openssl
 	@command -v ssh-keygen >/dev/null || sh scripts/install-package.sh openssh-client
 
 bench-agent: nats-server
 	cargo build --release --locked --bins
 	sh scripts/bench-agent.sh "$${CARGO_TARGET_DIR:-target}/release"
+
+bench-release:
+	cargo bench --locked -p nixfleet-ci-signer --bench release

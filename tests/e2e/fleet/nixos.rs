@@ -22,9 +22,14 @@ fn fleet_with_a_flake() -> Fleet {
 }
 
 fn start_agents(fleet: &mut Fleet) {
+    let installed = nix_lab::system(fleet, "v0", "");
     for name in HOSTS {
         let root = fleet.host(name).dir;
-        fs::create_dir(root.join("run")).unwrap();
+        let install = format!(
+            "cd {root:?} && mkdir run && ln -s $NIX_STORE_DIR/{installed} run/current-system
+            nix-env --store {root:?} --profile nix/var/nix/profiles/system --set $NIX_STORE_DIR/{installed}"
+        );
+        fleet.shell(&install).ok();
         let mut agent = fleet.agent_command(name);
         agent.args(["--heartbeat", "1s", "--backend", "nixos", "--root"]).arg(root);
         fleet.start_agent_as(name, &mut agent);
@@ -68,7 +73,7 @@ fn closures_reach_three_stores_in_wave_order_and_a_bad_one_is_rolled_back() {
     for name in HOSTS {
         assert_runs_and_boots(&fleet, name, "v1");
         let store = fleet.shell(&format!("ls hosts/{name}/nix/store")).ok().stdout;
-        assert_eq!(store.matches("-nixos-system-").count(), 1, "{store}");
+        assert_eq!(store.matches("-v1\n").count(), 1, "{store}");
     }
     let time = |name, verb| fleet.host(name).time_of(verb, "v1").unwrap();
     assert!(time("a", "commit") < time("b", "activate"));

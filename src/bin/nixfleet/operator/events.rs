@@ -5,8 +5,8 @@ use std::process::ExitCode;
 use console::style;
 use jiff::tz::TimeZone;
 use nixfleet_proto::{
-    HostName, RolloutId,
-    view::{Event, EventKind, Query, Resolved},
+    HostName, RolloutId, Text,
+    view::{Event, EventKind, HostDetail, Query, Resolved},
 };
 
 use super::{
@@ -47,6 +47,7 @@ pub async fn run(
     follow: bool,
 ) -> anyhow::Result<ExitCode> {
     let mut resolved: Resolved = session.ask(Query::Resolve(wanted.to_owned())).await?;
+    let mut unproven = host.clone();
     let (mut cursor, pace) = (Cursor::new(resolved.id.clone(), host), Pace::start());
     let mut days = Days::default();
     while !output::is_closed() {
@@ -57,6 +58,10 @@ pub async fn run(
             } else {
                 outln!("{}", days.line(event));
             }
+        }
+        if let (0, Some(host)) = (cursor.after, unproven.take()) {
+            // A mistyped name must not pass for a host to which nothing happened.
+            session.ask::<HostDetail>(Query::Host(host)).await?;
         }
         if page.is_empty() {
             // `resolved` is older than the page, so no event of an ended rollout is missed.
@@ -86,29 +91,36 @@ impl Days {
     }
 }
 
+/// The state that its transition ends in.
+pub fn new_state(event: &Event) -> Option<&str> {
+    event.transition.as_deref()?.rsplit(' ').next()
+}
+
 fn describe(event: &Event) -> String {
-    let subject = match (&event.host, &event.hosts[..], event.wave) {
+    let subject = match (&event.host, &event.hosts[..], event.kind) {
         (Some(host), ..) => host.to_string(),
         (None, hosts @ [_, ..], _) => look::count(hosts.len(), "host"),
-        (None, [], Some(wave)) if event.kind == EventKind::Wave => format!("wave {wave}"),
-        _ if event.kind == EventKind::Command => "command".to_owned(),
-        _ => "rollout".to_owned(),
+        (None, [], EventKind::Command) => "command".to_owned(),
+        (None, [], EventKind::Alert) => "alert".to_owned(),
+        (None, [], _) => "rollout".to_owned(),
     };
-    let mut line = format!("{:<10} ", style(subject).bold());
-    if let Some(transition) = &event.transition {
-        let plain = style(nixfleet_proto::Text::new(transition));
-        let painted = match transition.rsplit(' ').next() {
+    let state = new_state(event);
+    let transition = event.transition.as_ref().map(|transition| {
+        let plain = style(Text::new(transition));
+        match state {
             Some("Converged" | "Terminal") => plain.green(),
             Some("Failed" | "Halted") => plain.red().bold(),
             Some("Reverted" | "Deferred" | "Cancelled" | "Superseded") => plain.yellow(),
             _ => plain.cyan(),
-        };
-        line += &format!("{painted}{}", if event.reason.is_empty() { "" } else { ": " });
-    }
-    line += &event.reason.to_string();
-    for (budget, used) in &event.budgets {
-        let note = nixfleet_proto::Text::new(format!("[{budget}: {used}]"));
-        line += &format!(" {}", style(note).dim());
+        }
+        .to_string()
+    });
+    let says_more = |reason: &String| !state.unwrap_or_default().eq_ignore_ascii_case(reason);
+    let reason = Some(event.reason.to_string()).filter(|r| !r.is_empty()).filter(says_more);
+    let words: Vec<_> = transition.into_iter().chain(reason).collect();
+    let mut line = format!("{:<10} {}", style(subject).bold(), words.join(": "));
+    for (budget, used) in event.budgets.iter().filter(|_| event.host.is_some()) {
+        line += &format!(" {}", style(Text::new(format!("[{budget}: {used}]"))).dim());
     }
     line
 }

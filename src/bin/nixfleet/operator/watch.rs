@@ -1,12 +1,12 @@
 //! `rollout watch`: events scroll by, and on a terminal the waves' bars stay below them.
 
-use std::{io::IsTerminal, process::ExitCode};
+use std::{io::IsTerminal, process::ExitCode, time::Duration};
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use nixfleet_proto::view::{Event, EventKind, RolloutSummary};
 
 use super::{
-    events::{Cursor, Days},
+    events::{self, Cursor, Days},
     progress::{self, Tally},
     session::{Pace, Session},
     wait::{self, Follower, Standing},
@@ -15,6 +15,7 @@ use crate::output;
 
 /// In a larger rollout, hosts for which all goes well are left to the bars.
 const HOSTS_NARRATED: usize = 50;
+const UNREMARKABLE_WAIT: Duration = Duration::from_secs(2);
 
 pub async fn run(session: &Session, wanted: &str) -> anyhow::Result<ExitCode> {
     Ok(watch(session, wanted).await?.as_ref().map_or(ExitCode::FAILURE, wait::exit_code))
@@ -42,6 +43,10 @@ pub async fn watch(session: &Session, wanted: &str) -> anyhow::Result<Option<Rol
     Ok(None)
 }
 
+fn is_narrated(rollout: &RolloutSummary) -> bool {
+    Tally::of(&rollout.waves).total() <= HOSTS_NARRATED
+}
+
 struct Screen {
     json: bool,
     /// Hidden unless stdout is a terminal.
@@ -61,15 +66,13 @@ impl Screen {
 
     /// Prints the events that are worth a line, and says whether there were any events at all.
     fn tell(&mut self, events: &[Event], rollout: &RolloutSummary) -> bool {
-        let small = Tally::of(&rollout.waves).total() <= HOSTS_NARRATED;
         let notable = |event: &&Event| {
-            let routine = ["Activating", "Soaking", "Converged"];
-            let to = event.transition.as_deref().and_then(|text| text.rsplit(' ').next());
+            let routine = |state| ["Activating", "Soaking", "Converged"].contains(&state);
             event.attempt.is_none_or(|attempt| attempt >= rollout.attempt)
-                && match event.kind {
-                    EventKind::Host => small || to.is_some_and(|to| !routine.contains(&to)),
-                    EventKind::Wait | EventKind::Download | EventKind::Presence => false,
-                    _ => true,
+                && match (event.kind, events::new_state(event)) {
+                    (EventKind::Host, Some(state)) => is_narrated(rollout) || !routine(state),
+                    (EventKind::Wave | EventKind::Command | EventKind::Alert, _) => true,
+                    (_, state) => state.is_some(),
                 }
         };
         for event in events.iter().filter(notable) {
@@ -86,9 +89,12 @@ impl Screen {
             Standing::Running(rollout) | Standing::Settled(rollout) if self.json => {
                 serde_json::to_string(rollout)?
             }
+            Standing::Running(rollout) if self.panel.is_hidden() && is_narrated(rollout) => {
+                progress::choices(rollout)
+            }
             Standing::Running(rollout) if self.panel.is_hidden() => {
                 let hosts = Tally::of(&rollout.waves).words();
-                format!("         wave {}: {hosts}\n{}", rollout.wave, progress::choices(rollout))
+                format!("In wave {}: {hosts}\n{}", rollout.wave, progress::choices(rollout))
             }
             Standing::Running(rollout) | Standing::Settled(rollout) => {
                 picture(rollout) + &progress::choices(rollout)
@@ -101,7 +107,8 @@ impl Screen {
                 outln!("{text}");
             }
             _ if !self.panel.is_hidden() => self.panel.set_message(text.to_owned()),
-            _ if text == self.drawn => {}
+            _ if text == self.drawn || text.is_empty() => {}
+            Standing::Awaited(_) if self.panel.elapsed() < UNREMARKABLE_WAIT => return Ok(()),
             Standing::Awaited(_) => errln!("{text}"),
             Standing::Running(_) => outln!("{text}"),
         }
