@@ -160,7 +160,7 @@ fn invite(stage: &Stage) {
         ("nixfleet status", "the fleet at a glance"),
         ("nixfleet rollout events stable@v2", "what became of the broken release"),
         ("nixfleet host hold web-01", "keep a host out of rollouts"),
-        ("./ship v4", "sign a new release; `./ship v5 broken` signs a bad one"),
+        ("./ship v4", "a new release (or: ./ship v4 broken)"),
         ("nixfleet why web-01", "why it has not upgraded"),
         ("nixfleet host unhold web-01", "let it go on"),
         ("nixfleet rollout watch stable@v4", "live progress"),

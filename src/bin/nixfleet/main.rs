@@ -8,6 +8,7 @@ mod output;
 
 mod connection;
 mod demo;
+mod duration;
 mod exit;
 mod operator;
 mod plan;

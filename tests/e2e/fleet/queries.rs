@@ -118,3 +118,26 @@ fn drift_and_sickness_raise_alerts_that_end_with_their_cause() {
     fleet.nixfleet(&["why", "a"]).ok().prints("by-hand");
     assert_eq!(fleet.host("a").activations(), ["v1"]);
 }
+
+#[test]
+fn ten_thousand_hosts_fit_a_screen_and_scripts_still_get_them_all() {
+    let mut fleet = Fleet::new(&["canary"]).with_waves(&[&["canary"]]);
+    let mut file =
+        fleet.file.to_string().replace("channel = ", "closureHash = 'v1-bad'\nchannel = ");
+    for number in 1..10_000 {
+        file += &format!("[hosts.web-{number}]\nchannel = 'stable'\nclosureHash = 'v1-bad'\n");
+    }
+    fleet.write("fleet.toml", file);
+    fleet.shell("nixfleet release fleet.toml --out release --key keys/release --ref v1").ok();
+    fleet.up();
+    fleet.start_agent("canary");
+    fleet.wait("v1").exits(1);
+
+    let lines = |args: &[&str], says| fleet.nixfleet(args).ok().prints(says).stdout.lines().count();
+    assert!(lines(&["status"], "0/10000 converged, 1 failed") <= 24);
+    assert!(lines(&["rollout", "show", "stable"], "and 9960 more") <= 60);
+    assert!(lines(&["rollout", "events", "stable"], "the service is broken") <= 60);
+    let rollout = fleet.query(&["rollout", "show", "stable"]);
+    assert_eq!(rollout["hosts"].as_array().unwrap().len(), 10_000);
+    assert_eq!(lines(&["host", "list"], "web-9999"), 10_001);
+}

@@ -17,6 +17,7 @@ use super::{
     table::Table,
     wait, watch,
 };
+use crate::duration;
 
 pub const AFTER_HELP: &str = "\
 Examples:
@@ -62,7 +63,7 @@ pub enum Command {
         #[command(flatten)]
         id: Id,
         /// Give up after this long, such as 90s or 1h30m; the rollout goes on
-        #[arg(long, default_value = "10m", value_name = "TIME", value_parser = wait::parse_timeout)]
+        #[arg(long, default_value = "10m", value_name = "TIME", value_parser = duration::positive)]
         timeout: Duration,
     },
     /// Dispatch no more hosts until `resume`; those in flight finish

@@ -3,7 +3,6 @@
 use std::{process::ExitCode, time::Duration};
 
 use anyhow::bail;
-use jiff::SignedDuration;
 use nixfleet_proto::{
     RolloutId, RolloutState,
     time::Span,
@@ -87,12 +86,6 @@ pub fn exit_code(settled: &RolloutSummary) -> ExitCode {
     if settled.state == RolloutState::Terminal { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-pub fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
-    let span = text.parse().map(SignedDuration::from_secs).or_else(|_| text.parse());
-    let span = span.ok().filter(SignedDuration::is_positive);
-    span.map(|span| span.unsigned_abs()).ok_or("give a time above zero, such as 90s, 10m or 1h30m")
-}
-
 pub async fn run(session: &Session, wanted: &str, timeout: Duration) -> anyhow::Result<ExitCode> {
     let mut last_seen = String::new();
     let settling = settle(session, wanted, &mut last_seen);
@@ -160,15 +153,5 @@ mod tests {
         assert!(means("stable@v1.2", &"stable@v1.2".parse().unwrap()));
         assert!(!means("stable@v1.2", &"stable@v1.2-rc1".parse().unwrap()));
         assert!(!means("stable@1234", &"stable@12345".parse().unwrap()));
-    }
-
-    #[test]
-    fn a_timeout_is_seconds_or_has_units() {
-        for (text, seconds) in [("90", 90), ("90s", 90), ("1h30m", 5400), ("2 minutes", 120)] {
-            assert_eq!(parse_timeout(text), Ok(Duration::from_secs(seconds)));
-        }
-        for bad in ["", "0", "-5m", "soon", "99999999999999999999h"] {
-            assert!(parse_timeout(bad).is_err(), "{bad}");
-        }
     }
 }

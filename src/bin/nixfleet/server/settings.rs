@@ -7,7 +7,6 @@ use std::{
     time::Duration,
 };
 
-use jiff::SignedDuration;
 use nixfleet_bus::Login;
 use nixfleet_console::{
     SecretFile,
@@ -15,6 +14,8 @@ use nixfleet_console::{
 };
 use nixfleet_reconciler::{Config, Source};
 use tracing_subscriber::EnvFilter;
+
+use crate::duration::{positive, span};
 
 #[derive(clap::Args)]
 pub struct Settings {
@@ -124,16 +125,4 @@ pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
     let loopback = text.parse().map(|port| SocketAddr::from(([127, 0, 0, 1], port))).ok();
     let named = || text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6);
     loopback.or_else(named).ok_or("write it as HOST:PORT, such as 127.0.0.1:4222 or [::]:4222")
-}
-
-fn span(text: &str) -> Result<Duration, &'static str> {
-    const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
-    let span = text.parse().map(SignedDuration::from_secs).or_else(|_| text.parse());
-    let span = span.ok().and_then(|span| Duration::try_from(span).ok());
-    span.filter(|span| *span <= YEAR)
-        .ok_or("give a time of at most a year, such as 500ms, 90s or 1h30m")
-}
-
-fn positive(text: &str) -> Result<Duration, &'static str> {
-    Some(span(text)?).filter(|span| !span.is_zero()).ok_or("give a time above zero")
 }
