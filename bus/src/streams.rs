@@ -22,7 +22,7 @@ use serde::{
     Deserialize, Serialize,
     de::{DeserializeOwned, IgnoredAny},
 };
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::{
     BusError,
@@ -65,6 +65,7 @@ fn config(topic: Topic, fleet: &FleetName, replicas: usize) -> Config {
             Config { republish: republish(Topic::Stored, true), ..capped(1024, Command::MAX_BYTES) }
         }
         Topic::Heartbeat => Config { storage: StorageType::Memory, ..capped(1, 1024) },
+        Topic::Bookmark => capped(1, 1024),
         Topic::Intent => Config {
             max_messages_per_subject: 1,
             allow_direct: true,
@@ -191,6 +192,19 @@ impl Connection {
     }
 
     async fn get(&self, topic: Topic, seq: u64, or_next: bool) -> Result<Option<Record>, BusError> {
+        let request = match or_next {
+            true => json!({ "seq": seq, "next_by_subj": topic.all(&self.fleet) }),
+            false => json!({ "seq": seq }),
+        };
+        self.message(topic, request).await
+    }
+
+    /// The newest message on one subject.
+    pub async fn last(&self, topic: Topic, token: &str) -> Result<Option<Record>, BusError> {
+        self.message(topic, json!({ "last_by_subj": topic.subject(&self.fleet, token) })).await
+    }
+
+    async fn message(&self, topic: Topic, request: Value) -> Result<Option<Record>, BusError> {
         #[derive(Deserialize)]
         struct Reply {
             message: Stored,
@@ -202,10 +216,6 @@ impl Connection {
             #[serde(default)]
             data: String,
         }
-        let request = match or_next {
-            true => json!({ "seq": seq, "next_by_subj": topic.all(&self.fleet) }),
-            false => json!({ "seq": seq }),
-        };
         let absent = Some(ErrorCode::NO_MESSAGE_FOUND);
         let Some(Reply { message }) = self.call(("MSG.GET", topic), &request, absent).await? else {
             return Ok(None);

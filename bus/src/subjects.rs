@@ -19,6 +19,7 @@ pub(crate) enum Topic {
     Publish,
     /// Says that a report or a command was stored.
     Stored,
+    Bookmark,
 }
 
 impl Topic {
@@ -34,6 +35,7 @@ impl Topic {
             Self::Query => "query",
             Self::Publish => "publish",
             Self::Stored => "stored",
+            Self::Bookmark => "bookmarks",
         }
     }
 

@@ -1,10 +1,13 @@
 //! The way in for everything that only reads: queries from the bus, and the HTTP console.
 
+mod inspect;
+
 use std::sync::{
     Arc, Mutex, MutexGuard, RwLock, RwLockReadGuard,
     atomic::{AtomicBool, Ordering},
 };
 
+use nixfleet_bus::control::ControlClient;
 use nixfleet_planner::{State, View};
 use nixfleet_proto::{
     Text,
@@ -15,7 +18,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::sync::{Notify, watch};
 
-use crate::read_model::ReadModel;
+use crate::{Meters, read_model::ReadModel};
 
 /// What the tick writes and handles read. Whoever takes both locks takes `state` first.
 pub(crate) struct Shared {
@@ -28,12 +31,14 @@ pub(crate) struct Shared {
     pub fetch: Notify,
     /// Tells the tick that the read model is gone.
     pub damaged: Notify,
+    pub meters: Meters,
+    bus: ControlClient,
 }
 
 pub(crate) const POISONED: &str = "a panic while folding ends the process";
 
 impl Shared {
-    pub fn new(state: State) -> Self {
+    pub fn new(state: State, bus: ControlClient) -> Self {
         Self {
             state: RwLock::new(state),
             read_model: Mutex::new(None),
@@ -41,6 +46,8 @@ impl Shared {
             listening: AtomicBool::new(false),
             fetch: Notify::new(),
             damaged: Notify::new(),
+            meters: Meters::new(),
+            bus,
         }
     }
 
@@ -120,6 +127,11 @@ impl Handle {
     /// Has the source read now. Calls that come during a read share the next one.
     pub fn fetch(&self) {
         self.0.fetch.notify_one();
+    }
+
+    /// Whether this is the reconciler that decides.
+    pub fn leads(&self) -> bool {
+        self.is_ready()
     }
 
     /// Whether the log is folded and the bus is heard.

@@ -50,7 +50,7 @@ impl Ledger {
     pub fn new(bus: ControlClient, fleet: FleetName, read_model_path: PathBuf) -> Self {
         let epoch = Epoch(Timestamp::now().as_millisecond());
         let ledger = Self {
-            shared: Arc::new(Shared::new(State::new(fleet, epoch))),
+            shared: Arc::new(Shared::new(State::new(fleet, epoch), bus.clone())),
             releases: ReleaseCache::default(),
             read: ReadPositions::default(),
             unsent: BTreeSet::new(),
@@ -121,6 +121,9 @@ impl Ledger {
         let unusable = |detail| Error::Entry { sequence, detail };
         if entry.previous != self.head {
             return Err(unusable("it does not follow from the entry before it".into()));
+        }
+        if self.live {
+            self.shared.meters.count_entry(&state, entry);
         }
         let applied = apply(&mut state, entry, releases).map_err(|e| unusable(Text::new(e)))?;
         let events = events(entry, applied.first_event);

@@ -7,6 +7,7 @@ mod admit;
 mod error;
 mod handle;
 mod ledger;
+mod meters;
 mod read_model;
 mod releases;
 mod schedule;
@@ -16,5 +17,7 @@ mod tick;
 
 pub use error::Error;
 pub use handle::Handle;
+pub use meters::Meters;
+pub use read_model::EventFilter;
 pub use service::{Config, Reconciler};
 pub use supply::{Source, SourceError};

@@ -3,17 +3,26 @@
 //! It is a cache. Each start makes it anew from the log, and so does any error, so nothing that
 //! was left on the disk is ever believed.
 
+mod search;
+
 use std::{fs, path::Path};
 
-use nixfleet_proto::{Digest, HostName, RolloutId, command::Answer, view::Event};
+use nixfleet_proto::{
+    Digest, HostName, RolloutId,
+    command::Answer,
+    view::{Event, EventKind},
+};
 use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 use serde::{Serialize, de::DeserializeOwned};
+
+pub use self::search::EventFilter;
 
 const SCHEMA: &str = "
     PRAGMA user_version = 1;
     PRAGMA journal_mode = OFF;
     PRAGMA synchronous = OFF;
-    CREATE TABLE events (seq INTEGER PRIMARY KEY, rollout TEXT, event TEXT NOT NULL);
+    CREATE TABLE events (seq INTEGER PRIMARY KEY, rollout TEXT, kind TEXT, event TEXT NOT NULL);
+    CREATE INDEX events_by_kind ON events (kind, seq);
     CREATE INDEX events_by_rollout ON events (rollout, seq);
     CREATE TABLE mentions (
         host TEXT, rollout TEXT, seq INTEGER, PRIMARY KEY (host, rollout, seq)
@@ -38,8 +47,9 @@ impl ReadModel {
         for event in events {
             let (seq, rollout) =
                 (number(event.seq), event.rollout.as_ref().map(|id| id.to_string()));
-            let mut insert = transaction.prepare_cached("INSERT INTO events VALUES (?, ?, ?)")?;
-            insert.execute(params![seq, rollout, json(event)])?;
+            let mut insert =
+                transaction.prepare_cached("INSERT INTO events VALUES (?, ?, ?, ?)")?;
+            insert.execute(params![seq, rollout, kind_name(event.kind), json(event)])?;
             let mut mention =
                 transaction.prepare_cached("INSERT OR IGNORE INTO mentions VALUES (?, ?, ?)")?;
             for host in event.host.iter().chain(&event.hosts) {
@@ -85,6 +95,10 @@ fn number(sequence: u64) -> i64 {
     sequence.try_into().unwrap_or(i64::MAX)
 }
 
+fn kind_name(kind: EventKind) -> String {
+    json(&kind).replace('"', "")
+}
+
 fn json(value: &impl Serialize) -> String {
     serde_json::to_string(value).expect("it is plain data")
 }
@@ -97,7 +111,7 @@ fn parse<T: DeserializeOwned>(row: &Row) -> Result<T> {
 
 #[cfg(test)]
 mod tests {
-    use nixfleet_proto::{time::Timestamp, view::EventKind};
+    use nixfleet_proto::time::Timestamp;
 
     use super::*;
 

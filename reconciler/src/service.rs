@@ -176,8 +176,11 @@ impl Reconciler {
     /// Waits for the next tick, and says whether it got through.
     async fn step(&mut self) -> Result<bool, Error> {
         self.wait().await;
-        self.schedule.begin_tick(Instant::now());
-        match self.tick().await {
+        let began = Instant::now();
+        self.schedule.begin_tick(began);
+        let outcome = self.tick().await;
+        self.ledger.shared.meters.count_tick(began.elapsed(), outcome.is_ok());
+        match outcome {
             Ok(Next::AtOnce) => self.schedule.again(Instant::now(), Duration::ZERO),
             Ok(Next::By(deadline)) => self.wake_by(deadline),
             Err(error) if error.is_transient() => {

@@ -4,6 +4,7 @@
 //! chooses its headers. So the connection that carries the log, reports and intents subscribes to
 //! nothing that a host or an operator can send: [`Notices`] and [`Desk`] have their own.
 
+mod bookmarks;
 mod desk;
 mod log;
 mod notices;
@@ -76,7 +77,8 @@ impl ControlClient {
     /// found is more likely between leaders than gone.
     pub async fn connect(login: Login, replicas: usize) -> Result<Self, BusError> {
         let connection = Connection::open(&login, "nixfleet reconciler", OnLoss::Reconnect).await?;
-        for topic in [Topic::Log, Topic::Report, Topic::Command, Topic::Intent, Topic::Heartbeat] {
+        let own = [Topic::Log, Topic::Intent, Topic::Bookmark];
+        for topic in own.into_iter().chain([Topic::Report, Topic::Command, Topic::Heartbeat]) {
             connection.create_stream(topic, replicas).await?;
         }
         let mut context = jetstream::new(connection.client.clone());

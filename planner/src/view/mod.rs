@@ -75,6 +75,11 @@ impl<'a> View<'a> {
         self.each_alert().collect()
     }
 
+    /// The kind of each alert, which is far less work than its wording.
+    pub fn alert_kinds(&self) -> Vec<&'static str> {
+        self.state.alerts.keys().map(|alert| alert.kind()).collect()
+    }
+
     fn each_alert(&self) -> impl Iterator<Item = AlertView> {
         self.state.alerts.iter().map(|(alert, since)| {
             let (message, command) = alerts::describe(self.state, &self.explainer, alert, self.now);

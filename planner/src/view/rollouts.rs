@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use nixfleet_proto::{
-    RolloutId, Text,
+    Digest, RolloutId, Text,
     log::Step,
     time::Span,
     view::{QueryError, Resolved, RolloutDetail, RolloutHost, RolloutSummary},
@@ -47,6 +47,15 @@ impl<'a> View<'a> {
             reason: self.remark(seat),
         });
         Ok(RolloutDetail { summary: summary(rollout), hosts: hosts.collect() })
+    }
+
+    /// The newest release that holds the rollout's plan.
+    pub fn signed_release(&self, text: &str) -> Result<(RolloutId, Digest), QueryError> {
+        let id = self.identify(text)?;
+        let mut queued = self.state.channels.iter().flat_map(|channel| &channel.queue);
+        let waiting = || Some(&queued.rfind(|offer| offer.plan.id == id)?.signing);
+        let signing = self.state.rollout(&id).map(|rollout| &rollout.signing).or_else(waiting);
+        Ok((id, signing.expect("an ID is of a rollout or of a queued ref").release))
     }
 
     fn remark(&self, seat: Seat) -> Option<Text> {
