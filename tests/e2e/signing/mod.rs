@@ -6,6 +6,7 @@ mod folder;
 mod git;
 mod init;
 mod keys;
+mod rotation;
 
 use std::fs;
 
