@@ -71,6 +71,16 @@ fn fact(fact: &Fact) -> Option<Draft> {
                 "hosts may not have been heard since {since:.0}; deadlines wait {grace_seconds}s"
             ),
         ),
+        Fact::Restored { witness: None, .. } => {
+            tell(Kind::Presence, "the log was restored from a backup")
+        }
+        Fact::Restored { witness: Some(host), .. } => {
+            tell(Kind::Presence, "it has seen an intent that the log has lost; a new epoch begins")
+                .host(host)
+        }
+        Fact::Takeover { reconciler } => {
+            tell(Kind::Presence, format_args!("the reconciler {reconciler} takes over"))
+        }
         Fact::Rejected(Rejection::Report { host, reason }) => {
             tell(Kind::Rejection, format_args!("a report was rejected: {reason}")).host(host)
         }
@@ -143,6 +153,18 @@ fn decision(decision: &Decision, now: Timestamp) -> Draft {
         ),
         D::Quarantine { rollout, host } => {
             tell(Kind::Host, "its target is quarantined").of(rollout).host(host)
+        }
+        D::Recall { host, failed } => {
+            let reason =
+                format!("{} is quarantined, as the host knows it to have failed", failed.closure);
+            tell(Kind::Host, reason).host(host)
+        }
+        D::Census { open: true } => tell(
+            Kind::Presence,
+            "hosts tell of an earlier log, so orders wait until all have reported",
+        ),
+        D::Census { open: false } => {
+            tell(Kind::Presence, "orders no longer wait for hosts to report")
         }
         D::Lift { rollout, hosts } => of_hosts(rollout, hosts, "the quarantine is lifted"),
         D::Hold { host, hold: Some(_) } => tell(Kind::Host, "held").host(host),

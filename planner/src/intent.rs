@@ -2,16 +2,20 @@
 
 use nixfleet_proto::{
     ChannelName, Digest, HostName, Version,
-    intent::{Activation, Download, Intent, Order, Position, Revert},
-    log::OrderKind,
+    intent::{Activation, Download, Epoch, Intent, Order, Position, Revert},
+    log::{Fact, OrderKind},
     report::Heartbeat,
     seal::{Proof, SignedSeal},
+    time::{Timestamp, after},
 };
 
 use crate::{
     State,
     state::{Host, HostId, Seat},
 };
+
+/// A host's word begins a new epoch at most this often, so that one that lies cannot stop rollouts.
+const EPOCH_SECONDS: i64 = 600;
 
 /// Gives the signed parts of the releases that [`State::releases_in_use`] names.
 pub trait Proofs {
@@ -44,16 +48,28 @@ impl State {
         self.hosts.listed().filter(|host| host.intent > 0).map(|host| host.name.clone()).collect()
     }
 
-    /// Whether a heartbeat shows that its host has missed its intent, or has lost count of its
-    /// reports.
+    /// Whether a heartbeat shows that its host has missed its intent, has lost count of its
+    /// reports, or has yet to learn that they go to a new log.
     pub fn intent_lags(&self, name: &HostName, heartbeat: &Heartbeat) -> bool {
         self.hosts.get(name).filter(|host| host.channel.is_some()).is_some_and(|host| {
             let position = self.position(host);
             let has_seen =
                 |seen: Position| seen.epoch == position.epoch && !seen.is_before(position);
+            let is_unreported = !host.counted && heartbeat.last_report > 0;
             heartbeat.last_report < host.last_report()
-                || (host.intent > 0 && !heartbeat.intent.is_some_and(has_seen))
+                || ((host.intent > 0 || is_unreported) && !heartbeat.intent.is_some_and(has_seen))
         })
+    }
+
+    /// The fact that begins a new epoch, if the host has `seen` an intent that this log never
+    /// gave it: the bus's files were put back to an older state. Its agent would ignore the next.
+    pub fn witness(&self, name: &HostName, seen: Position, now: Timestamp) -> Option<Fact> {
+        let host = self.hosts.get(name).filter(|host| host.channel.is_some())?;
+        let newest = if host.intent > 0 { host.intent } else { self.intents };
+        let is_lost = seen.epoch == self.epoch && seen.sequence > newest;
+        let is_too_soon = self.restored_at.is_some_and(|at| now < after(at, EPOCH_SECONDS));
+        let epoch = Epoch(now.as_millisecond().max(self.epoch.0 + 1));
+        (is_lost && !is_too_soon).then(|| Fact::Restored { epoch, witness: Some(name.clone()) })
     }
 
     fn position(&self, host: &Host) -> Position {

@@ -13,7 +13,8 @@ use crate::{
     fold::{Fold, Place},
     gates::budget::{Ledger, Standing},
     stages::{
-        dispatch, downloads, failures, flights, opening, queue, retention, review, rollback, waves,
+        dispatch, downloads, failures, flights, opening, queue, rebuild, retention, review,
+        rollback, waves,
     },
     state::{RolloutKey, Seat},
 };
@@ -40,6 +41,7 @@ pub fn plan(
 
     queue::take_releases(&mut tick, facts, releases);
     flights::follow_reports(&mut tick, state, facts);
+    rebuild::take_census(&mut tick, state, facts);
     flights::judge_deadlines(&mut tick);
     commands::obey(&mut tick, facts);
     // One step can clear the way for another, down a whole chain of channels.

@@ -41,6 +41,12 @@ pub struct Report {
     pub work: Option<Work>,
     /// The latest download ahead that has ended.
     pub download: Option<Downloaded>,
+    /// The last few closures that failed here, or were rolled back, and have not passed since.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub failed: Vec<FailedClosure>,
+    /// The newest `signedAt` that the agent has acted on. It refuses an older proof.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub floor: Option<Timestamp>,
 }
 
 impl Report {
@@ -154,6 +160,23 @@ pub enum Fault {
     Commit(Text),
     /// The host left the closure before the commit, as after a power cut.
     Interrupted(Text),
+}
+
+/// A closure that a host does not want again with the same probes.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FailedClosure {
+    pub closure: Closure,
+    /// Its `probesHash`.
+    pub probes: Digest,
+    /// The order under which the host left it.
+    pub order: Position,
+}
+
+impl FailedClosure {
+    /// Whether both name the same closure with the same probes.
+    pub fn is_like(&self, other: &Self) -> bool {
+        self.closure == other.closure && self.probes == other.probes
+    }
 }
 
 /// The end of a download ahead.

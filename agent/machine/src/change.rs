@@ -150,6 +150,7 @@ impl Machine {
                     Goal::Try { checks, .. } => Some(checks.clone()),
                     Goal::Restore { .. } => None,
                 };
+                self.note_commit(change);
                 self.state.keep(&change.to, passed);
                 self.state.committed = Some(change.to.clone());
                 change.step = Step::Done;
@@ -248,8 +249,14 @@ impl Machine {
         } else if change.prior().is_some_and(|prior| self.runs(prior)) {
             self.go_back(change, Fault::Interrupted(detail));
         } else {
-            change.step = Step::Failed(Fault::Interrupted(detail));
+            self.fail(change, Fault::Interrupted(detail));
         }
+    }
+
+    /// The host stays as it is.
+    fn fail(&mut self, change: &mut Change, fault: Fault) {
+        self.note_fault(change, &fault);
+        change.step = Step::Failed(fault);
     }
 
     pub(crate) fn judge_soak(&mut self) {
@@ -260,7 +267,7 @@ impl Machine {
         self.with_change(|this, change| {
             let Step::Soaking { until } = change.step else { return };
             match (this.watch.health(), change.terms.policy.on_health_failure) {
-                (Health::Failed(fault), OnHealthFailure::Halt) => change.step = Step::Failed(fault),
+                (Health::Failed(fault), OnHealthFailure::Halt) => this.fail(change, fault),
                 (Health::Failed(fault), OnHealthFailure::RollbackAndHalt) => {
                     this.go_back(change, fault);
                 }

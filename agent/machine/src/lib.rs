@@ -25,6 +25,7 @@ mod admission;
 mod change;
 mod download;
 mod driver;
+mod failures;
 mod health;
 mod machine;
 mod recovery;

@@ -119,6 +119,7 @@ impl Machine {
             Input::Connected => self.must_report = true,
             Input::Intent(intent) => self.read_intent(*intent),
             Input::Stored(sequence) => {
+                self.note_bus_answered();
                 self.acceptance_stored(sequence);
                 self.news_stored(sequence);
             }
@@ -137,6 +138,9 @@ impl Machine {
         if outdated || intent.fleet != self.fleet || intent.host != self.host {
             return;
         }
+        // A log that is new to this agent may have missed its reports.
+        let is_new = self.state.intent.is_none_or(|seen| seen.epoch != intent.position.epoch);
+        self.must_report |= is_new;
         self.state.intent = Some(intent.position);
         self.withdraw_unless_wanted(&intent);
         self.count_from(intent.last_report);

@@ -50,12 +50,15 @@ impl Machine {
             probes: self.watch.results(),
             work: state.work(world.uptime),
             download: state.downloaded.clone(),
+            failed: state.failures.known.clone(),
+            floor: state.accepted.as_ref().map(|accepted| accepted.signed_at),
         }
     }
 
     /// The condition without the times and the wording of failures, which are no news.
     pub(crate) fn essence(&self) -> Report {
-        let mut report = Report { sequence: 0, at: Timestamp::UNIX_EPOCH, ..self.condition() };
+        let mut report =
+            Report { sequence: 0, at: Timestamp::UNIX_EPOCH, floor: None, ..self.condition() };
         if let Some(Work { stage: Stage::Soaking { remaining_seconds }, .. }) = &mut report.work {
             *remaining_seconds = 0;
         }

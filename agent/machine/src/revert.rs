@@ -19,6 +19,7 @@ use crate::{
 impl Machine {
     /// Turns a trial into the return to its prior, if there is one.
     pub(crate) fn go_back(&mut self, change: &mut Change, fault: Fault) {
+        self.note_fault(change, &fault);
         match change.prior().filter(|prior| **prior != change.to).cloned() {
             Some(prior) => {
                 let from = std::mem::replace(&mut change.to, prior);
@@ -58,6 +59,7 @@ impl Machine {
             self.state.answer = Some(Stage::Reverted(None));
             return Ok(());
         }
+        self.note_revert(revert);
         let mut change = Change {
             order: revert.id,
             terms: accepted.map_or_else(Terms::default, |accepted| accepted.terms),

@@ -16,7 +16,7 @@ use nixfleet_proto::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Job, JobId, Task};
+use crate::{Job, JobId, Task, failures::Failures};
 
 /// The running closure and the three before it.
 const KEPT_CLOSURES: usize = 4;
@@ -50,6 +50,8 @@ pub struct State {
     pub(crate) committed: Option<Closure>,
     pub(crate) downloaded: Option<Downloaded>,
     pub(crate) ahead: Option<Closure>,
+    #[serde(default)]
+    pub(crate) failures: Failures,
 }
 
 /// What is remembered of a verified activation order.

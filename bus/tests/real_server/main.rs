@@ -165,6 +165,8 @@ fn report(host: &str, sequence: u64) -> Signed<Report> {
         probes: vec![],
         work: None,
         download: None,
+        failed: vec![],
+        floor: None,
     };
     Signed::new(report, &identity(host))
 }

@@ -144,7 +144,7 @@ impl Causes<'_> {
         for (id, host) in state.hosts.ids().zip(state.hosts.iter()) {
             let Some(channel) = host.channel else { continue };
             let name = || host.name.clone();
-            self.raise_if(host.silent, || Alert::Silent(name()));
+            self.raise_if(host.is_lost(), || Alert::Silent(name()));
             self.raise_if(matches!(host.presence, Some(Presence::Skewed { .. })), || {
                 Alert::ClockSkew(name())
             });

@@ -93,7 +93,7 @@ fn of_host<'a>(
         (Alert::Unhealthy(_), _, Health::Failed(fault)) => {
             return Some(plain(format!("{name} is unhealthy: {fault}")));
         }
-        (Alert::Silent(_), ..) => state.ordered_seat(id)?,
+        (Alert::Silent(_), ..) if host.silent => state.ordered_seat(id)?,
         _ => {
             let serving = state.serving().into_iter().map(|key| &state[key]);
             serving

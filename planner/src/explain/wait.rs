@@ -3,7 +3,7 @@
 use nixfleet_proto::{
     HostName,
     command::Action,
-    log::{Aside, Failure, Presence, Wait},
+    log::{Aside, Failure, Names, Presence, Wait},
     report::Decline,
     view::WhyCode as Code,
 };
@@ -11,7 +11,10 @@ use nixfleet_proto::{
 use super::{Explainer, Link, Subject, link};
 use crate::{
     events::skew,
-    gates::wave::{self, Verdict},
+    gates::{
+        census,
+        wave::{self, Verdict},
+    },
     state::{HostId, Seat},
 };
 
@@ -69,6 +72,7 @@ impl<'a> Explainer<'a> {
                 };
                 link(Code::ClockSkew, format!("has a clock that is {by}; set it right"))
             }
+            Wait::Census => self.census(),
             Wait::Probing => {
                 link(Code::InFlight, "runs its target, and waits for its first probe results")
             }
@@ -103,6 +107,15 @@ impl<'a> Explainer<'a> {
             }
             Wait::NoWayBack => link(Code::Reverted, "ran nothing before; push a fix"),
         }
+    }
+
+    fn census(&self) -> Link<'a> {
+        let awaited = self.state.hosts.iter().filter(|host| census::awaits(host));
+        let names: Names = awaited.map(|host| &host.name).collect();
+        link(
+            Code::Offline,
+            format!("waits for {names} to report or go offline, as the log was rebuilt"),
+        )
     }
 
     fn silent(&self, seat: Seat<'a>, failure: Option<&Failure>) -> Link<'a> {
@@ -215,7 +228,7 @@ impl<'a> Explainer<'a> {
                 named.join("; ")
             ),
         );
-        match hosts.iter().map(|id| &self.state.hosts[*id]).find(|host| host.silent) {
+        match hosts.iter().map(|id| &self.state.hosts[*id]).find(|host| host.is_lost()) {
             Some(silent) => waits.ended_by(Action::Skip(silent.name.clone())),
             None => waits,
         }
@@ -226,7 +239,8 @@ impl<'a> Explainer<'a> {
         let host = &self.state.hosts[id];
         match self.state.ordered_seat(id) {
             Some(seat) if host.in_flight => self.flight(seat),
-            _ if host.silent => "silent".into(),
+            _ if host.is_lost() => "silent".into(),
+            _ if host.stray => "in flight since before the log was rebuilt".into(),
             _ if host.is_offline() => "offline".into(),
             _ => "unhealthy".into(),
         }

@@ -30,7 +30,8 @@ impl Fold<'_> {
                 host.absent &= *presence == Presence::Offline;
             }
             Fact::Outage { grace_seconds, .. } => self.outage(*grace_seconds),
-            Fact::Rejected(_) => {}
+            Fact::Restored { epoch, .. } => self.restored(*epoch),
+            Fact::Takeover { .. } | Fact::Rejected(_) => {}
         }
         Ok(())
     }
@@ -59,7 +60,7 @@ impl Fold<'_> {
             host.enrolled = listed.is_some_and(|listed| listed.key.is_some());
             host.revoked = listed.is_some_and(|listed| listed.revoked);
             if listed.is_none() {
-                host.presence = None;
+                (host.presence, host.stray) = (None, false);
             }
         }
         state.release = Some(release.clone());
@@ -68,6 +69,7 @@ impl Fold<'_> {
 
     fn report(&mut self, report: &Arc<Report>) -> Result<(), FoldError> {
         let id = self.host(&report.host)?;
+        self.count(id, report);
         let host = &mut self.state.hosts[id];
         host.report = Some(report.clone());
         host.reported_at = self.now;
@@ -79,7 +81,7 @@ impl Fold<'_> {
         Ok(())
     }
 
-    fn outage(&mut self, grace_seconds: u32) {
+    pub(super) fn outage(&mut self, grace_seconds: u32) {
         self.state.grace_until = after(self.now, grace_seconds);
         for id in self.state.hosts.ids() {
             if self.state.hosts[id].in_flight

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nixfleet_proto::{intent::Position, log::Hold};
+use nixfleet_proto::{Closure, Digest, intent::Position, log::Hold};
 
 use super::{Fold, Place};
 use crate::state::HostId;
@@ -21,7 +21,11 @@ impl Fold<'_> {
     pub(super) fn quarantine(&mut self, at: Place) {
         let planned = &self.state[at.rollout].plan().hosts[at.index];
         let target = (planned.closure.clone(), planned.probes_hash);
-        let quarantine = &mut self.state.hosts[at.host].quarantine;
+        self.add_quarantine(at.host, target);
+    }
+
+    pub(super) fn add_quarantine(&mut self, host: HostId, target: (Closure, Digest)) {
+        let quarantine = &mut self.state.hosts[host].quarantine;
         if quarantine.len() == QUARANTINE_LIMIT {
             quarantine.remove(0);
         }
@@ -40,7 +44,7 @@ impl Fold<'_> {
 
     pub(super) fn give_up(&mut self, host: HostId, absent: bool) {
         let host = &mut self.state.hosts[host];
-        host.silent = false;
+        (host.silent, host.stray) = (false, false);
         host.absent = absent;
     }
 }

@@ -6,6 +6,7 @@
 mod facts;
 mod hosts;
 mod members;
+mod rebuild;
 mod rollouts;
 
 use std::{collections::BTreeMap, sync::Arc};
@@ -135,6 +136,8 @@ impl<'a> Fold<'a> {
             D::Quarantine { rollout, host } => {
                 self.quarantine(self.place(self.key(rollout)?, host)?)
             }
+            D::Recall { host, failed } => self.recall(self.host(host)?, failed),
+            D::Census { open } => self.state.census = open.then_some(self.now),
             D::Lift { rollout, hosts } => self.each(rollout, hosts, Self::lift)?,
             D::Hold { host, hold } => self.hold(self.host(host)?, hold.clone()),
             D::GiveUp { host, absent } => self.give_up(self.host(host)?, *absent),

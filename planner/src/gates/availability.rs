@@ -16,7 +16,8 @@ pub fn check(seat: Seat) -> Result<(), Wait> {
 pub fn check_host(host: &Host) -> Result<(), Wait> {
     Err(match () {
         () if host.in_flight => Wait::OtherFlight,
-        () if host.silent => Wait::Silent,
+        () if host.is_lost() => Wait::Silent,
+        () if host.stray => Wait::OtherFlight,
         () if host.revoked => Wait::Revoked,
         () if !host.enrolled => Wait::NotEnrolled,
         () if host.is_offline() || host.absent => Wait::Offline,

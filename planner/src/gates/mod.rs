@@ -7,6 +7,7 @@ pub mod approval;
 pub mod availability;
 mod backoff;
 pub mod budget;
+pub mod census;
 pub mod channel_edge;
 pub mod compliance;
 pub mod download;
@@ -66,6 +67,7 @@ impl Gates {
         quarantine::check(seat)?;
         availability::check(seat)?;
         self.stranded.check(seat)?;
+        census::check(state)?;
         availability::check_readiness(seat)?;
         wave::check(seat)?;
         approval::check(seat)?;

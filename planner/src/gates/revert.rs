@@ -6,7 +6,7 @@ use nixfleet_proto::{
     report::Health,
 };
 
-use super::{availability, budget::Ledger};
+use super::{availability, budget::Ledger, census};
 use crate::{
     State,
     state::{Order, Rollout, Seat},
@@ -32,7 +32,7 @@ fn was_sent_back(seat: Seat) -> bool {
 /// Whether the host is changed, or may be, and has yet to be told to go back.
 pub fn is_owed(state: &State, seat: Seat) -> bool {
     let Some(origin) = &seat.member.origin else { return false };
-    if seat.member.left || was_sent_back(seat) {
+    if seat.member.left || was_sent_back(seat) || census::has_moved_on(state, seat) {
         return false;
     }
     let running = seat.host.running();
@@ -73,6 +73,7 @@ impl Reverts {
     /// Where to send the host now, or the first reason not to.
     pub fn check(&self, state: &State, ledger: &Ledger, seat: Seat) -> Result<Closure, Wait> {
         let to = check_able(state, seat)?.clone();
+        census::check(state)?;
         if is_urgent(seat) {
             return Ok(to);
         }

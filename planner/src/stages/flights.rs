@@ -14,6 +14,7 @@ use super::failures;
 use crate::{
     State,
     fold::Place,
+    gates::census,
     state::{Order, Seat},
     tick::Tick,
 };
@@ -182,6 +183,8 @@ pub fn judge_deadlines(tick: &mut Tick) {
             Step::Soaking { .. } if seat.host.is_offline() => {
                 Next(Step::Failed, failure(Failure::WentOffline), Cause::Silence)
             }
+            // What a restored log knows of it is out of date.
+            _ if tick.census.is_some() && census::awaits(seat.host) => continue,
             _ if deadline.is_none_or(|deadline| now < deadline) => {
                 tick.wake_at(deadline);
                 continue;

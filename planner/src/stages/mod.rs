@@ -6,6 +6,7 @@ pub mod failures;
 pub mod flights;
 pub mod opening;
 pub mod queue;
+pub mod rebuild;
 pub mod retention;
 pub mod review;
 pub mod rollback;

@@ -10,7 +10,7 @@ use super::{queue, stall};
 use crate::{
     State,
     gates::{
-        channel_edge, compliance,
+        census, channel_edge, compliance,
         wave::{self, Verdict},
     },
     state::{ChannelId, Rollout, RolloutKey},
@@ -60,6 +60,7 @@ fn may_be_superseded(state: &State, live: &Rollout, now: Timestamp) -> bool {
         return false;
     }
     live.state == RolloutState::Halted
+        || state.seats(live).any(|seat| census::has_moved_on(state, seat))
         || stall::is_stalled(state, live, now)
         || (live.is_advancing()
             && (!live.signing.is_fresh(now)

@@ -74,7 +74,8 @@ fn pending(seat: Seat) -> Option<Finding> {
         && wave::check(seat).is_ok()
         && seat.member.aside.is_none()
         && !edge::is_given_up(seat)
-        && !host.in_flight;
+        && !host.in_flight
+        && !host.stray;
     is_blocked.then_some(Finding::Move(Step::Failed, Some(Failure::Quarantined), Cause::Failure))
 }
 

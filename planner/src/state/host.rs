@@ -52,6 +52,12 @@ pub struct Host {
     /// It stopped reporting in flight, and keeps its slot.
     #[serde(default, skip_serializing_if = "is_default")]
     pub silent: bool,
+    /// It is in flight on an order that this log did not give, and so takes a slot.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub stray: bool,
+    /// It has reported in this epoch.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub counted: bool,
     /// A closure waits for its next boot.
     #[serde(default, skip_serializing_if = "is_default")]
     pub staged: bool,
@@ -123,6 +129,8 @@ impl Host {
             absent: false,
             in_flight: false,
             silent: false,
+            stray: false,
+            counted: false,
             staged: false,
             failed_in: None,
             floor: Timestamp::MIN,
@@ -143,7 +151,12 @@ impl Host {
     }
 
     pub fn has_slot(&self) -> bool {
-        self.in_flight || self.silent
+        self.in_flight || self.silent || self.stray
+    }
+
+    /// Whether it keeps a slot that only its return, or an operator, can free.
+    pub fn is_lost(&self) -> bool {
+        self.silent || (self.stray && self.is_offline())
     }
 
     pub fn is_held_by_owner(&self) -> bool {

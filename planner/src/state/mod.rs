@@ -50,6 +50,10 @@ pub struct State {
     pub(crate) source_problem: Option<SourceProblem>,
     /// No deadline of a host is judged before this.
     pub(crate) grace_until: Timestamp,
+    /// When the log last began a new epoch.
+    pub(crate) restored_at: Option<Timestamp>,
+    /// Since when orders wait for the hosts to report, after the loss of a log.
+    pub(crate) census: Option<Timestamp>,
     pub(crate) hosts: Hosts,
     pub(crate) channels: Vec<Channel>,
     pub(crate) rollouts: Arc<BTreeMap<RolloutKey, Arc<Rollout>>>,
@@ -87,6 +91,8 @@ impl State {
             release: None,
             source_problem: None,
             grace_until: Timestamp::MIN,
+            restored_at: None,
+            census: None,
             hosts: Hosts::default(),
             channels: Vec::new(),
             rollouts: Arc::default(),

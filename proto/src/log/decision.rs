@@ -7,6 +7,7 @@ use crate::{
     Attempt, Closure, Digest, HostName, HostState, OperatorName, RolloutId, RolloutState, Signed,
     Text,
     command::{Action, Answer, Command},
+    report::FailedClosure,
     time::Timestamp,
 };
 
@@ -128,6 +129,15 @@ pub enum Decision {
     Quarantine {
         rollout: Attempt,
         host: HostName,
+    },
+    /// The same, for a failure that the host remembers and the log does not.
+    Recall {
+        host: HostName,
+        failed: FailedClosure,
+    },
+    /// While a census is open, no order is given: hosts have yet to say what a lost log had them do.
+    Census {
+        open: bool,
     },
     /// Undoes a quarantine.
     Lift {

@@ -66,6 +66,16 @@ pub enum Fact {
         since: Timestamp,
         grace_seconds: u32,
     },
+    /// The log has lost its end, and goes on in a new epoch: by `bus restore`, or because a
+    /// `witness` has seen an intent that the log does not hold.
+    Restored {
+        epoch: Epoch,
+        witness: Option<HostName>,
+    },
+    /// A standby leads from here on. What the leader before it was about to write no longer fits.
+    Takeover {
+        reconciler: Text,
+    },
     /// A message that did not verify. It changes nothing.
     Rejected(Rejection),
 }

@@ -27,6 +27,8 @@ pub enum Wait {
     /// By an operator, or by its owner.
     Held,
     ClockSkew,
+    /// The log was lost or restored, and other hosts have yet to report.
+    Census,
     /// It has converged on its target before, and its probes have yet to say that it is healthy.
     Probing,
     Wave,
@@ -76,6 +78,7 @@ impl fmt::Display for Wait {
             Self::Unheard => f.write_str("not heard from yet"),
             Self::Held => f.write_str("held"),
             Self::ClockSkew => f.write_str("the clock is off"),
+            Self::Census => f.write_str("waiting for all hosts to report after a rebuild"),
             Self::Probing => f.write_str("on the target, waiting for probe results"),
             Self::Wave => f.write_str("waiting for an earlier wave"),
             Self::Approval => f.write_str("waiting for approval"),

@@ -1,0 +1,49 @@
+//! Folds what tells a log that it has missed part of the fleet's past.
+
+use nixfleet_proto::{
+    intent::Epoch,
+    report::{FailedClosure, Report, Stage},
+};
+
+use super::Fold;
+use crate::state::HostId;
+
+impl Fold<'_> {
+    /// Every host gets an intent of the new epoch, which its agent answers with a report.
+    pub(super) fn restored(&mut self, epoch: Epoch) {
+        self.state.epoch = epoch;
+        self.state.restored_at = Some(self.now);
+        self.state.census = Some(self.now);
+        self.outage(0);
+        for id in self.state.hosts.ids() {
+            let host = &mut self.state.hosts[id];
+            if host.channel.is_some() {
+                (host.counted, host.presence) = (false, None);
+                self.next_intent(id);
+            }
+        }
+    }
+
+    /// Takes in what a host did on the orders of a log that is gone.
+    pub(super) fn count(&mut self, id: HostId, report: &Report) {
+        let epoch = self.state.epoch;
+        let host = &mut self.state.hosts[id];
+        let known = host.order.as_ref().map(|order| order.id);
+        let work = report.work.as_ref().filter(|work| work.order.epoch != epoch);
+        let unknown = work.filter(|work| Some(work.order) != known);
+        host.counted = true;
+        host.stray = unknown.is_some_and(|work| is_in_flight(&work.stage));
+        if let (Some(_), Some(floor)) = (unknown, report.floor) {
+            host.floor = host.floor.max(floor);
+        }
+    }
+
+    pub(super) fn recall(&mut self, host: HostId, failed: &FailedClosure) {
+        self.add_quarantine(host, (failed.closure.clone(), failed.probes));
+    }
+}
+
+fn is_in_flight(stage: &Stage) -> bool {
+    use Stage::{Accepted, Rebooting, Reverting, Soaking, Switching};
+    matches!(stage, Accepted | Switching | Rebooting | Soaking { .. } | Reverting(_))
+}

@@ -1,0 +1,26 @@
+//! After the loss of a log, no order is given until it is known what the hosts did meanwhile.
+
+use nixfleet_proto::log::Wait;
+
+use crate::{
+    State,
+    state::{Host, Seat},
+};
+
+pub fn check(state: &State) -> Result<(), Wait> {
+    if state.census.is_some() { Err(Wait::Census) } else { Ok(()) }
+}
+
+/// Whether a census waits for the host's report.
+pub fn awaits(host: &Host) -> bool {
+    let can_report = host.channel.is_some() && host.enrolled && !host.revoked;
+    can_report && !host.counted && !host.is_offline() && !host.absent
+}
+
+/// Whether a log that is gone had taken the host on to a later release than this rollout's.
+pub fn has_moved_on(state: &State, seat: Seat) -> bool {
+    seat.host.report.as_ref().is_some_and(|report| {
+        report.work.as_ref().is_some_and(|work| work.order.epoch != state.epoch)
+            && report.floor > Some(seat.rollout.signing.signed_at)
+    })
+}
