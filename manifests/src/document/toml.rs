@@ -8,19 +8,35 @@ use toml::{
 
 use super::{MAX_DEPTH, Step, SyntaxError, too_deep};
 
+/// How much of a large file is tried first.
+const SAMPLE_BYTES: usize = 256 << 10;
+/// More errors than cutting a sound file short can cause.
+const HOPELESS: usize = 1000;
+
 pub(super) fn parse(text: &str) -> Result<Value, Vec<SyntaxError>> {
+    // The parser reads on after an error, and would fill memory with a huge file that is no TOML.
+    if let Some(end) = (SAMPLE_BYTES..text.len()).find(|at| text.is_char_boundary(*at)) {
+        let errors = describe(&DeTable::parse_recoverable(&text[..end]).1);
+        if errors.len() > HOPELESS || errors.iter().any(|error| error.message == too_deep()) {
+            return Err(errors);
+        }
+    }
     let (table, errors) = DeTable::parse_recoverable(text);
     if !errors.is_empty() {
-        let describe = |error: &toml::de::Error| SyntaxError {
-            offset: error.span().map_or(0, |span| span.start),
-            message: match error.message() {
-                message if message.contains("recurs") => too_deep(),
-                message => message.to_owned(),
-            },
-        };
-        return Err(errors.iter().map(describe).collect());
+        return Err(describe(&errors));
     }
     convert(Spanned::new(0..0, DeValue::Table(table.into_inner())), 0).map_err(|error| vec![error])
+}
+
+fn describe(errors: &[toml::de::Error]) -> Vec<SyntaxError> {
+    let describe = |error: &toml::de::Error| SyntaxError {
+        offset: error.span().map_or(0, |span| span.start),
+        message: match error.message() {
+            message if message.contains("recurs") => too_deep(),
+            message => message.to_owned(),
+        },
+    };
+    errors.iter().map(describe).collect()
 }
 
 fn convert(value: Spanned<DeValue<'_>>, depth: usize) -> Result<Value, SyntaxError> {

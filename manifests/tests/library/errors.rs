@@ -157,3 +157,14 @@ fn a_file_that_says_nothing_is_no_fleet() {
         assert!(Fleet::parse(text.as_bytes(), Format::Detect, now()).is_err(), "{text:?}");
     }
 }
+
+#[test]
+fn a_large_file_is_read_whole_wherever_its_sample_ends() {
+    let long_list =
+        format!("[hosts.b]\nchannel = 'stable'\ntags = [\n{}]", "'é',\n".repeat(50_000));
+    let long_text = format!("description = \'\'\'\n{}\'\'\'", "[[ ? é\n".repeat(40_000));
+    for rest in [long_list, long_text] {
+        assert!(parse(&fleet(&["a"], &rest)).is_ok());
+    }
+    assert!(parse(&"? ?\n".repeat(70_000)).unwrap_err().truncated);
+}
