@@ -1,5 +1,6 @@
 //! Whole fleets, driven as an operator would.
 
+mod channels;
 mod command_line;
 mod demo;
 mod nixos;

@@ -1,6 +1,6 @@
-//! What a fleet lives through: a killed reconciler, and a release that was tampered with.
+//! What a fleet lives through: killed processes, and a release that was tampered with.
 
-use std::fs;
+use std::{fs, thread, time::Duration};
 
 use rustix::process::Signal;
 
@@ -63,4 +63,33 @@ fn a_tampered_release_is_rejected_and_the_last_good_one_stays_in_force() {
     fleet.wait("v2").ok();
     assert_eq!(fleet.host("a").current(), "honest");
     assert_eq!(fleet.query(&["alerts"]), serde_json::json!([]));
+}
+
+#[test]
+fn rollouts_and_rollbacks_end_right_while_agents_and_the_server_are_killed_at_random() {
+    let names = ["a", "b", "c"];
+    let fleet = Fleet::new(&names).with_waves(&[&["a"], &["b", "c"]]).with_rollback();
+    let mut fleet = fleet.running();
+    let mut random = fastrand::Rng::with_seed(1);
+    for (version, last_host_gets, leaves) in [("v2", "v2", "v2"), ("v3", "v3-bad", "v2")] {
+        fleet.configure(&format!("hosts.c.closureHash = '{last_host_gets}'"));
+        fleet.release(version);
+        for _ in 0..6 {
+            // This chooses the moment of the fault, and any moment must do.
+            thread::sleep(Duration::from_millis(random.u64(50..700)));
+            if let Some(name) = names.get(random.usize(..5)) {
+                fleet.stop_agent(name, Signal::KILL);
+                fleet.start_agent(name);
+            } else {
+                fleet.down(Signal::KILL);
+                fleet.up();
+            }
+        }
+        fleet.wait(version).exits(i32::from(version != leaves));
+        for host in names.map(|name| fleet.host(name)) {
+            assert_eq!([host.current(), host.committed()], [leaves, leaves]);
+            let tries = host.activations().iter().filter(|to| to.starts_with(version)).count();
+            assert!(tries <= 1, "{:?}", host.calls());
+        }
+    }
 }
