@@ -3,6 +3,8 @@
 // `println!` panics when its reader has gone.
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
+#[path = "../../manual.rs"]
+mod manual;
 mod serve;
 
 use std::{
@@ -11,7 +13,7 @@ use std::{
     process::ExitCode,
 };
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use nixfleet_agent::{JobId, Status};
 use tracing::Level;
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
@@ -55,6 +57,8 @@ enum Command {
     /// Run one step of a change for the agent
     #[command(hide = true)]
     Job { id: u64 },
+    #[command(flatten)]
+    Manual(manual::Command),
 }
 
 fn main() -> ExitCode {
@@ -82,6 +86,7 @@ fn run(Cli { command, serve, state_dir }: Cli) -> anyhow::Result<()> {
             Some(Command::Status { json }) => print_status(&Status::read(&dir)?, json),
             Some(Command::Watchdog) => Ok(nixfleet_agent::watch(&dir).await?),
             Some(Command::Job { id }) => Ok(nixfleet_agent::work(&dir, JobId(id)).await?),
+            Some(Command::Manual(command)) => manual::run(command, Cli::command()),
         }
     });
     // A name lookup that hangs must not hold up the exit.

@@ -10,6 +10,8 @@ mod connection;
 mod demo;
 mod duration;
 mod exit;
+#[path = "../../manual.rs"]
+mod manual;
 mod operator;
 mod plan;
 mod server;
@@ -17,7 +19,7 @@ mod signing;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -47,6 +49,8 @@ enum Command {
     Operator(operator::Command),
     #[command(flatten)]
     Server(server::Command),
+    #[command(flatten)]
+    Manual(manual::Command),
 }
 
 fn main() -> ExitCode {
@@ -58,5 +62,8 @@ fn main() -> ExitCode {
         Command::Plan(args) => plan::run(args),
         Command::Operator(command) => operator::run(command),
         Command::Server(command) => server::run(command),
+        Command::Manual(command) => {
+            manual::run(command, Cli::command()).map(|()| ExitCode::SUCCESS)
+        }
     })
 }

@@ -1,0 +1,45 @@
+//! Shell completions and man pages. Both binaries make theirs from their own flags.
+
+use std::{
+    fs,
+    io::{self, Write},
+    path::PathBuf,
+};
+
+use anyhow::Context;
+use clap_complete::Shell;
+
+const EXAMPLES: &str = concat!(
+    "Examples:\n  source <(",
+    env!("CARGO_BIN_NAME"),
+    " completions bash)\n  ",
+    env!("CARGO_BIN_NAME"),
+    " completions fish | source"
+);
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Print the script that completes this program's commands in a shell
+    #[command(after_help = EXAMPLES)]
+    Completions { shell: Shell },
+    /// Write a man page for each command into a folder
+    #[command(hide = true)]
+    ManPages { dir: PathBuf },
+}
+
+pub fn run(command: Command, mut program: clap::Command) -> anyhow::Result<()> {
+    match command {
+        Command::Completions { shell } => {
+            // The generator panics if it cannot write.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut program, env!("CARGO_BIN_NAME"), &mut script);
+            match io::stdout().write_all(&script) {
+                Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+                result => Ok(result?),
+            }
+        }
+        Command::ManPages { dir } => fs::create_dir_all(&dir)
+            .and_then(|()| clap_mangen::generate_to(program, &dir))
+            .with_context(|| format!("cannot write man pages into {}", dir.display())),
+    }
+}
