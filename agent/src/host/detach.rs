@@ -61,6 +61,10 @@ impl Launcher {
                 "--property=Conflicts=shutdown.target",
                 "--property=Before=shutdown.target",
             ]);
+            // Once a release has removed the agent, nobody else would replace a watchdog that is
+            // killed, as for lack of memory. A job that is started again does not run again.
+            command.args(["--property=Restart=on-failure", "--property=RestartSec=1"]);
+            command.arg(format!("--description=nixfleet {verb}"));
             finish(command.arg("--property=KillMode=process").arg("--").arg(binary));
             match capture(&mut command, QUERY_LIMIT).await.and_then(|ended| ended.success()) {
                 Ok(_) => return Ok(()),

@@ -8,7 +8,7 @@ use std::{
 
 use nixfleet_agent_machine::{Job, Outcome};
 use nixfleet_proto::{Closure, Text};
-use tokio::process::Command;
+use tokio::{process::Command, task::spawn_blocking, time::timeout};
 use tracing::warn;
 
 use super::{Kind, Settings, shell::Shell};
@@ -114,7 +114,28 @@ pub async fn fetch(settings: &Settings, job: &Job) -> Result<(), Text> {
     command.arg("--realise").arg(store_path(settings, &job.closure));
     command.args(["--no-gc-warning", "--option", "require-sigs", "true"]);
     command.args(["--option", "narinfo-cache-negative-ttl", "0"]);
-    capture_chatty(&mut command, job.limit).await?.success().map(drop)
+    // Nix lists a path as valid before its files are on the disk, and never fetches a valid path
+    // again: a power cut would leave it damaged for good. Only newer versions know this option.
+    command.args(["--option", "fsync-store-paths", "true"]);
+    capture_chatty(&mut command, job.limit).await?.success()?;
+    // Under another root, a flush would wait for all that this machine writes.
+    if settings.root.is_none() {
+        let store = store_dir(settings).to_owned();
+        let flushed = timeout(job.limit, spawn_blocking(move || flush(&store))).await;
+        let flushed = flushed.map_err(|_| "the download was not written to the disk in time")?;
+        flushed.map_err(Text::new)?.map_err(Text::new)?;
+    }
+    Ok(())
+}
+
+/// Writes out the file system that holds `dir`.
+fn flush(dir: &Path) -> Result<(), Error> {
+    let _open = fs::File::open(dir).map_err(Error::file("open", dir))?;
+    #[cfg(target_os = "linux")]
+    rustix::fs::syncfs(&_open).map_err(Error::file("flush", dir))?;
+    #[cfg(not(target_os = "linux"))]
+    rustix::fs::sync();
+    Ok(())
 }
 
 fn add_root(settings: &Settings, closure: &Closure) -> Result<(), Error> {
