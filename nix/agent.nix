@@ -1,0 +1,60 @@
+# The agent's options and command line, on NixOS and nix-darwin alike.
+{
+  config,
+  lib,
+  pkgs,
+}:
+let
+  inherit (lib) mkOption types;
+  inherit (import ./options.nix { inherit lib pkgs; })
+    flags
+    logEnvironment
+    optional
+    secretFile
+    shared
+    ;
+  cfg = config.services.nixfleet.agent;
+in
+rec {
+  # It is no option: the agent of a release must find what the agent before it left.
+  stateDir = "/var/lib/nixfleet-agent";
+
+  # A link to the binary that began the last change, which is known to work.
+  watchdog = "${stateDir}/watchdog";
+
+  options = shared // {
+    enable = lib.mkEnableOption "the nixfleet agent";
+    host = mkOption {
+      type = types.nonEmptyStr;
+      default = config.networking.hostName;
+      defaultText = lib.literalExpression "config.networking.hostName";
+      description = "This host's name in the fleet file.";
+    };
+    servers = mkOption {
+      type = types.nonEmptyListOf types.str;
+      example = [ "nats://bus.example.com:4222" ];
+      description = "The servers of the bus.";
+    };
+    identityFile = mkOption {
+      type = secretFile;
+      default = "/etc/ssh/ssh_host_ed25519_key";
+      description = "The host's private SSH ed25519 key.";
+    };
+    heartbeat = optional types.str "10s" "How often to send a sign of life.";
+  };
+
+  environment = logEnvironment cfg;
+
+  command =
+    backend:
+    [ "${cfg.package}/bin/nixfleet-agent" ]
+    ++ flags {
+      inherit backend;
+      inherit (cfg) host fleet heartbeat;
+      server = builtins.concatStringsSep "," cfg.servers;
+      identity = cfg.identityFile;
+      trust = cfg.trustFile;
+      state-dir = stateDir;
+    }
+    ++ cfg.extraArgs;
+}

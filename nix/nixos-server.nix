@@ -1,0 +1,218 @@
+# `services.nixfleet.server` on NixOS: `nixfleet up`, or `nixfleet reconciler` on a bus of your own.
+{
+  config,
+  lib,
+  pkgs,
+  utils,
+  ...
+}:
+let
+  inherit (lib) mkOption types;
+  inherit (import ./options.nix { inherit lib pkgs; })
+    flags
+    logEnvironment
+    optional
+    secretFile
+    shared
+    ;
+  cfg = config.services.nixfleet.server;
+  runsBus = cfg.externalBus.servers == [ ];
+  stateDir = "/var/lib/nixfleet";
+
+  address = types.strMatching ".+:[0-9]+";
+  port = text: lib.toInt (builtins.head (builtins.match ".+:([0-9]+)" text));
+
+  # systemd reads each secret as root, and hands the service a copy.
+  credentials = lib.filterAttrs (_: file: file != null) (
+    cfg.credentials
+    // {
+      identity = cfg.externalBus.identityFile;
+      webhook-secret = cfg.webhookSecretFile;
+      forge-token = cfg.forge.tokenFile;
+    }
+  );
+  credential = name: if credentials ? ${name} then "/run/credentials/nixfleet.service/${name}" else null;
+
+  bus =
+    if runsBus then
+      [ "up" ]
+      ++ flags {
+        inherit (cfg) listen;
+        nats-server = "${cfg.natsPackage}/bin/nats-server";
+      }
+    else
+      [ "reconciler" ]
+      ++ flags {
+        inherit (cfg.externalBus) replicas;
+        server = builtins.concatStringsSep "," cfg.externalBus.servers;
+        identity = credential "identity";
+      };
+
+  command =
+    [ "${cfg.package}/bin/nixfleet" ]
+    ++ bus
+    ++ flags {
+      inherit (cfg)
+        fleet
+        source
+        bootstrap
+        http
+        poll
+        ;
+      dir = stateDir;
+      trust = cfg.trustFile;
+      offline-after = cfg.offlineAfter;
+      log-format = cfg.logFormat;
+      webhook-secret-file = credential "webhook-secret";
+      forge = cfg.forge.kind;
+      forge-repo = cfg.forge.repository;
+      forge-api = cfg.forge.api;
+      forge-token-file = credential "forge-token";
+    }
+    ++ cfg.extraArgs;
+
+  check = assertion: message: {
+    inherit assertion;
+    message = "services.nixfleet.server: ${message}";
+  };
+in
+{
+  options.services.nixfleet.server = shared // {
+    enable = lib.mkEnableOption "nixfleet's reconciler and bus";
+    source = optional types.str "https://example.com/ops/fleet.git#releases" ''
+      Where releases come from: a folder, or a git repository as `URL#BRANCH`.
+    '';
+    bootstrap = optional types.path "/srv/first-release" ''
+      The first release, where later ones come by `nixfleet publish`.
+    '';
+    listen = mkOption {
+      type = address;
+      default = "127.0.0.1:4222";
+      example = "0.0.0.0:4222";
+      description = "Where the bus listens.";
+    };
+    http = optional address "127.0.0.1:8080" "Where to serve HTTP.";
+    openFirewall = mkOption {
+      type = types.bool;
+      default = false;
+      description = "Whether to open the bus's port. The HTTP port is not opened.";
+    };
+    natsPackage = mkOption {
+      type = types.package;
+      default = pkgs.nats-server;
+      defaultText = lib.literalExpression "pkgs.nats-server";
+      description = "The NATS server, 2.12 or newer.";
+    };
+    externalBus = {
+      servers = mkOption {
+        type = types.listOf types.str;
+        default = [ ];
+        example = [ "nats://bus-1.example.com:4222" ];
+        description = "The servers of a bus that you run. With any, this host runs only a reconciler.";
+      };
+      identityFile = optional secretFile "/run/secrets/reconciler.key" "The reconciler's private key.";
+      replicas = optional (types.ints.between 1 5) 3 "How many servers keep each new stream.";
+    };
+    poll = optional types.str "1m" "The time between two reads of the source.";
+    offlineAfter = optional types.str "3m" "A host is offline after this long without a heartbeat.";
+    logFormat = optional (types.enum [
+      "text"
+      "json"
+    ]) "json" "How to write the log.";
+    webhookSecretFile = optional secretFile "/run/secrets/webhook" "The secret of push webhooks.";
+    forge = {
+      kind = optional (types.enum [
+        "github"
+        "gitlab"
+        "gitea"
+        "forgejo"
+      ]) "forgejo" "The git host on which rollouts are shown as commit statuses.";
+      repository = optional types.str "https://example.com/ops/fleet" "The repository's web address.";
+      tokenFile = optional secretFile "/run/secrets/forge" "A token that may write commit statuses.";
+      api = optional types.str "https://example.com/api/v1" "The root of the API, if it is unusual.";
+    };
+    credentials = mkOption {
+      type = types.attrsOf secretFile;
+      default = { };
+      example.deploy-key = "/run/secrets/deploy-key";
+      description = "More secrets, which the service finds in `/run/credentials/nixfleet.service`.";
+    };
+    environmentFile = optional secretFile "/run/secrets/nixfleet.env" ''
+      Secret variables, such as a `NIXFLEET_SOURCE` with a token in it.
+    '';
+  };
+
+  config = lib.mkIf cfg.enable {
+    assertions = [
+      (check (runsBus == (cfg.externalBus.identityFile == null))
+        "set both externalBus.servers and externalBus.identityFile, or neither"
+      )
+      (check (!runsBus || lib.versionAtLeast cfg.natsPackage.version "2.12")
+        "natsPackage must be nats-server 2.12 or newer"
+      )
+      (check (cfg.webhookSecretFile == null || cfg.http != null) "webhookSecretFile needs http")
+      (check (builtins.all (value: (value == null) == (cfg.forge.kind == null)) [
+        cfg.forge.repository
+        cfg.forge.tokenFile
+      ]) "set all of forge.kind, forge.repository and forge.tokenFile, or none")
+    ];
+
+    environment.systemPackages = [ cfg.package ];
+    networking.firewall.allowedTCPPorts = lib.mkIf (cfg.openFirewall && runsBus) [ (port cfg.listen) ];
+
+    # Git and SSH need a user with a name and a home.
+    users.groups.nixfleet = { };
+    users.users.nixfleet = {
+      isSystemUser = true;
+      group = "nixfleet";
+      home = stateDir;
+    };
+
+    systemd.services.nixfleet = {
+      description = "nixfleet server";
+      wantedBy = [ "multi-user.target" ];
+      wants = [ "network-online.target" ];
+      after = [ "network-online.target" ];
+      path = [
+        pkgs.gitMinimal
+        config.programs.ssh.package
+      ];
+      environment = config.networking.proxy.envVars // logEnvironment cfg;
+      # When this host is in a rollout, the bus is down only for one restart.
+      stopIfChanged = false;
+      unitConfig.StartLimitIntervalSec = 0;
+      serviceConfig = {
+        Type = "exec";
+        ExecStart = utils.escapeSystemdExecArgs command;
+        User = "nixfleet";
+        Group = "nixfleet";
+        StateDirectory = baseNameOf stateDir;
+        StateDirectoryMode = "0700";
+        LoadCredential = lib.mapAttrsToList (name: file: "${name}:${file}") credentials;
+        EnvironmentFile = lib.mkIf (cfg.environmentFile != null) cfg.environmentFile;
+        Restart = "always";
+        RestartSec = 2;
+        # nixfleet stops its bus itself, after the reconciler.
+        KillMode = "mixed";
+        # Each host holds a connection.
+        LimitNOFILE = 65536;
+
+        CapabilityBoundingSet = "";
+        LockPersonality = true;
+        NoNewPrivileges = true;
+        PrivateDevices = true;
+        PrivateTmp = true;
+        ProtectControlGroups = true;
+        ProtectHome = true;
+        ProtectKernelModules = true;
+        ProtectKernelTunables = true;
+        ProtectSystem = "strict";
+        RestrictAddressFamilies = "AF_INET AF_INET6 AF_NETLINK AF_UNIX";
+        RestrictNamespaces = true;
+        SystemCallArchitectures = "native";
+        SystemCallFilter = "@system-service";
+        UMask = "0077";
+      };
+    };
+  };
+}

@@ -1,0 +1,4 @@
+//! What packages are made of: the flake, its modules, man pages and completions.
+
+mod manual;
+mod modules;
