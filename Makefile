@@ -4,7 +4,7 @@ export PATH := $(CURDIR)/.tools:$(PATH)
 # The end-to-end tests mostly wait for other processes.
 export RUST_TEST_THREADS ?= 4
 
-.PHONY: build demo test lint nats-server nix bench-agent bench-release
+.PHONY: build demo dist test test-vm lint nats-server nix bench-agent bench-release
 
 build:
 	cargo build --locked --workspace --bins
@@ -14,6 +14,18 @@ demo: nats-server build
 
 test: nats-server nix
 	cargo test --locked --workspace --no-fail-fast $(ARGS)
+
+# Needs root on Debian. Each guest is emulated, and takes a core.
+test-vm: nats-server nix
+	sh scripts/vm-guest.sh "$${CARGO_TARGET_DIR:-target}/vm"
+	cargo test --locked --workspace --test vm -- --ignored --test-threads=$$(nproc) $(ARGS)
+
+# `make dist PROFILE=dev` packs the debug build.
+PROFILE ?= release
+dist:
+	cargo build --locked --profile $(PROFILE) --bins
+	sh scripts/dist.sh "$${CARGO_TARGET_DIR:-target}/$(if $(filter dev,$(PROFILE)),debug,$(PROFILE))" \
+	    "$${CARGO_TARGET_DIR:-target}/dist"
 
 lint:
 	cargo fmt --all --check
