@@ -6,7 +6,7 @@ use futures_util::{FutureExt, future::BoxFuture};
 use jiff::Timestamp;
 use nixfleet_agent_machine::{Effect, Exposure, Input, Job, Outcome, Task};
 use nixfleet_bus::{BusError, HostClient, HostEvent, Login, backoff};
-use nixfleet_proto::{HostName, Identity, Signed, Text, report::Stage};
+use nixfleet_proto::{HostName, Text, report::Stage};
 use tokio::{
     task::{AbortHandle, JoinSet},
     time::sleep,
@@ -36,7 +36,9 @@ struct Agent<B> {
     ledger: Ledger,
     backend: Arc<B>,
     client: HostClient,
-    identity: Identity,
+    login: Login,
+    /// Tells this run from that of another agent with the same key.
+    instance: u64,
     trust: TrustSource,
     supervisor: Supervisor,
     tasks: JoinSet<Input>,
@@ -62,13 +64,13 @@ pub async fn run<B: Backend>(
     let keys = trust.start(&mut store)?;
     let sight = supervisor.during(first_sight(&backend)).await;
     let ledger = Ledger::open(login.fleet().clone(), host.clone(), keys, store, sight)?;
-    let identity = login.identity().clone();
-    let (client, mut events) = HostClient::start(login, host);
+    let (client, mut events) = HostClient::start(login.clone(), host);
     let mut agent = Agent {
         ledger,
         backend: Arc::new(backend),
         client,
-        identity,
+        login,
+        instance: fastrand::u64(..1 << 53),
         trust,
         supervisor,
         tasks: JoinSet::new(),
@@ -80,6 +82,7 @@ pub async fn run<B: Backend>(
         bus_problem: None,
         blind: None,
     };
+    agent.note_login(false);
     agent.note_bus(Some("not connected yet".into()));
     agent.step(Input::Wake);
 
@@ -212,7 +215,9 @@ impl<B: Backend> Agent<B> {
     }
 
     fn heartbeat(&mut self) {
-        let (client, beat) = (self.client.clone(), self.ledger.machine.heartbeat(Timestamp::now()));
+        let (client, mut beat) =
+            (self.client.clone(), self.ledger.machine.heartbeat(Timestamp::now()));
+        beat.instance = Some(self.instance);
         self.tasks.spawn(async move {
             // The loss of the connection is an event of its own.
             let _ = client.heartbeat(&beat).await;
@@ -268,19 +273,20 @@ impl<B: Backend> Agent<B> {
     fn send_next(&mut self) {
         let may_send = self.sending.is_none() && (self.connected || self.confirming);
         let Some(report) = self.ledger.outbox.0.first().filter(|_| may_send) else { return };
-        let report = Signed::new(report.clone(), &self.identity);
+        let (sequence, report) = (report.sequence, self.login.sign(report.clone()));
         let (client, anew, failures) = (self.client.clone(), self.confirming, self.failed_sends);
         let send = async move {
-            let result = match anew {
-                true => client.store_report_anew(&report).await,
-                false => client.store_report(&report).await,
+            let result = match report {
+                Ok(report) if anew => client.store_report_anew(&report).await,
+                Ok(report) => client.store_report(&report).await,
+                Err(error) => Err(error),
             };
             // The pause comes after the try, so that the next one takes the report of its time.
             if result.is_err() {
                 let pause = backoff(failures);
                 sleep(if anew { pause.min(CONFIRM_RETRY) } else { pause }).await;
             }
-            (report.sequence, result)
+            (sequence, result)
         };
         self.sending = Some(send.boxed());
     }
@@ -308,8 +314,13 @@ impl<B: Backend> Agent<B> {
 
     fn warn_of_bus(&mut self, error: &BusError) {
         if self.note_bus(Some(Text::new(error))) {
+            self.note_login(matches!(error, BusError::PendingApproval { .. }));
             warn!("{error}");
         }
+    }
+
+    fn note_login(&mut self, pending: bool) {
+        let _ = self.ledger.store.put(Record::Login, &(self.login.identity().public(), pending));
     }
 
     /// Whether that is news.

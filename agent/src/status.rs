@@ -5,7 +5,7 @@ use std::{fmt, path::Path};
 use jiff::Timestamp;
 use nixfleet_agent_machine::State;
 use nixfleet_proto::{
-    Closure, FleetName, HostName, Text, Version,
+    Closure, FleetName, HostName, SshKey, Text, Version,
     report::{Fault, Health, ProbeResult, Report, Stage, Work},
     time::Span,
 };
@@ -24,6 +24,10 @@ pub struct Status {
     process: String,
     connected: bool,
     bus_problem: Option<Text>,
+    /// Of the host's key.
+    fingerprint: Option<String>,
+    /// Whether it has asked to enrol, and waits for `nixfleet host approve`.
+    pending_approval: bool,
     unsent_reports: usize,
     held: bool,
     /// When the host's condition last changed; the fields below are of then.
@@ -44,6 +48,7 @@ impl Status {
         let process = StateLock::holder(dir).map_or("stopped".to_owned(), |(role, _)| role);
         let has_agent = process == lock::AGENT;
         let bus_problem = store.read::<Option<Text>>(Record::Bus)?.flatten().filter(|_| has_agent);
+        let login: Option<(SshKey, bool)> = store.read(Record::Login)?;
         let report = report.as_ref();
         Ok(Self {
             version: Version,
@@ -51,6 +56,8 @@ impl Status {
             host: report.map(|report| report.host.clone()),
             process,
             connected: has_agent && bus_problem.is_none(),
+            fingerprint: login.map(|(key, _)| key.fingerprint()),
+            pending_approval: bus_problem.is_some() && login.is_some_and(|(_, pending)| pending),
             bus_problem,
             unsent_reports: store.unsent()?.len(),
             held: is_held(dir),
@@ -83,6 +90,9 @@ impl fmt::Display for Status {
             _ => "not running; below is what it saw last".to_owned(),
         };
         row("agent", &agent)?;
+        if let Some(fingerprint) = &self.fingerprint {
+            row("key", fingerprint)?;
+        }
         if self.unsent_reports > 0 {
             row("unsent", &format!("{} of its reports", self.unsent_reports))?;
         }

@@ -36,6 +36,8 @@ pub(crate) enum Record {
     Report,
     /// What is wrong with the bus, for `status`.
     Bus,
+    /// The host's public key, and whether that waits for approval, for `status`.
+    Login,
 }
 
 #[derive(Debug)]
@@ -172,6 +174,7 @@ impl Record {
             Self::Trust => "trust",
             Self::Report => "report",
             Self::Bus => "bus",
+            Self::Login => "login",
         }
     }
 }

@@ -4,21 +4,30 @@
 //! JetStream writes to them. So each key gets an account of its own, in which nothing exists but
 //! the subjects that it imports.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, path::PathBuf};
 
 use nixfleet_proto::{
-    FleetName, SshKey,
+    FleetName, SshKey, Text,
+    access::{Enrolment, Logins},
     plan::{Release, Role},
 };
 use serde_json::{Value, json};
 
-use crate::subjects::{Topic, host_token, last_intent, nkey, roll_call};
+use crate::{
+    server::ServerError,
+    subjects::{Topic, host_token, last_intent, nkey, roll_call},
+};
+
+/// Begins the first line of the configuration. The fleet's name follows.
+pub(crate) const HEADER: &str = "# Written by nixfleet: the accounts of fleet ";
 
 /// Who may log in, and what each can reach.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Accounts {
     fleet: FleetName,
     reconciler: SshKey,
+    /// The most that the fleet may keep on disk, in bytes.
+    storage_limit: Option<u64>,
     /// By key, as the server refuses one key in two accounts.
     guests: BTreeMap<SshKey, Guest>,
 }
@@ -28,27 +37,32 @@ struct Guest {
     name: String,
     sends: Vec<String>,
     hears: Vec<String>,
+    max_payload: usize,
 }
 
 impl Accounts {
     /// Only the reconciler.
     pub fn new(fleet: FleetName, reconciler: SshKey) -> Self {
-        Self { fleet, reconciler, guests: BTreeMap::new() }
+        Self { fleet, reconciler, storage_limit: None, guests: BTreeMap::new() }
     }
 
     /// The reconciler, the release's operators, and its hosts that have a key that is not revoked.
     pub fn of(release: &Release, reconciler: SshKey) -> Self {
-        let fleet = &release.fleet;
+        Self::for_logins(&Logins::of(release), reconciler)
+    }
+
+    pub fn for_logins(logins: &Logins, reconciler: SshKey) -> Self {
+        let fleet = &logins.fleet;
         let mut accounts = Self::new(fleet.clone(), reconciler);
-        for (name, host) in &release.hosts {
-            let (Some(key), token) = (host.key, host_token(name)) else { continue };
+        for (name, &key) in &logins.hosts {
+            let token = host_token(name);
             let own = |topic: Topic| topic.subject(fleet, &token);
             let sends = [own(Topic::Report), own(Topic::Heartbeat), last_intent(fleet, &token)];
             let guest = accounts.guest(key, "host", name.as_str());
             guest.sends.extend(sends);
             guest.hears.extend([own(Topic::Notify), roll_call(fleet)]);
         }
-        for (name, operator) in &release.operators {
+        for (name, operator) in &logins.operators {
             let guest = accounts.guest(operator.pubkey, "operator", name.as_str());
             for (role, topic) in [
                 (Role::Viewer, Topic::Query),
@@ -61,10 +75,14 @@ impl Accounts {
                 }
             }
         }
-        let revoked = release.hosts.values().filter(|host| host.revoked).flat_map(|host| host.key);
-        for key in revoked.chain([reconciler]) {
-            accounts.guests.remove(&key);
+        for (name, key) in &logins.applicants {
+            if !accounts.guests.contains_key(key) {
+                let guest = accounts.guest(*key, "applicant", name.as_str());
+                guest.sends.push(Topic::Enrol.subject(fleet, &host_token(name)));
+                guest.max_payload = Enrolment::MAX_BYTES;
+            }
         }
+        accounts.guests.remove(&reconciler);
         // To the server, an empty list of permissions allows everything.
         accounts.guests.retain(|_, guest| !guest.sends.is_empty());
         accounts
@@ -72,7 +90,50 @@ impl Accounts {
 
     fn guest(&mut self, key: SshKey, kind: &str, name: &str) -> &mut Guest {
         let name = format!("nixfleet-{}:{kind}:{}", self.fleet, name.replace('.', "~"));
-        self.guests.entry(key).or_insert(Guest { name, sends: Vec::new(), hears: Vec::new() })
+        let guest = Guest { name, sends: Vec::new(), hears: Vec::new(), max_payload: 1 << 20 };
+        self.guests.entry(key).or_insert(guest)
+    }
+
+    pub fn with_storage_limit(self, bytes: Option<u64>) -> Self {
+        Self { storage_limit: bytes, ..self }
+    }
+
+    pub(crate) fn is_of_this_fleet(&self, config: &str) -> bool {
+        config.lines().next().and_then(|line| line.strip_prefix(HEADER))
+            == Some(self.fleet.as_str())
+    }
+
+    /// Takes the limit from an earlier configuration, unless one is set.
+    pub(crate) fn keep_storage_limit(&mut self, config: &str) {
+        let earlier = || entries(config).next()?["jetstream"]["max_file"].as_u64();
+        self.storage_limit = self.storage_limit.or_else(earlier);
+    }
+
+    /// The NATS users of a configuration.
+    pub(crate) fn users(config: &str) -> impl Iterator<Item = String> {
+        entries(config).filter_map(|account| Some(account["users"][0]["nkey"].as_str()?.to_owned()))
+    }
+
+    /// Drops the guests whose user another fleet's file has, and says so for each.
+    pub(crate) fn leave_out(
+        &mut self,
+        taken: &BTreeMap<String, PathBuf>,
+    ) -> Result<Vec<Text>, ServerError> {
+        if let Some(file) = taken.get(&nkey(&self.reconciler)) {
+            return Err(ServerError::SharedKey(file.clone()));
+        }
+        let mut complaints = Vec::new();
+        self.guests.retain(|key, guest| {
+            let Some(file) = taken.get(&nkey(key)) else { return true };
+            complaints.push(Text::new(format_args!(
+                "{} gets no login, as another fleet has its key {} in {}; give it a key of its own",
+                guest.name,
+                key.fingerprint(),
+                file.display()
+            )));
+            false
+        });
+        Ok(complaints)
     }
 
     pub(crate) fn adds_to(&self, old: &Self) -> bool {
@@ -88,19 +149,21 @@ impl Accounts {
         let guests =
             self.guests.iter().map(|(key, guest)| (&guest.name, guest.to_json(key, &control)));
         let all = [(&control, self.control())].into_iter().chain(guests);
-        all.map(|(name, account)| format!("\"{name}\": {account}\n")).collect()
+        let lines = all.map(|(name, account)| format!("\"{name}\": {account}\n"));
+        [format!("{HEADER}{}\n", self.fleet)].into_iter().chain(lines).collect()
     }
 
     fn control(&self) -> Value {
         let fleet = &self.fleet;
         json!({
-            "jetstream": "enabled",
+            "jetstream": self.storage_limit.map_or(json!("enabled"), |bytes| json!({ "max_file": bytes })),
             "users": [{ "nkey": nkey(&self.reconciler) }],
             "exports": [
                 { "service": Topic::Report.all(fleet) },
                 { "service": Topic::Heartbeat.all(fleet) },
                 { "service": Topic::Command.all(fleet) },
                 { "service": Topic::Publish.all(fleet) },
+                { "service": Topic::Enrol.all(fleet) },
                 { "service": Topic::Query.all(fleet), "response_type": "stream" },
                 { "service": last_intent(fleet, "*") },
                 { "stream": Topic::Notify.all(fleet) },
@@ -108,6 +171,11 @@ impl Accounts {
             ],
         })
     }
+}
+
+/// The accounts of a configuration; the reconciler's comes first.
+fn entries(config: &str) -> impl Iterator<Item = Value> {
+    config.lines().filter_map(|line| serde_json::from_str(line.split_once("\": ")?.1).ok())
 }
 
 impl Guest {
@@ -123,7 +191,7 @@ impl Guest {
                 "permissions": { "publish": self.sends, "subscribe": hears },
             }],
             "imports": services.chain(streams).collect::<Vec<_>>(),
-            "limits": { "max_connections": 64, "max_subscriptions": 256, "max_payload": 1 << 20 },
+            "limits": { "max_connections": 64, "max_subscriptions": 256, "max_payload": self.max_payload },
         })
     }
 }

@@ -1,19 +1,19 @@
 //! Logging in, reconnecting, and requests that always end.
 
-use std::{error::Error, future::ready, time::Duration};
+use std::{error::Error, future::ready, path::Path, sync::Arc, time::Duration};
 
 use async_nats::{
     Auth, AuthError, Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, HeaderMap,
     Message, Request, RequestErrorKind, ServerAddr, ServerError, Subscriber, connection::State,
 };
 use bytes::Bytes;
-use nixfleet_proto::{FleetName, Identity, Text};
+use nixfleet_proto::{FleetName, KeyError, Signable, Signed, Signer, Text};
 use tokio::{
     sync::{broadcast, watch},
     time::timeout,
 };
 
-use crate::{BusError, subjects};
+use crate::{BusError, TokenSource, subjects, tls::Roots};
 
 /// Where `nixfleet up` listens unless told otherwise.
 pub const DEFAULT_SERVER: &str = "nats://127.0.0.1:4222";
@@ -43,12 +43,18 @@ pub(crate) fn check_version(version: &str) -> Result<(), BusError> {
 pub struct Login {
     servers: Vec<ServerAddr>,
     fleet: FleetName,
-    identity: Identity,
+    identity: Arc<dyn Signer>,
+    roots: Roots,
+    pub(crate) token: Option<TokenSource>,
 }
 
 impl Login {
     /// `server` is one URL, or several with commas between them.
-    pub fn new(server: &str, fleet: FleetName, identity: Identity) -> Result<Self, BusError> {
+    pub fn new(
+        server: &str,
+        fleet: FleetName,
+        identity: impl Signer + 'static,
+    ) -> Result<Self, BusError> {
         let parse = |given: &str| {
             let refuse = |detail| BusError::Address { given: given.to_owned(), detail };
             let address: ServerAddr = given.parse().map_err(|error| refuse(Text::new(error)))?;
@@ -58,15 +64,38 @@ impl Login {
             }
         };
         let servers = server.split(',').map(str::trim).map(parse).collect::<Result<_, _>>()?;
-        Ok(Self { servers, fleet, identity })
+        Ok(Self { servers, fleet, identity: Arc::new(identity), roots: Roots::System, token: None })
+    }
+
+    /// Insists on TLS, under the authorities in a PEM file and no others. `None` changes nothing.
+    pub fn with_ca(self, file: Option<&Path>) -> Result<Self, BusError> {
+        let Some(file) = file else { return Ok(self) };
+        Ok(Self { roots: Roots::file(file)?, ..self })
+    }
+
+    pub(crate) fn pinned_to(self, certificate: &Path) -> Result<Self, BusError> {
+        Ok(Self { roots: Roots::pinned(certificate)?, ..self })
+    }
+
+    /// Has a host that the bus does not know ask to enrol.
+    pub fn with_token(self, token: Option<TokenSource>) -> Self {
+        Self { token, ..self }
+    }
+
+    pub(crate) fn as_other(&self, identity: impl Signer + 'static) -> Self {
+        Self { identity: Arc::new(identity), ..self.clone() }
+    }
+
+    pub fn sign<T: Signable>(&self, message: T) -> Result<Signed<T>, BusError> {
+        Signed::by(message, self.identity()).map_err(|error| BusError::Signing(Text::new(error)))
     }
 
     pub fn fleet(&self) -> &FleetName {
         &self.fleet
     }
 
-    pub fn identity(&self) -> &Identity {
-        &self.identity
+    pub fn identity(&self) -> &dyn Signer {
+        &*self.identity
     }
 
     /// Without any password that a URL may hold.
@@ -77,31 +106,46 @@ impl Login {
 
     fn options(&self, wanted: impl Fn() -> bool + Send + Sync + 'static) -> ConnectOptions {
         let identity = self.identity.clone();
-        ConnectOptions::with_auth_callback(move |nonce| {
-            let auth = identity.sign_login_nonce(&nonce).filter(|_| wanted()).map(|signature| {
+        let options = ConnectOptions::with_auth_callback(move |nonce| {
+            if !wanted() {
+                return ready(Err(AuthError::new("the login is withheld")));
+            }
+            ready(identity.sign_login_nonce(&nonce).map_err(AuthError::new).map(|signature| {
                 let mut auth = Auth::new();
                 auth.nkey = Some(subjects::nkey(&identity.public()));
                 auth.signature = Some(signature.0.to_vec());
                 auth
-            });
-            ready(auth.ok_or_else(|| AuthError::new("the login is withheld")))
-        })
-        .connection_timeout(HANDSHAKE_TIMEOUT)
-        .ping_interval(PING_INTERVAL)
-        .request_timeout(None)
+            }))
+        });
+        self.roots
+            .apply(options)
+            .connection_timeout(HANDSHAKE_TIMEOUT)
+            .ping_interval(PING_INTERVAL)
+            .request_timeout(None)
     }
 
     fn explain(&self, error: &ConnectError) -> BusError {
-        let server = self.server();
+        let (server, cause) = (self.server(), error.source().unwrap_or(error));
+        let strange = KeyError::StrangeNonce.to_string();
         match error.kind() {
             ConnectErrorKind::AuthorizationViolation => {
                 BusError::UnknownKey { server, fingerprint: self.identity.public().fingerprint() }
             }
-            ConnectErrorKind::Authentication => BusError::StrangeLogin { server },
-            _ => {
-                BusError::Unreachable { server, detail: Text::new(error.source().unwrap_or(error)) }
+            ConnectErrorKind::Authentication if cause.to_string().contains(&strange) => {
+                BusError::StrangeLogin { server }
             }
+            ConnectErrorKind::Authentication => BusError::Signing(Text::new(cause)),
+            _ if is_tls_refusal(error) => BusError::Tls { server, detail: Text::new(cause) },
+            _ => BusError::Unreachable { server, detail: Text::new(cause) },
         }
+    }
+}
+
+/// Tells a handshake that was refused from one that merely broke off, which may work next time.
+fn is_tls_refusal(error: &ConnectError) -> bool {
+    match error.source().and_then(|cause| cause.downcast_ref::<std::io::Error>()) {
+        Some(cause) => cause.get_ref().is_some_and(|inner| inner.is::<rustls::Error>()),
+        None => error.kind() == ConnectErrorKind::Tls,
     }
 }
 
@@ -277,6 +321,8 @@ pub(crate) fn encode(message: &impl serde::Serialize) -> Bytes {
 
 #[cfg(test)]
 mod tests {
+    use nixfleet_proto::Identity;
+
     use super::*;
 
     #[test]

@@ -1,8 +1,8 @@
 //! What can go wrong on the bus.
 
-use std::fmt::Display;
+use std::{fmt::Display, path::PathBuf};
 
-use nixfleet_proto::{FleetName, Text};
+use nixfleet_proto::{FleetName, HostName, Text};
 
 /// A failure of the bus. After a failed write it is unknown whether the bus holds it.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -13,10 +13,28 @@ pub enum BusError {
     #[error("cannot reach the bus at {server}: {detail}; check `--server`, and that it is running")]
     Unreachable { server: String, detail: Text },
     #[error(
-        "the bus at {server} does not know the key {fingerprint}; list the key in the fleet file, \
-         and sign a release"
+        "the bus at {server} does not know the key {fingerprint}; list the key in the fleet file \
+         and sign a release, unless it is revoked or suspended"
     )]
     UnknownKey { server: String, fingerprint: String },
+    #[error(
+        "no TLS connection to the bus at {server}: {detail}; check `--ca`, and that the bus's \
+         certificate has the name in `--server`"
+    )]
+    Tls { server: String, detail: Text },
+    #[error("cannot use the certificates in {path}: {detail}")]
+    Certificate { path: PathBuf, detail: Text },
+    #[error("{0}")]
+    Signing(Text),
+    #[error("the bus does not know the key {fingerprint}, and it cannot enrol: {reason}")]
+    Enrolment { fingerprint: String, reason: Text },
+    #[error("enrolling")]
+    Enrolling,
+    #[error(
+        "pending approval; an admin must run `nixfleet host approve {host} --fingerprint \
+         {fingerprint}`"
+    )]
+    PendingApproval { host: HostName, fingerprint: String },
     #[error("the server at {server} did not ask for a login as NATS does, so nothing was signed")]
     StrangeLogin { server: String },
     #[error(

@@ -19,6 +19,7 @@ use tokio::{
 use crate::{
     BusError, Login, backoff,
     connection::{Connection, OnLoss, encode},
+    enrolment,
     subjects::{Topic, host_token, last_intent, roll_call},
 };
 
@@ -137,7 +138,9 @@ impl Listener {
                     current.send_replace(None);
                     BusError::Disconnected
                 }
-                Err(error) => error,
+                Err(error) => {
+                    enrolment::follow_up(&self.client.login, &self.client.host, error).await
+                }
             };
             self.tell(HostEvent::Disconnected(error)).await;
             sleep(backoff(failures)).await;

@@ -7,6 +7,7 @@
 mod accounts;
 mod connection;
 pub mod control;
+mod enrolment;
 mod error;
 mod host;
 mod operator;
@@ -14,9 +15,11 @@ mod parts;
 pub mod server;
 mod streams;
 mod subjects;
+mod tls;
 
 pub use accounts::Accounts;
 pub use connection::{DEFAULT_SERVER, Login, backoff};
+pub use enrolment::{Gate, Knock, TokenSource, Visitor};
 pub use error::BusError;
 pub use host::{HostClient, HostEvent, HostEvents};
 pub use operator::OperatorClient;

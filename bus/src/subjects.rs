@@ -17,6 +17,7 @@ pub(crate) enum Topic {
     RollCall,
     Query,
     Publish,
+    Enrol,
     /// Says that a report or a command was stored.
     Stored,
     Bookmark,
@@ -34,6 +35,7 @@ impl Topic {
             Self::RollCall => "roll",
             Self::Query => "query",
             Self::Publish => "publish",
+            Self::Enrol => "enrol",
             Self::Stored => "stored",
             Self::Bookmark => "bookmarks",
         }

@@ -6,7 +6,8 @@ use std::{
 };
 
 use nixfleet_proto::{
-    Digest, HostName, Signed, Text,
+    Digest, HostName, Signed, SshKey, Text,
+    access::{Application, Enrolment},
     command::Command,
     log::Rejection,
     plan::Release,
@@ -14,7 +15,7 @@ use nixfleet_proto::{
     time::{CLOCK_TOLERANCE_SECONDS, Span, Timestamp, after},
 };
 
-use crate::State;
+use crate::{State, state::Applicant};
 
 /// The door of one tick. Bring it releases first, as they say whose keys count.
 pub struct Admission<'a> {
@@ -23,12 +24,20 @@ pub struct Admission<'a> {
     release: Option<Arc<Release>>,
     sequences: BTreeMap<HostName, u64>,
     nonces: BTreeSet<Digest>,
+    enrolled: BTreeMap<HostName, SshKey>,
 }
 
 impl<'a> Admission<'a> {
     pub fn new(state: &'a State, now: Timestamp) -> Self {
         let release = state.release.clone();
-        Self { state, now, release, sequences: BTreeMap::new(), nonces: BTreeSet::new() }
+        Self {
+            state,
+            now,
+            release,
+            sequences: BTreeMap::new(),
+            nonces: BTreeSet::new(),
+            enrolled: BTreeMap::new(),
+        }
     }
 
     /// Judges a release whose signatures have been verified. `false` means that it is the one in
@@ -68,12 +77,7 @@ impl<'a> Admission<'a> {
     ) -> Result<bool, Rejection> {
         let reject =
             |reason: &str| Rejection::Report { host: sender.clone(), reason: reason.into() };
-        let listed = self.release.as_ref().and_then(|release| release.hosts.get(sender));
-        let listed = listed.ok_or_else(|| reject("the fleet has no such host"))?;
-        let key = listed.key.ok_or_else(|| reject("the host is not enrolled"))?;
-        if listed.revoked {
-            return Err(reject("the host is revoked"));
-        }
+        let key = self.trusted_key(sender).map_err(reject)?;
         if report.host != *sender || report.fleet != self.state.fleet {
             return Err(reject(&format!("it is about {} of fleet {}", report.host, report.fleet)));
         }
@@ -87,6 +91,47 @@ impl<'a> Admission<'a> {
         report.verify(&key).map_err(|_| reject("it is not signed by the host's key"))?;
         self.sequences.insert(sender.clone(), report.sequence);
         Ok(true)
+    }
+
+    /// The key that a host's reports must be signed with, or why none is believed.
+    pub fn trusted_key(&self, host: &HostName) -> Result<SshKey, &'static str> {
+        let (access, release) = (&self.state.access, self.release.as_deref());
+        let release = release.filter(|release| release.hosts.contains_key(host));
+        let release = release.ok_or("the fleet has no such host")?;
+        let key = access.key(release, host).ok_or("the host is not enrolled")?;
+        match () {
+            () if release.hosts[host].revoked || access.is_revoked(release, &key) => {
+                Err("the host is revoked")
+            }
+            () if access.suspended.contains_key(host) => Err("the host is suspended"),
+            () => Ok(key),
+        }
+    }
+
+    /// Judges an enrolment that came on `sender`'s subject.
+    pub fn enrolment(&mut self, sender: &HostName, signed: &Signed<Enrolment>) -> Result<(), Text> {
+        let Application { fleet, host, key, token, .. } = &*signed.application;
+        if host != sender || *fleet != self.state.fleet {
+            return Err(format!("it is for {host} of fleet {fleet}").into());
+        }
+        let (access, now) = (&self.state.access, self.now.max(self.state.at));
+        let is_open = matches!(
+            access.applicants.get(host),
+            Some(Applicant::Invited { token: own, expires_at }) if own == token && now < *expires_at
+        );
+        let release = self.release.as_deref().filter(|release| {
+            release.hosts.get(host).is_some_and(|host| host.key.is_none() && !host.revoked)
+        });
+        let Some(release) = release.filter(|_| is_open && !self.enrolled.contains_key(host)) else {
+            return Err("the token is used, expired or replaced; make a new one".into());
+        };
+        signed.verify_both().map_err(|_| "it is not signed by both its token and its key")?;
+        access.check_unused(release, key)?;
+        if self.enrolled.values().any(|other| other == key) {
+            return Err("its key has just asked to be another host".into());
+        }
+        self.enrolled.insert(host.clone(), *key);
+        Ok(())
     }
 
     pub fn command(&mut self, command: &Signed<Command>) -> Result<(), Rejection> {
@@ -116,6 +161,9 @@ impl<'a> Admission<'a> {
                 command.key.fingerprint()
             ));
         };
+        if self.release.iter().any(|release| self.state.access.is_revoked(release, &command.key)) {
+            return Err(format!("the key of {name} is revoked"));
+        }
         let role = command.action.role();
         if !operator.has(role) {
             let role = format!("{role:?}").to_lowercase();

@@ -81,6 +81,17 @@ fn fact(fact: &Fact) -> Option<Draft> {
         Fact::Takeover { reconciler } => {
             tell(Kind::Presence, format_args!("the reconciler {reconciler} takes over"))
         }
+        Fact::Enrolment(enrolment) => {
+            let (host, key) =
+                (&enrolment.application.host, enrolment.application.key.fingerprint());
+            tell(Kind::Access, format_args!("its token was used for key {key}")).host(host)
+        }
+        Fact::Anomaly { host, anomaly, detail } => {
+            tell(Kind::Access, format_args!("{}: {detail}", anomaly.name())).host(host)
+        }
+        Fact::Rejected(Rejection::Enrolment { host, reason }) => {
+            tell(Kind::Rejection, format_args!("an enrolment was rejected: {reason}")).host(host)
+        }
         Fact::Rejected(Rejection::Report { host, reason }) => {
             tell(Kind::Rejection, format_args!("a report was rejected: {reason}")).host(host)
         }
@@ -170,6 +181,7 @@ fn decision(decision: &Decision, now: Timestamp) -> Draft {
         D::Hold { host, hold: Some(_) } => tell(Kind::Host, "held").host(host),
         D::Hold { host, hold: None } => tell(Kind::Host, "no longer held").host(host),
         D::GiveUp { host, .. } => tell(Kind::Host, "no longer waited for").host(host),
+        D::Access { host, change } => tell(Kind::Access, change).host(host),
         D::EndBackoff => tell(Kind::Command, "every backoff ends"),
         D::Answer { by, action, reason, answer, .. } => {
             let reason = reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
@@ -297,6 +309,10 @@ impl Draft {
             | Action::Rollback(id)
             | Action::Approve(id) => self.id(id),
             Action::Hold(host) | Action::Unhold(host) | Action::Skip(host) => self.host(host),
+            Action::Invite { host, .. }
+            | Action::Admit { host, .. }
+            | Action::Revoke(host)
+            | Action::Clear(host) => self.host(host),
             Action::Nudge => self,
         }
     }

@@ -13,7 +13,7 @@ use crate::{
     fold::{Fold, Place},
     gates::budget::{Ledger, Standing},
     stages::{
-        dispatch, downloads, failures, flights, opening, queue, rebuild, retention, review,
+        access, dispatch, downloads, failures, flights, opening, queue, rebuild, retention, review,
         rollback, waves,
     },
     state::{RolloutKey, Seat},
@@ -44,6 +44,7 @@ pub fn plan(
     rebuild::take_census(&mut tick, state, facts);
     flights::judge_deadlines(&mut tick);
     commands::obey(&mut tick, facts);
+    access::review(&mut tick);
     // One step can clear the way for another, down a whole chain of channels.
     tick.until_settled(|tick| {
         review::review_hosts(tick);

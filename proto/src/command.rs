@@ -52,6 +52,20 @@ pub enum Action {
     Hold(HostName),
     Unhold(HostName),
     Skip(HostName),
+    /// Lets the holder of a token ask to be a host. `token` is its public half.
+    Invite {
+        host: HostName,
+        token: SshKey,
+        expires_at: Timestamp,
+    },
+    /// Approves the key that asks to be a host.
+    Admit {
+        host: HostName,
+        key: SshKey,
+    },
+    Revoke(HostName),
+    /// Ends a host's suspension and its anomalies.
+    Clear(HostName),
     /// Reads the release source, ends every host's backoff, and ticks.
     Nudge,
 }
@@ -59,7 +73,10 @@ pub enum Action {
 impl Action {
     /// The role that may ask for this.
     pub fn role(&self) -> Role {
-        Role::Operator
+        match self {
+            Self::Invite { .. } | Self::Admit { .. } | Self::Revoke(_) => Role::Admin,
+            _ => Role::Operator,
+        }
     }
 }
 
@@ -76,6 +93,12 @@ impl fmt::Display for Action {
             Self::Hold(host) => write!(f, "host hold {host}"),
             Self::Unhold(host) => write!(f, "host unhold {host}"),
             Self::Skip(host) => write!(f, "host skip {host}"),
+            Self::Invite { host, .. } => write!(f, "host token {host}"),
+            Self::Admit { host, key } => {
+                write!(f, "host approve {host} --fingerprint {}", key.fingerprint())
+            }
+            Self::Revoke(host) => write!(f, "host revoke {host}"),
+            Self::Clear(host) => write!(f, "host clear {host}"),
             Self::Nudge => f.write_str("nudge"),
         }
     }

@@ -1,9 +1,9 @@
 //! The SSH ed25519 keys by which hosts and operators are known.
 
-use std::{fmt, str::FromStr};
+use std::{fmt, str::FromStr, sync::Arc};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
-use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
+use ed25519_dalek::{Signer as _, SigningKey, VerifyingKey};
 use ssh_key::{HashAlg, LineEnding, private::Ed25519Keypair, public::Ed25519PublicKey};
 
 use crate::{NameError, serde_as_string};
@@ -22,6 +22,10 @@ pub enum KeyError {
     NotEd25519(String),
     #[error("the key is protected by a passphrase; use a key without one")]
     Encrypted,
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("the server's challenge is not of the form that NATS uses")]
+    StrangeNonce,
 }
 
 /// An SSH ed25519 public key, written as in `authorized_keys`. A comment is read and dropped.
@@ -29,6 +33,11 @@ pub enum KeyError {
 pub struct SshKey([u8; 32]);
 
 impl SshKey {
+    /// Nothing verifies under bytes that are no point of the curve.
+    pub const fn from_bytes(bytes: [u8; 32]) -> Self {
+        Self(bytes)
+    }
+
     pub const fn as_bytes(&self) -> &[u8; 32] {
         &self.0
     }
@@ -107,17 +116,48 @@ impl Identity {
         SshKey(self.0.verifying_key().to_bytes())
     }
 
+    pub(crate) fn sign(&self, message: &[u8]) -> Signature {
+        Signature(self.0.sign(message).to_bytes())
+    }
+}
+
+/// Signs with one key, which it may not hold itself.
+pub trait Signer: fmt::Debug + Send + Sync {
+    fn public(&self) -> SshKey;
+
+    /// The ed25519 signature of exactly these bytes.
+    fn sign_raw(&self, message: &[u8]) -> Result<Signature, KeyError>;
+
     /// Answers a NATS server's login challenge.
     ///
     /// The server picks the nonce, so anything but NATS's own form (at most 24 base64url
-    /// characters) gets `None`: a hostile server could otherwise have any message signed.
-    pub fn sign_login_nonce(&self, nonce: &[u8]) -> Option<Signature> {
+    /// characters) is refused: a hostile server could otherwise have any message signed.
+    fn sign_login_nonce(&self, nonce: &[u8]) -> Result<Signature, KeyError> {
         let base64url = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_".contains(byte);
-        ((1..=24).contains(&nonce.len()) && nonce.iter().all(base64url)).then(|| self.sign(nonce))
+        match (1..=24).contains(&nonce.len()) && nonce.iter().all(base64url) {
+            true => self.sign_raw(nonce),
+            false => Err(KeyError::StrangeNonce),
+        }
+    }
+}
+
+impl Signer for Identity {
+    fn public(&self) -> SshKey {
+        Identity::public(self)
     }
 
-    pub(crate) fn sign(&self, message: &[u8]) -> Signature {
-        Signature(self.0.sign(message).to_bytes())
+    fn sign_raw(&self, message: &[u8]) -> Result<Signature, KeyError> {
+        Ok(self.sign(message))
+    }
+}
+
+impl<S: Signer + ?Sized> Signer for Arc<S> {
+    fn public(&self) -> SshKey {
+        S::public(self)
+    }
+
+    fn sign_raw(&self, message: &[u8]) -> Result<Signature, KeyError> {
+        S::sign_raw(self, message)
     }
 }
 
@@ -170,9 +210,9 @@ mod tests {
     #[test]
     fn only_a_nonce_of_the_form_that_nats_uses_is_signed() {
         let identity = Identity::from_seed(&[7; 32]);
-        assert!(identity.sign_login_nonce(b"k3J-x_9aBcDeFgH").is_some());
+        assert!(identity.sign_login_nonce(b"k3J-x_9aBcDeFgH").is_ok());
         for hostile in [&b""[..], b"SSHSIG\0\0\0\x03git", &[b'a'; 25], br#"{"a":1}"#] {
-            assert_eq!(identity.sign_login_nonce(hostile), None);
+            assert_eq!(identity.sign_login_nonce(hostile), Err(KeyError::StrangeNonce));
         }
     }
 }

@@ -3,6 +3,7 @@
 //! Nothing here does I/O or reads a clock. Every message and stored format carries a
 //! [`Version`], and every name is checked once, where it is parsed.
 
+pub mod access;
 pub mod command;
 mod digest;
 pub mod fleet;
@@ -25,7 +26,7 @@ pub mod view;
 pub mod window;
 
 pub use digest::Digest;
-pub use keys::{Identity, KeyError, Signature, SshKey};
+pub use keys::{Identity, KeyError, Signature, Signer, SshKey};
 pub use names::{
     Attempt, ChannelName, ChannelRef, Closure, FleetName, HostName, NameError, OperatorName,
     RolloutId,

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     ChannelName, Closure, Digest, FleetName, HostName, OperatorName, RolloutId, Selector, SshKey,
-    Text, time::Timestamp, window::Schedule,
+    Text, access::Security, time::Timestamp, window::Schedule,
 };
 
 /// The content of one release.
@@ -23,6 +23,7 @@ pub struct Release {
     pub ci_commit: Option<Text>,
     pub hosts: BTreeMap<HostName, RosterHost>,
     pub operators: BTreeMap<OperatorName, Operator>,
+    pub security: Security,
     /// Free of cycles.
     pub channel_edges: Vec<ChannelEdge>,
     /// Every channel that has a host.
@@ -34,9 +35,9 @@ pub struct Release {
 pub struct RosterHost {
     pub channel: ChannelName,
     pub tags: Vec<String>,
-    /// `None` for a host that is not enrolled.
+    /// `None` for a host that must enrol.
     pub key: Option<SshKey>,
-    /// Whether `revocations.json` names it.
+    /// Whether `revocations.json` names it, or that key.
     pub revoked: bool,
 }
 
@@ -56,9 +57,9 @@ pub enum Role {
     Viewer,
     /// May publish signed releases.
     Publisher,
-    /// May steer rollouts, and hold and skip hosts.
+    /// May steer rollouts, and hold, skip and clear hosts.
     Operator,
-    /// May do everything.
+    /// May do everything, which adds enrolling and revoking hosts.
     Admin,
 }
 

@@ -198,6 +198,8 @@ pub struct Heartbeat {
     pub intent: Option<Position>,
     /// The sequence of its newest report, so that an agent that lost count is told.
     pub last_report: u64,
+    /// Random for each run of an agent, so that two agents with one key show.
+    pub instance: Option<u64>,
 }
 
 impl fmt::Display for Decline {

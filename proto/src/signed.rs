@@ -9,7 +9,7 @@ use serde::{
 use serde_json::value::RawValue;
 use ssh_key::{HashAlg, SshSig};
 
-use crate::{Identity, Signature, SshKey};
+use crate::{Identity, KeyError, Signature, Signer, SshKey};
 
 /// A message that is signed under a namespace of its own, so it cannot pass for another kind.
 pub trait Signable: Serialize + DeserializeOwned {
@@ -39,14 +39,14 @@ struct Wire {
 
 impl<T: Signable> Signed<T> {
     pub fn new(message: T, identity: &Identity) -> Self {
-        Self::with(message, |bytes| identity.sign(bytes))
+        Self::by(message, identity).expect("a key in memory always signs")
     }
 
-    /// Has `sign` make the ed25519 signature, for a key that is held elsewhere.
-    pub fn with(message: T, sign: impl FnOnce(&[u8]) -> Signature) -> Self {
+    /// For a key that may be held elsewhere.
+    pub fn by(message: T, signer: &dyn Signer) -> Result<Self, KeyError> {
         let body = serde_json::value::to_raw_value(&message).expect("a message is plain data");
-        let signature = sign(&signed_bytes::<T>(&body));
-        Self { wire: Arc::new(Wire { body, signature }), message: Arc::new(message) }
+        let signature = signer.sign_raw(&signed_bytes::<T>(&body))?;
+        Ok(Self { wire: Arc::new(Wire { body, signature }), message: Arc::new(message) })
     }
 
     pub fn verify(&self, key: &SshKey) -> Result<(), BadSignature> {

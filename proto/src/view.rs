@@ -6,7 +6,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    ChannelName, Closure, Digest, FleetName, HostName, HostState, RolloutId, RolloutState, Text,
+    ChannelName, Closure, Digest, FleetName, HostName, HostState, RolloutId, RolloutState, SshKey,
+    Text,
+    access::Standing,
     report::ProbeResult,
     time::{Instant, Timestamp},
 };
@@ -195,6 +197,7 @@ pub struct HostSummary {
     /// In its channel's latest rollout.
     pub state: HostState,
     pub held: bool,
+    pub standing: Standing,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -204,7 +207,10 @@ pub struct HostDetail {
     pub summary: HostSummary,
     pub why: Why,
     pub tags: Vec<Text>,
+    /// Of the key that waits for approval, or else of the host's own.
     pub fingerprint: Option<Text>,
+    /// The key that waits for approval.
+    pub pending_key: Option<SshKey>,
     pub rollout: Option<RolloutId>,
     pub wave: Option<u32>,
     pub target: Option<Closure>,
@@ -247,6 +253,7 @@ pub enum WhyCode {
     Quarantined,
     NotEnrolled,
     Revoked,
+    Suspended,
     Offline,
     Held,
     ClockSkew,
@@ -302,6 +309,8 @@ pub enum EventKind {
     Download,
     Command,
     Presence,
+    /// Enrolment, revocation, anomalies and suspension.
+    Access,
     Rejection,
     Alert,
 }

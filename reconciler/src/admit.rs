@@ -60,8 +60,13 @@ impl Reconciler {
 
         self.rejected_hosts.retain(|_, at| at.elapsed() < REJECTION_PAUSE);
         for (host, bytes) in &inbox.reports.messages {
-            match report(host, bytes, &mut admission) {
+            let judged = report(host, bytes, &mut admission);
+            if judged.is_err() {
+                self.guard.rejected(host, bytes, &admission, now);
+            }
+            match judged {
                 Ok(None) => {}
+                Ok(Some(report)) if !self.guard.passes(&report, bytes.len(), now) => {}
                 Ok(Some(report)) => {
                     self.rejected_hosts.remove(host);
                     facts.push(Fact::Report(report));
@@ -91,6 +96,7 @@ impl Reconciler {
 
         if let Some(heard_until) = self.heard_until.filter(|_| plans) {
             facts.extend(self.listener.facts(&state, heard_until));
+            self.guard.complete(&mut facts, &state, now);
         }
         (facts, outcome)
     }

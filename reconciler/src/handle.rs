@@ -31,6 +31,8 @@ pub(crate) struct Shared {
     pub fetch: Notify,
     /// Tells the tick that the read model is gone.
     pub damaged: Notify,
+    /// Tells it that a host asks to enrol.
+    pub knocked: Notify,
     pub meters: Meters,
     bus: ControlClient,
 }
@@ -46,6 +48,7 @@ impl Shared {
             listening: AtomicBool::new(false),
             fetch: Notify::new(),
             damaged: Notify::new(),
+            knocked: Notify::new(),
             meters: Meters::new(),
             bus,
         }

@@ -3,6 +3,7 @@
 //!
 //! This crate serves nixfleet's own binaries, and is not a stable library.
 
+mod access;
 mod admit;
 mod error;
 mod handle;

@@ -9,9 +9,9 @@ use std::{
 };
 
 use nixfleet_bus::{
-    BusError, Login, backoff,
+    BusError, Gate, Login, backoff,
     control::{ControlClient, Desk, Notice, Notices, Request},
-    server::LocalServer,
+    server::{AccountsFile, LocalServer},
 };
 use nixfleet_planner::Listener;
 use nixfleet_proto::{
@@ -28,6 +28,7 @@ use tokio::{
 
 use crate::{
     Error, Handle, Source,
+    access::{self, Guard},
     ledger::Ledger,
     schedule::Schedule,
     supply::{self, Offer, Origin, Poller, Verifier},
@@ -49,6 +50,8 @@ pub struct Config {
     pub trust: PathBuf,
     /// For caches only. One reconciler may use it at a time.
     pub dir: PathBuf,
+    /// Kept current, for a bus that the user runs.
+    pub accounts_file: Option<AccountsFile>,
     pub source: Option<Source>,
     /// A release to start from, if the log has none.
     pub bootstrap: Option<PathBuf>,
@@ -77,7 +80,10 @@ pub struct Reconciler {
     pub(crate) last_refused: Option<Digest>,
     pub(crate) newest_refused: Option<Arc<Release>>,
     pub(crate) server: Option<Arc<LocalServer>>,
-    pub(crate) accounts_from: Option<Digest>,
+    pub(crate) accounts_file: Option<AccountsFile>,
+    /// The release, and the revision of the logins, that the bus has.
+    pub(crate) accounts_from: Option<(Digest, u64)>,
+    pub(crate) guard: Guard,
 
     schedule: Schedule,
     failures: u32,
@@ -120,6 +126,8 @@ impl Reconciler {
             newest_refused: None,
             server,
             accounts_from: None,
+            accounts_file: config.accounts_file.clone(),
+            guard: Guard::new(seconds),
             schedule: Schedule::new(config.tick, config.debounce, Instant::now()),
             failures: 0,
             notices: None,
@@ -128,6 +136,8 @@ impl Reconciler {
         };
         let desk = persist(async || Ok(this.bus.desk().await?)).await?;
         this.tasks.spawn(serve(desk, this.handle(), verifier.clone(), offer.clone()));
+        let gate = persist(async || Ok(Gate::open(&config.login).await?)).await?;
+        this.tasks.spawn(access::receive(gate, this.handle(), this.guard.applications.clone()));
         this.start_supply(&config, verifier, offer).await?;
         // Hosts must be able to log in before their silence counts.
         this.update_accounts().await;
@@ -221,6 +231,7 @@ impl Reconciler {
                 biased;
                 Some(offer) = self.incoming.recv(), if self.offers.len() < PUBLICATIONS_AT_ONCE => self.take(offer),
                 () = shared.damaged.notified() => self.schedule.event(),
+                () = shared.knocked.notified() => self.schedule.event(),
                 () = std::future::ready(()), if hearing && due <= Instant::now() => return,
                 notice = notices.next() => self.note(notice),
                 () = sleep_until(due), if hearing => {}
@@ -264,7 +275,8 @@ impl Reconciler {
                 for (host, heartbeat) in heard {
                     self.listener.heartbeat(&host, &heartbeat, at);
                     let lags = state.intent_lags(&host, &heartbeat);
-                    if lags || self.listener.has_news(&state, &host) {
+                    let is_odd = self.guard.sentry.heartbeat(&host, &heartbeat, at);
+                    if lags || is_odd || self.listener.has_news(&state, &host) {
                         self.schedule.event();
                     }
                     self.ledger.unsent.extend(lags.then_some(host));

@@ -1,6 +1,6 @@
 //! One tick: read, verify, plan, commit, act.
 
-use nixfleet_bus::{Accounts, control::Batch};
+use nixfleet_bus::control::Batch;
 use nixfleet_planner::{Plan, plan};
 use nixfleet_proto::{
     HostName, Text,
@@ -65,22 +65,6 @@ impl Reconciler {
         let releases = self.ledger.releases.load(&self.bus, facts).await?;
         plan(&self.ledger.shared.state(), facts, &releases, now)
             .map_err(|e| Error::Plan(Text::new(e)))
-    }
-
-    /// Gives the local server the accounts of the newest verified release, in force or not.
-    pub(crate) async fn update_accounts(&mut self) {
-        let Some(server) = &self.server else { return };
-        let in_force = self.ledger.shared.state().release().cloned();
-        let known = self.newest_refused.iter().chain(&in_force);
-        let newest = known.max_by_key(|release| release.signed_at);
-        let Some(newest) = newest.filter(|release| Some(release.digest) != self.accounts_from)
-        else {
-            return;
-        };
-        match server.set_accounts(Accounts::of(newest, self.key)).await {
-            Ok(()) => self.accounts_from = Some(newest.digest),
-            Err(error) => tracing::error!("{error}; the next tick tries again"),
-        }
     }
 }
 

@@ -80,7 +80,7 @@ impl Machine {
 
     pub fn heartbeat(&self, wall: Timestamp) -> Heartbeat {
         let State { intent, last_report, .. } = self.state;
-        Heartbeat { version: Version, at: wall, intent, last_report }
+        Heartbeat { version: Version, at: wall, intent, last_report, instance: None }
     }
 
     pub fn step(&mut self, world: &World, input: Input) -> Output {

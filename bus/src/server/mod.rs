@@ -1,5 +1,6 @@
 //! A nats-server of nixfleet's own: started, kept running, and reloaded when the accounts change.
 
+mod accounts_file;
 mod process;
 
 use std::{
@@ -8,7 +9,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use nixfleet_proto::Text;
+use nixfleet_proto::{FleetName, Identity, Text};
 use serde_json::json;
 use tokio::{
     sync::{mpsc, oneshot},
@@ -16,8 +17,9 @@ use tokio::{
     time::sleep,
 };
 
+pub use self::accounts_file::AccountsFile;
 use self::process::Process;
-use crate::{Accounts, BusError, backoff};
+use crate::{Accounts, BusError, Login, backoff};
 
 /// Why the local server does not run.
 #[derive(Debug, thiserror::Error)]
@@ -38,6 +40,10 @@ pub enum ServerError {
     Start(Text),
     #[error("nats-server did not take the new accounts: {0}")]
     Reload(Text),
+    #[error("{0} holds the accounts of another fleet; give each fleet a file of its own")]
+    OtherFleet(PathBuf),
+    #[error("the reconciler's key is a login of the fleet in {0}; give each fleet its own keys")]
+    SharedKey(PathBuf),
 }
 
 fn file_error(path: &Path) -> impl FnOnce(io::Error) -> ServerError {
@@ -51,6 +57,15 @@ pub struct ServerOptions {
     pub dir: PathBuf,
     /// Port 0 picks a free one, which is kept for as long as this runs.
     pub listen: SocketAddr,
+    /// `None` for plain text.
+    pub tls: Option<Certificate>,
+}
+
+/// The absolute paths of two PEM files.
+#[derive(Debug, Clone)]
+pub struct Certificate {
+    pub chain: PathBuf,
+    pub key: PathBuf,
 }
 
 type Reload = (Accounts, oneshot::Sender<Result<(), ServerError>>);
@@ -59,6 +74,7 @@ type Reload = (Accounts, oneshot::Sender<Result<(), ServerError>>);
 #[derive(Debug)]
 pub struct LocalServer {
     address: SocketAddr,
+    tls: Option<Certificate>,
     reloads: mpsc::Sender<Reload>,
     task: JoinHandle<()>,
 }
@@ -71,9 +87,9 @@ impl LocalServer {
         let dir = fs::canonicalize(&options.dir).map_err(file_error(&options.dir))?;
         let mut supervisor = Supervisor { options: ServerOptions { dir, ..options }, accounts };
         let process = supervisor.launch().await?;
-        let address = supervisor.options.listen;
+        let (address, tls) = (supervisor.options.listen, supervisor.options.tls.clone());
         let (reloads, requests) = mpsc::channel(1);
-        Ok(Self { address, reloads, task: tokio::spawn(supervisor.run(process, requests)) })
+        Ok(Self { address, tls, reloads, task: tokio::spawn(supervisor.run(process, requests)) })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -88,7 +104,16 @@ impl LocalServer {
             SocketAddr::V6(v6) if v6.ip().is_unspecified() => v6.set_ip(1.into()),
             _ => {}
         }
-        format!("nats://{address}")
+        format!("{}://{address}", if self.tls.is_some() { "tls" } else { "nats" })
+    }
+
+    /// A login from this machine, which the server's certificate need not name.
+    pub fn login(&self, fleet: FleetName, identity: Identity) -> Result<Login, BusError> {
+        let login = Login::new(&self.url(), fleet, identity)?;
+        match &self.tls {
+            Some(certificate) => login.pinned_to(&certificate.chain),
+            None => Ok(login),
+        }
     }
 
     /// Returns once these accounts are in force. Only logins that they lack are dropped.
@@ -168,7 +193,11 @@ impl Supervisor {
     }
 
     fn write_config(&self, accounts: &Accounts) -> Result<PathBuf, ServerError> {
-        let ServerOptions { dir, listen, .. } = &self.options;
+        let ServerOptions { dir, listen, tls, .. } = &self.options;
+        let tls = tls.as_ref().map_or(String::new(), |Certificate { chain, key }| {
+            let (chain, key) = (json!(chain.to_string_lossy()), json!(key.to_string_lossy()));
+            format!("tls {{ cert_file: {chain}, key_file: {key}, timeout: 10 }}\n")
+        });
         let config = format!(
             "# Written by `nixfleet up`, which overwrites any change.\n\
              host: \"{host}\"\n\
@@ -178,6 +207,7 @@ impl Supervisor {
              authorization {{ timeout: 10 }}\n\
              # By default a power cut loses up to two minutes of acknowledged writes.\n\
              jetstream {{ store_dir: {store}, sync_interval: always }}\n\
+             {tls}\
              accounts {{\n{accounts}}}\n",
             host = listen.ip(),
             port = if listen.port() == 0 { -1 } else { i32::from(listen.port()) },

@@ -56,7 +56,13 @@ async fn the_roll_is_called_and_heartbeats_are_heard_again_after_the_server_is_k
     soon(async { while !matches!(notices.next().await, Notice::Listening { .. }) {} }).await;
     next(&mut events, |event| matches!(event, HostEvent::Connected).then_some(())).await;
 
-    let beat = Heartbeat { version: Version, at: Timestamp::now(), intent: None, last_report: 1 };
+    let beat = Heartbeat {
+        version: Version,
+        at: Timestamp::now(),
+        intent: None,
+        last_report: 1,
+        instance: None,
+    };
     web.heartbeat(&beat).await.unwrap();
     let expected = [(WEB.parse().unwrap(), beat)];
     let is_it = |notice| matches!(notice, Notice::Heartbeats { heard, .. } if heard == expected);

@@ -129,7 +129,13 @@ async fn headers_neither_erase_reports_nor_deafen_the_reconciler() {
 
     db.store_report(&report(DB, 2)).await.unwrap();
     let (version, at) = (Version, Timestamp::now());
-    let beat = nixfleet_proto::report::Heartbeat { version, at, intent: None, last_report: 2 };
+    let beat = nixfleet_proto::report::Heartbeat {
+        version,
+        at,
+        intent: None,
+        last_report: 2,
+        instance: None,
+    };
     db.heartbeat(&beat).await.unwrap();
     loop {
         match soon(notices.next()).await {

@@ -50,6 +50,7 @@ fn release() -> Release {
         hosts: [WEB, DB].map(host).into(),
         operators: roles.map(operator).into(),
         channel_edges: vec![],
+        security: Default::default(),
         channels: BTreeMap::new(),
     }
 }
@@ -64,6 +65,7 @@ fn options(dir: &tempfile::TempDir) -> ServerOptions {
             .map_or("nats-server".into(), PathBuf::from),
         dir: dir.path().join("a \"folder\" $named oddly"),
         listen: ([127, 0, 0, 1], 0).into(),
+        tls: None,
     }
 }
 

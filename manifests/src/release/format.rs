@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use nixfleet_proto::{
     ChannelName, ChannelRef, Closure, Digest, FleetName, HostName, OperatorName, RolloutId, SshKey,
     Text, Version,
+    access::AnomalyPolicy,
     fleet::{ChannelOrder, HealthGate, Revocation, SelectorTable},
     plan::{Budget, Edge, OnDrift, Operator, Policy, Violation, Wave},
     time::Timestamp,
@@ -53,6 +54,8 @@ pub(super) struct Roster {
     pub channels: BTreeMap<ChannelName, ChannelEntry>,
     #[serde(default)]
     pub channel_edges: Vec<ChannelOrder>,
+    #[serde(default)]
+    pub anomalies: AnomalyPolicy,
     /// The ref of each channel that has hosts. A release without seals lacks it.
     pub rollouts: Option<BTreeMap<ChannelName, ChannelRef>>,
 }

@@ -1,12 +1,13 @@
 //! A release that may be acted on: its plans for the planner, and its proofs for the agents.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeMap,
     sync::{Arc, OnceLock},
 };
 
 use nixfleet_proto::{
     ChannelName, Digest, HostName, Text,
+    access::Security,
     plan::{ChannelEdge, ChannelPlan, ChannelRelease, PlannedHost, Release, RosterHost, Wave},
     seal::{Proof, SignedSeal},
     time::Timestamp,
@@ -116,10 +117,17 @@ impl VerifiedRelease {
             channels.insert(name, ChannelRelease { plan: Arc::new(plan), fresh_until });
         }
         let Opened { roster, revocations, .. } = opened;
-        let revoked: BTreeSet<_> = revocations.revocations.iter().map(|r| &r.hostname).collect();
+        let mut security = Security { anomalies: roster.anomalies, ..Security::default() };
+        for revocation in revocations.revocations {
+            match revocation.pubkey {
+                Some(key) => security.revoked_keys.insert(key),
+                None => security.revoked_hosts.insert(revocation.hostname),
+            };
+        }
         let hosts = roster.hosts.into_iter().map(|(name, host)| {
             let key = host.key().map_err(|error| ReleaseError::unreadable(SNAPSHOT, error))?;
-            let revoked = revoked.contains(&name);
+            let revoked = security.revoked_hosts.contains(&name)
+                || key.is_some_and(|key| security.revoked_keys.contains(&key));
             Ok((name, RosterHost { channel: host.channel, tags: host.tags, key, revoked }))
         });
         let edges = roster.channel_edges.into_iter().map(|edge| ChannelEdge {
@@ -134,6 +142,7 @@ impl VerifiedRelease {
             ci_commit: roster.meta.ci_commit,
             hosts: hosts.collect::<Result<_, ReleaseError>>()?,
             operators: roster.operators,
+            security,
             channel_edges: edges.collect(),
             channels,
         };

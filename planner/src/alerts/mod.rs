@@ -28,6 +28,7 @@ pub fn update(tick: &mut Tick) {
     tick.channel_order().into_iter().for_each(|channel| causes.of_channel(channel));
     tick.serving().into_iter().for_each(|key| causes.of_members(&tick[key]));
     causes.of_hosts();
+    causes.of_access();
     let Causes { alerts, wakes, .. } = causes;
 
     let gone = tick.alerts.keys().filter(|alert| !alerts.contains(alert));
@@ -136,6 +137,16 @@ impl Causes<'_> {
                 }
                 None => {}
             }
+        }
+    }
+
+    fn of_access(&mut self) {
+        let access = &self.state.access;
+        self.alerts.extend(access.suspended.keys().cloned().map(Alert::Suspended));
+        let pending = access.applicants.keys().filter(|host| access.pending_key(host).is_some());
+        self.alerts.extend(pending.cloned().map(Alert::PendingApproval));
+        for (host, seen) in &access.anomalies {
+            self.alerts.extend(seen.keys().map(|anomaly| Alert::Anomaly(host.clone(), *anomaly)));
         }
     }
 

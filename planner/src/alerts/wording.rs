@@ -93,6 +93,14 @@ fn of_host<'a>(
         (Alert::Unhealthy(_), _, Health::Failed(fault)) => {
             return Some(plain(format!("{name} is unhealthy: {fault}")));
         }
+        (Alert::Suspended(_) | Alert::PendingApproval(_), ..) => {
+            return Some(told(explainer.standing(host)));
+        }
+        (Alert::Anomaly(_, anomaly), ..) => {
+            let detail = &state.access.sighting(name, *anomaly)?.detail;
+            let message = format!("{name} is suspect: {detail}; revoke it, or clear it.");
+            return Some((message.into(), Some(command_line(&Action::Clear(name.clone())))));
+        }
         (Alert::Silent(_), ..) if host.silent => state.ordered_seat(id)?,
         _ => {
             let serving = state.serving().into_iter().map(|key| &state[key]);

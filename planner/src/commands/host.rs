@@ -89,7 +89,7 @@ pub fn skip(tick: &mut Tick, name: &HostName) -> Outcome {
     }
 }
 
-fn find(state: &State, name: &HostName) -> Result<HostId, String> {
+pub(super) fn find(state: &State, name: &HostName) -> Result<HostId, String> {
     let listed = state.hosts.id(name).filter(|id| state.hosts[*id].channel.is_some());
     listed.ok_or_else(|| format!("the fleet has no host {name}; see `nixfleet host list`"))
 }

@@ -1,5 +1,6 @@
 //! Obeys operators' commands, or refuses them with the reason.
 
+mod access;
 mod approve;
 mod host;
 mod resume;
@@ -78,6 +79,12 @@ fn carry_out(tick: &mut Tick, request: &Request) -> Outcome {
         Action::Hold(name) => host::hold(tick, request, name),
         Action::Unhold(name) => host::unhold(tick, name),
         Action::Skip(name) => host::skip(tick, name),
+        Action::Invite { host, token, expires_at } => {
+            access::invite(tick, host, *token, *expires_at)
+        }
+        Action::Admit { host, key } => access::admit(tick, host, *key),
+        Action::Revoke(name) => access::revoke(tick, name),
+        Action::Clear(name) => access::clear(tick, name),
         Action::Nudge => {
             tick.decide(Decision::EndBackoff);
             Ok("the source is read again, and hosts that were put off are tried now".into())

@@ -22,10 +22,18 @@ impl<'a> Explainer<'a> {
         self.follow(self.state.hosts[id].name.as_str(), self.first_link(id, channel))
     }
 
+    /// Why a host that is not trusted is kept out, whatever else it waits for.
+    pub fn standing(&self, host: &Host) -> Explanation {
+        self.follow(host.name.as_str(), self.kept_out(host))
+    }
+
     fn first_link(&self, id: HostId, channel: ChannelId) -> Link<'a> {
         let (state, host) = (self.state, &self.state.hosts[id]);
         if let Some(flying) = state.ordered_seat(id).filter(|_| host.in_flight) {
             return self.seat(flying);
+        }
+        if !host.is_trusted() && !host.silent {
+            return self.kept_out(host);
         }
         let seat = state.acting(channel).and_then(|acting| state.seat_of(acting, id));
         let seat = seat.filter(|seat| !seat.member.left);

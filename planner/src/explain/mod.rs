@@ -2,6 +2,7 @@
 //!
 //! It only puts into words what the gates answer, and judges nothing itself.
 
+mod access;
 mod host;
 mod rollout;
 mod wait;

@@ -43,10 +43,7 @@ impl<'a> Explainer<'a> {
             }
             Wait::SetAside => link(Code::Held, format!("is left out of {id} by `host skip`"))
                 .ended_by(Action::Unhold(host.name.clone())),
-            Wait::NotEnrolled => {
-                link(Code::NotEnrolled, "is not enrolled; give it a pubkey in the fleet file")
-            }
-            Wait::Revoked => link(Code::Revoked, "is revoked; give it a new key in the fleet file"),
+            Wait::NotEnrolled | Wait::Revoked | Wait::Suspended => self.kept_out(host),
             Wait::OtherFlight => link(Code::InFlight, format!("is {}", self.occupant(seat.id))),
             Wait::Silent => self.silent(seat, failure),
             Wait::Offline => self.offline(seat),

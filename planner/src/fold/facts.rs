@@ -30,6 +30,10 @@ impl Fold<'_> {
                 host.absent &= *presence == Presence::Offline;
             }
             Fact::Outage { grace_seconds, .. } => self.outage(*grace_seconds),
+            Fact::Enrolment(enrolment) => self.application(&enrolment.application)?,
+            Fact::Anomaly { host, anomaly, detail } => {
+                self.anomaly(self.host(host)?, *anomaly, detail)
+            }
             Fact::Restored { epoch, .. } => self.restored(*epoch),
             Fact::Takeover { .. } | Fact::Rejected(_) => {}
         }
@@ -57,14 +61,13 @@ impl Fold<'_> {
             let channel = listed.map(|listed| state.channel_id_or_insert(&listed.channel));
             let host = &mut state.hosts[id];
             host.channel = channel;
-            host.enrolled = listed.is_some_and(|listed| listed.key.is_some());
-            host.revoked = listed.is_some_and(|listed| listed.revoked);
             if listed.is_none() {
                 (host.presence, host.stray) = (None, false);
             }
         }
-        state.release = Some(release.clone());
         state.source_problem = None;
+        let earlier = state.release.replace(release.clone());
+        self.adopt_keys(earlier.as_deref(), release);
     }
 
     fn report(&mut self, report: &Arc<Report>) -> Result<(), FoldError> {

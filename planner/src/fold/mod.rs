@@ -3,6 +3,7 @@
 //! It applies what was decided and never decides, so an old log folds the same under a newer
 //! planner. A change to what an existing fact or decision does here is a change of format.
 
+mod access;
 mod facts;
 mod hosts;
 mod members;
@@ -141,6 +142,7 @@ impl<'a> Fold<'a> {
             D::Lift { rollout, hosts } => self.each(rollout, hosts, Self::lift)?,
             D::Hold { host, hold } => self.hold(self.host(host)?, hold.clone()),
             D::GiveUp { host, absent } => self.give_up(self.host(host)?, *absent),
+            D::Access { host, change } => self.access(self.host(host)?, change),
             D::EndBackoff => self.end_backoff(),
             D::Answer { .. } => {}
             D::Raise { alert, .. } => {

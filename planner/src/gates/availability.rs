@@ -19,6 +19,7 @@ pub fn check_host(host: &Host) -> Result<(), Wait> {
         () if host.is_lost() => Wait::Silent,
         () if host.stray => Wait::OtherFlight,
         () if host.revoked => Wait::Revoked,
+        () if host.suspended => Wait::Suspended,
         () if !host.enrolled => Wait::NotEnrolled,
         () if host.is_offline() || host.absent => Wait::Offline,
         () if host.is_held() => Wait::Held,
@@ -40,5 +41,13 @@ pub fn check_readiness(seat: Seat) -> Result<(), Wait> {
 
 /// Whether a wave goes on without a host that waits for this.
 pub fn is_absence(wait: &Wait) -> bool {
-    matches!(wait, Wait::SetAside | Wait::Revoked | Wait::NotEnrolled | Wait::Offline | Wait::Held)
+    matches!(
+        wait,
+        Wait::SetAside
+            | Wait::Revoked
+            | Wait::Suspended
+            | Wait::NotEnrolled
+            | Wait::Offline
+            | Wait::Held
+    )
 }

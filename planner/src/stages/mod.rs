@@ -1,5 +1,6 @@
 //! The steps of a tick, a file for each.
 
+pub mod access;
 pub mod dispatch;
 pub mod downloads;
 pub mod failures;

@@ -82,6 +82,14 @@ fn pending(seat: Seat) -> Option<Finding> {
 fn converged(seat: Seat) -> Option<Finding> {
     let (host, rollout) = (seat.host, seat.rollout);
     if !host.runs(&seat.planned.closure) {
+        if host.report.is_none() {
+            // It has a new key, so it may be a new machine, which must catch up.
+            return rollout.is_delivering().then_some(Finding::Move(
+                Step::Pending,
+                None,
+                Cause::Forgot,
+            ));
+        }
         let corrects = rollout.is_delivering() && rollout.plan().on_drift == OnDrift::Correct;
         let cause = Cause::Drifted(host.running().cloned());
         return corrects.then_some(Finding::Move(Step::Pending, None, cause));

@@ -37,6 +37,8 @@ pub struct Host {
     pub enrolled: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub revoked: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub suspended: bool,
     /// `None` until a heartbeat comes, or is overdue.
     pub presence: Option<Presence>,
     pub presence_since: Timestamp,
@@ -121,6 +123,7 @@ impl Host {
             channel: None,
             enrolled: false,
             revoked: false,
+            suspended: false,
             presence: None,
             presence_since: Timestamp::UNIX_EPOCH,
             report: None,

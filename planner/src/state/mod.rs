@@ -1,5 +1,6 @@
 //! What the log folds into. Only `fold/` changes it.
 
+mod access;
 mod channel;
 mod host;
 mod layout;
@@ -25,6 +26,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::snapshot::{Snapshot, SnapshotError};
 pub(crate) use self::{
+    access::{Access, Applicant, Sighting},
     channel::{Channel, ChannelId, Offer},
     host::{Download, Host, HostId, Hosts, Order},
     layout::Layout,
@@ -55,6 +57,8 @@ pub struct State {
     /// Since when orders wait for the hosts to report, after the loss of a log.
     pub(crate) census: Option<Timestamp>,
     pub(crate) hosts: Hosts,
+    #[serde(default)]
+    pub(crate) access: Arc<Access>,
     pub(crate) channels: Vec<Channel>,
     pub(crate) rollouts: Arc<BTreeMap<RolloutKey, Arc<Rollout>>>,
     /// How many rollouts there have been, with those that are forgotten.
@@ -94,6 +98,7 @@ impl State {
             restored_at: None,
             census: None,
             hosts: Hosts::default(),
+            access: Arc::default(),
             channels: Vec::new(),
             rollouts: Arc::default(),
             recorded: 0,

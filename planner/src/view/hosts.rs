@@ -34,11 +34,15 @@ impl<'a> View<'a> {
         let (host, seat) = (&self.state.hosts[id], self.seat(id, channel));
         let listed = self.state.release.as_ref().and_then(|release| release.hosts.get(name));
         let fault = seat.and_then(|seat| seat.member.failure.as_ref()?.fault());
+        let pending_key = self.state.access.pending_key(name);
         Ok(HostDetail {
             summary: self.summary(id, channel),
             why: self.why(name)?,
             tags: listed.iter().flat_map(|listed| &listed.tags).map(Text::new).collect(),
-            fingerprint: listed.and_then(|listed| listed.key).map(|key| key.fingerprint().into()),
+            fingerprint: pending_key
+                .or(self.state.key_of(name))
+                .map(|key| key.fingerprint().into()),
+            pending_key,
             rollout: seat.map(|seat| seat.rollout.attempt.id.clone()),
             wave: seat.map(|seat| seat.planned.wave),
             target: seat.map(|seat| seat.planned.closure.clone()),
@@ -63,6 +67,7 @@ impl<'a> View<'a> {
             closure: host.running().cloned(),
             state: self.host_state(id, channel),
             held: host.is_held(),
+            standing: self.state.standing(host),
         }
     }
 

@@ -19,6 +19,7 @@ pub use values::{GitRef, Moment, parse_closure};
 
 use crate::{
     ChannelName, Closure, FleetName, HostName, OperatorName, SshKey, Version,
+    access::AnomalyPolicy,
     plan::{OnDrift, Operator},
     window::Window,
 };
@@ -58,6 +59,9 @@ pub struct FleetFile {
     pub disruption_budgets: Vec<DisruptionBudget>,
     /// Hosts that are no longer trusted.
     pub revocations: Vec<Revocation>,
+    /// What to do about hosts that behave oddly.
+    #[serde(skip_serializing_if = "AnomalyPolicy::is_default")]
+    pub anomalies: AnomalyPolicy,
 }
 
 /// A machine.
@@ -189,13 +193,16 @@ pub struct ChannelOrder {
     pub reason: Option<String>,
 }
 
-/// A host that is no longer trusted, for as long as this entry stands.
+/// Cuts a host off. The key that it had is never trusted again.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Revocation {
     /// It need not be in `hosts` any more.
     pub hostname: HostName,
+    /// Revokes only this key. Without it, the host is cut off for as long as the entry stands.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pubkey: Option<SshKey>,
     /// For the record: when it was revoked.
     pub not_before: Option<Moment>,
     /// For the record: why.

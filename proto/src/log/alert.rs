@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Attempt, ChannelName, HostName, RolloutId};
+use crate::{Attempt, ChannelName, HostName, RolloutId, access::Anomaly};
 
 /// An alert stands for as long as its cause does. The most urgent kind comes first.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -18,6 +18,10 @@ pub enum Alert {
     Silent(HostName),
     /// Its agent refused a proof.
     Refused(HostName),
+    Suspended(HostName),
+    Anomaly(HostName, Anomaly),
+    /// A key waits to be approved as this host.
+    PendingApproval(HostName),
     Approval(Attempt),
     ChannelHeld(RolloutId),
     NeedsReboot(Attempt),
@@ -45,6 +49,9 @@ impl Alert {
             Self::Stalled(_) => "stalled",
             Self::Silent(_) => "silent",
             Self::Refused(_) => "refused",
+            Self::Suspended(_) => "suspended",
+            Self::Anomaly(_, anomaly) => anomaly.name(),
+            Self::PendingApproval(_) => "pending-approval",
             Self::Approval(_) => "approval",
             Self::ChannelHeld(_) => "channel-edge",
             Self::NeedsReboot(_) => "needs-reboot",
@@ -80,6 +87,9 @@ impl Alert {
     pub fn host(&self) -> Option<&HostName> {
         match self {
             Self::Silent(host)
+            | Self::Suspended(host)
+            | Self::Anomaly(host, _)
+            | Self::PendingApproval(host)
             | Self::Refused(host)
             | Self::HostFailed(host)
             | Self::Unhealthy(host)

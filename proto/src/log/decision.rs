@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Alert, Cause, Failure, QueueWait, Reason, Step, Wait};
+use super::{AccessChange, Alert, Cause, Failure, QueueWait, Reason, Step, Wait};
 use crate::{
     Attempt, Closure, Digest, HostName, HostState, OperatorName, RolloutId, RolloutState, Signed,
     Text,
@@ -155,6 +155,10 @@ pub enum Decision {
     GiveUp {
         host: HostName,
         absent: bool,
+    },
+    Access {
+        host: HostName,
+        change: AccessChange,
     },
     /// Every host that was put off may be tried again now.
     EndBackoff,

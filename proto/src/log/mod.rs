@@ -3,6 +3,7 @@
 //! The JSON is a stored format, and every later version reads it. These Rust types gain variants
 //! as it grows, so they are not for use outside nixfleet.
 
+mod access;
 mod alert;
 mod decision;
 mod progress;
@@ -12,6 +13,7 @@ mod wait;
 use serde::{Deserialize, Serialize};
 
 pub use self::{
+    access::AccessChange,
     alert::Alert,
     decision::{Aside, BudgetUse, Decision, Dispatch, Hold, Move, OrderKind},
     progress::{Cause, Failure, Step},
@@ -19,7 +21,11 @@ pub use self::{
     wait::{QueueWait, Wait},
 };
 use crate::{
-    Digest, HostName, Signed, Text, Version, command::Command, intent::Epoch, report::Report,
+    Digest, HostName, Signed, Text, Version,
+    access::{Anomaly, Enrolment},
+    command::Command,
+    intent::Epoch,
+    report::Report,
     time::Timestamp,
 };
 
@@ -76,6 +82,13 @@ pub enum Fact {
     Takeover {
         reconciler: Text,
     },
+    /// A token was used, and the key that it vouches for waits for approval.
+    Enrolment(Signed<Enrolment>),
+    Anomaly {
+        host: HostName,
+        anomaly: Anomaly,
+        detail: Text,
+    },
     /// A message that did not verify. It changes nothing.
     Rejected(Rejection),
 }
@@ -105,7 +118,17 @@ pub enum Presence {
 #[serde(rename_all = "camelCase")]
 pub enum Rejection {
     /// `host` is the one whose subject it came on.
-    Report { host: HostName, reason: Text },
+    Report {
+        host: HostName,
+        reason: Text,
+    },
+    Enrolment {
+        host: HostName,
+        reason: Text,
+    },
     /// With a `nonce`, the reason is the command's answer, unless that nonce has one already.
-    Command { nonce: Option<Digest>, reason: Text },
+    Command {
+        nonce: Option<Digest>,
+        reason: Text,
+    },
 }

@@ -17,6 +17,7 @@ pub enum Wait {
     SetAside,
     NotEnrolled,
     Revoked,
+    Suspended,
     /// It is in flight for another rollout.
     OtherFlight,
     /// It went silent in flight.
@@ -72,6 +73,7 @@ impl fmt::Display for Wait {
             Self::SetAside => f.write_str("left out by an operator"),
             Self::NotEnrolled => f.write_str("not enrolled"),
             Self::Revoked => f.write_str("revoked"),
+            Self::Suspended => f.write_str("suspended"),
             Self::OtherFlight => f.write_str("still in flight for an earlier rollout"),
             Self::Silent => f.write_str("silent since an earlier order"),
             Self::Offline => f.write_str("offline"),

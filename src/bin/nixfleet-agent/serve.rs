@@ -5,14 +5,15 @@ use std::{
     io::Read,
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf, absolute},
+    sync::Arc,
     time::Duration,
 };
 
 use anyhow::{Context, ensure};
 use clap::{CommandFactory, ValueEnum, error::ErrorKind};
 use nixfleet_agent::{Host, Kind, Options, Settings, StateLock, Store, Supervisor, TrustSource};
-use nixfleet_bus::{DEFAULT_SERVER, Login};
-use nixfleet_proto::{FleetName, HostName, Identity};
+use nixfleet_bus::{DEFAULT_SERVER, Login, TokenSource};
+use nixfleet_proto::{FleetName, HostName, Identity, Text, access::Token};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::info;
 
@@ -32,6 +33,12 @@ pub struct Args {
     /// The bus; several servers are separated by commas
     #[arg(long, value_name = "URL", env = "NIXFLEET_SERVER", default_value = DEFAULT_SERVER)]
     server: String,
+    /// Insist on TLS, under the authorities in this PEM file [default: the machine's, for tls://]
+    #[arg(long, value_name = "FILE", env = "NIXFLEET_CA")]
+    ca: Option<PathBuf>,
+    /// A file with a token from `nixfleet host token`; read only while the bus does not know the key
+    #[arg(long, value_name = "FILE", env = "NIXFLEET_ENROLL_TOKEN_FILE")]
+    enroll_token: Option<PathBuf>,
     /// The fleet's name
     #[arg(long, value_name = "NAME", env = "NIXFLEET_FLEET", default_value = "default")]
     fleet: FleetName,
@@ -75,6 +82,7 @@ async fn serve(args: Args, state_dir: PathBuf) -> anyhow::Result<()> {
     };
     let kind = kind(args.backend, args.activator)?;
     let login = Login::new(&args.server, args.fleet.clone(), read_identity(&identity)?)?;
+    let login = login.with_ca(args.ca.as_deref())?.with_token(args.enroll_token.map(token_source));
     let trust = TrustSource::file(&trust)?;
     let root = args.root.map(|root| {
         fs::canonicalize(&root).with_context(|| format!("cannot use --root {}", root.display()))
@@ -139,6 +147,20 @@ fn read_identity(path: &Path) -> anyhow::Result<Identity> {
         Ok(Identity::from_openssh(&text.lines().map(str::trim).collect::<Vec<_>>().join("\n"))?)
     };
     read().with_context(|| format!("cannot read the host key {}", path.display()))
+}
+
+fn token_source(path: PathBuf) -> TokenSource {
+    let read = |path: &Path| {
+        let mut bytes = Vec::new();
+        File::open(path)?.take(MAX_KEY_BYTES).read_to_end(&mut bytes)?;
+        anyhow::Ok(nixfleet_manifests::decode_text(&bytes)?.parse::<Token>()?)
+    };
+    TokenSource(Arc::new(move || {
+        read(&path).map_err(|error| match path.to_string_lossy().parse::<Token>() {
+            Ok(_) => "`--enroll-token` takes the path of a file that holds the token".into(),
+            Err(_) => Text::new(format_args!("cannot use {}: {error}", path.display())),
+        })
+    }))
 }
 
 fn heartbeat(text: &str) -> Result<Duration, String> {

@@ -6,14 +6,15 @@ use std::{
     fs::File,
     io::Read,
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use anyhow::{Context, bail};
-use nixfleet_bus::DEFAULT_SERVER;
-use nixfleet_proto::{FleetName, Identity};
+use nixfleet_bus::{DEFAULT_SERVER, Login};
+use nixfleet_proto::{FleetName, Signer};
 use serde::Deserialize;
 
-use crate::exit::Usage;
+use crate::{exit::Usage, identity};
 
 const MAX_FILE_BYTES: u64 = 64 * 1024;
 
@@ -24,10 +25,13 @@ pub struct Options {
     /// The bus; commas separate a cluster's servers [env: NIXFLEET_SERVER] [default: nats://127.0.0.1:4222]
     #[arg(long, value_name = "URL", global = true, help_heading = "Connection")]
     pub server: Option<String>,
+    /// Insist on TLS, under the authorities in this PEM file [env: NIXFLEET_CA] [default: the machine's, for tls://]
+    #[arg(long, value_name = "FILE", global = true, help_heading = "Connection")]
+    pub ca: Option<PathBuf>,
     /// The fleet's name [env: NIXFLEET_FLEET] [default: default]
     #[arg(long, value_name = "NAME", global = true, help_heading = "Connection")]
     pub fleet: Option<FleetName>,
-    /// Your SSH ed25519 private key [env: NIXFLEET_IDENTITY] [default: ~/.ssh/id_ed25519]
+    /// Your SSH ed25519 private key, or the public half of one in ssh-agent [env: NIXFLEET_IDENTITY] [default: ~/.ssh/id_ed25519]
     #[arg(long, value_name = "FILE", global = true, help_heading = "Connection")]
     pub identity: Option<PathBuf>,
     /// The pinned release keys, for commands that verify [env: NIXFLEET_TRUST]
@@ -50,14 +54,21 @@ impl Options {
         self.fleet.clone().unwrap_or_default()
     }
 
-    /// Reads the private key.
-    pub fn identity(&self) -> anyhow::Result<Identity> {
+    /// Reads the key, and asks for its passphrase if it must.
+    pub fn identity(&self) -> anyhow::Result<Arc<dyn Signer>> {
         let usual = || Some(env::home_dir()?.join(".ssh/id_ed25519")).filter(|path| path.exists());
         let Some(path) = self.identity.clone().or_else(usual) else {
-            bail!(missing("identity", "the private key of an operator in the fleet file"));
+            let missing =
+                || missing("identity", "the private key of an operator in the fleet file");
+            return Ok(identity::from_agent()?.ok_or_else(missing)?);
         };
-        let read = || anyhow::Ok(Identity::from_openssh(&read_text(&path)?)?);
-        read().with_context(|| format!("cannot use {} as your identity", path.display()))
+        identity::from_file(&path)
+            .with_context(|| format!("cannot use {} as your identity", path.display()))
+    }
+
+    pub fn login(&self) -> anyhow::Result<Login> {
+        let login = Login::new(self.server(), self.fleet(), self.identity()?);
+        Ok(login.map_err(|error| Usage(error.to_string()))?.with_ca(self.ca.as_deref())?)
     }
 
     pub fn trust(&self) -> anyhow::Result<&Path> {
@@ -67,6 +78,7 @@ impl Options {
     fn or(self, other: Self) -> Self {
         Self {
             server: self.server.or(other.server),
+            ca: self.ca.or(other.ca),
             fleet: self.fleet.or(other.fleet),
             identity: self.identity.or(other.identity),
             trust: self.trust.or(other.trust),
@@ -78,6 +90,7 @@ impl Options {
         let fleet = text("NIXFLEET_FLEET").map(|name| name.parse()).transpose();
         Ok(Self {
             server: text("NIXFLEET_SERVER"),
+            ca: variable("NIXFLEET_CA").map(PathBuf::from),
             fleet: fleet.map_err(|error| Usage(format!("NIXFLEET_FLEET: {error}")))?,
             identity: variable("NIXFLEET_IDENTITY").map(PathBuf::from),
             trust: variable("NIXFLEET_TRUST").map(PathBuf::from),
@@ -93,7 +106,12 @@ impl Options {
             (Ok(rest), Some(home)) => home.join(rest),
             _ => path.parent().unwrap_or(Path::new("")).join(given),
         };
-        Ok(Self { identity: file.identity.map(locate), trust: file.trust.map(locate), ..file })
+        Ok(Self {
+            ca: file.ca.map(locate),
+            identity: file.identity.map(locate),
+            trust: file.trust.map(locate),
+            ..file
+        })
     }
 }
 
@@ -117,7 +135,7 @@ fn config_file() -> Option<PathBuf> {
     })
 }
 
-fn read_text(path: &Path) -> anyhow::Result<String> {
+pub fn read_text(path: &Path) -> anyhow::Result<String> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
@@ -132,7 +150,7 @@ fn read_text(path: &Path) -> anyhow::Result<String> {
 /// Moves connection flags that stand before the command behind it, so both orders work while
 /// commands that need no bus keep them out of their help.
 pub fn options_last(mut args: Vec<OsString>) -> Vec<OsString> {
-    const FLAGS: [&str; 4] = ["--server", "--fleet", "--identity", "--trust"];
+    const FLAGS: [&str; 5] = ["--server", "--ca", "--fleet", "--identity", "--trust"];
     let mut command = 1;
     while let Some(arg) = args.get(command).map(|arg| arg.to_string_lossy()) {
         match arg.split_once('=') {

@@ -92,6 +92,7 @@ async fn perform(args: &Args, told: &mut bool) -> anyhow::Result<ExitCode> {
     let mut stage = Stage::build(own_path.parent().context("no folder")?, args.hosts).await?;
     stage.ship(ACTS[0].version, ACTS[0].build).await?;
     let options = Options {
+        ca: None,
         server: Some(stage.start().await?),
         fleet: Some("demo".parse()?),
         identity: Some(stage.dir().join("keys/you")),

@@ -10,12 +10,14 @@ mod connection;
 mod demo;
 mod duration;
 mod exit;
+mod identity;
 #[path = "../../manual.rs"]
 mod manual;
 mod operator;
 mod plan;
 mod server;
 mod signing;
+mod ssh_agent;
 
 use std::process::ExitCode;
 

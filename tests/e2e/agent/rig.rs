@@ -81,8 +81,12 @@ impl Rig {
         let reconciler = fleet.key("reconciler").identity;
         let first = sign(&fleet, Host::FIRST, Timestamp::now(), "ci");
         let program = fleet.shell("command -v nats-server").ok().stdout.trim().into();
-        let options =
-            ServerOptions { program, dir: fleet.path("bus"), listen: ([127, 0, 0, 1], 0).into() };
+        let options = ServerOptions {
+            program,
+            dir: fleet.path("bus"),
+            listen: ([127, 0, 0, 1], 0).into(),
+            tls: None,
+        };
         let (server, control, doorway) = runtime.block_on(async {
             let accounts = Accounts::of(first.release(), reconciler.public());
             let server = LocalServer::start(options, accounts).await.unwrap();

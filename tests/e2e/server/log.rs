@@ -155,8 +155,13 @@ fn a_host_whose_heartbeat_lacks_its_intent_is_sent_it_again() {
     let resent = async {
         let (a, mut events) = HostClient::start(login(&fleet, "host-a"), "a".parse().unwrap());
         while !matches!(events.next().await, HostEvent::Intent(_)) {}
-        let beat =
-            Heartbeat { version: Version, at: Timestamp::now(), intent: None, last_report: 0 };
+        let beat = Heartbeat {
+            version: Version,
+            at: Timestamp::now(),
+            intent: None,
+            last_report: 0,
+            instance: None,
+        };
         a.heartbeat(&beat).await.unwrap();
         loop {
             if let HostEvent::Intent(intent) = events.next().await {

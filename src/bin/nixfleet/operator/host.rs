@@ -5,6 +5,7 @@ use std::process::ExitCode;
 use console::style;
 use nixfleet_proto::{
     ChannelName, HostName,
+    access::Standing,
     command::Action,
     report::ProbeResult,
     time::Timestamp,
@@ -12,7 +13,7 @@ use nixfleet_proto::{
 };
 
 use super::{
-    look,
+    access, look,
     session::{Reason, Session},
     table::Table,
 };
@@ -50,6 +51,8 @@ pub enum Command {
     /// Stop waiting for a silent host: free its budget slots, its wave and the hosts it gates
     #[command(after_help = "Examples:\n  nixfleet host skip db-02 --reason 'its disk died'")]
     Skip(Target),
+    #[command(flatten)]
+    Access(access::Command),
 }
 
 #[derive(clap::Args)]
@@ -64,6 +67,7 @@ pub async fn run(session: &Session, command: Command) -> anyhow::Result<ExitCode
     let (action, target): (fn(_) -> _, _) = match command {
         Command::List { channel, offline } => return list(session, channel, offline).await,
         Command::Show { name } => return session.show(Query::Host(name), detail).await,
+        Command::Access(command) => return access::run(session, command).await,
         Command::Hold(target) => (Action::Hold, target),
         Command::Unhold(target) => (Action::Unhold, target),
         Command::Skip(target) => (Action::Skip, target),
@@ -104,6 +108,9 @@ async fn list(
 }
 
 fn presence(host: &HostSummary) -> String {
+    if host.standing != Standing::Enrolled {
+        return style(host.standing).yellow().to_string();
+    }
     let online = if host.online { style("online") } else { style("offline").red() };
     if host.held { format!("{online},{}", style("held").yellow()) } else { online.to_string() }
 }

@@ -1,5 +1,6 @@
 //! The commands that ask a running fleet, and steer it.
 
+mod access;
 mod events;
 mod host;
 mod look;
@@ -53,7 +54,7 @@ pub enum Command {
         #[command(flatten)]
         shared: Shared,
     },
-    /// Look at hosts, and keep them out of rollouts
+    /// Look at hosts, keep them out of rollouts, and enrol or revoke them
     #[command(after_help = host::AFTER_HELP)]
     Host {
         #[command(subcommand)]

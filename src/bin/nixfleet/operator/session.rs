@@ -5,7 +5,7 @@ use std::{cell::RefCell, process::ExitCode, time::Duration};
 use anyhow::{Context, bail};
 use nixfleet_bus::{BusError, Login, OperatorClient};
 use nixfleet_proto::{
-    Digest, FleetName, Identity, Signed, Text, Version,
+    Digest, Signed, Text, Version,
     command::{Action, Answer, Command},
     time::{self, Timestamp},
     view::{Query, QueryError},
@@ -37,8 +37,6 @@ pub struct Reason {
 pub struct Session {
     pub json: bool,
     login: Login,
-    fleet: FleetName,
-    identity: Identity,
     client: OnceCell<OperatorClient>,
     /// What keeps the reconciler from answering, while something does.
     outage: RefCell<Option<BusError>>,
@@ -47,10 +45,7 @@ pub struct Session {
 impl Session {
     /// Connects on first use.
     pub fn new(options: &Options, json: bool) -> anyhow::Result<Self> {
-        let (fleet, identity) = (options.fleet(), options.identity()?);
-        let login = Login::new(options.server(), fleet.clone(), identity.clone())
-            .map_err(|error| Usage(error.to_string()))?;
-        Ok(Self { json, login, fleet, identity, client: OnceCell::new(), outage: None.into() })
+        Ok(Self { json, login: options.login()?, client: OnceCell::new(), outage: None.into() })
     }
 
     /// Asks once.
@@ -94,6 +89,11 @@ impl Session {
 
     /// Signs a command, and prints its result once the log holds that.
     pub async fn order(&self, action: Action, reason: Reason) -> anyhow::Result<ExitCode> {
+        self.conclude(&action, &self.answer(action.clone(), reason).await?)
+    }
+
+    /// Signs a command, and gives its result once the log holds that.
+    pub async fn answer(&self, action: Action, reason: Reason) -> anyhow::Result<Answer> {
         let command = self.sign(action, reason)?;
         // With nobody to obey it now, a command is better refused than left to act later.
         self.ask::<Option<Answer>>(Query::Answer(command.nonce)).await?;
@@ -106,12 +106,16 @@ impl Session {
                 command.expires_at
             )));
         };
-        let answer = answer?;
+        answer
+    }
+
+    /// Prints a result, and fails if it is a refusal.
+    pub fn conclude(&self, action: &Action, answer: &Answer) -> anyhow::Result<ExitCode> {
         if answer.done || self.json {
-            self.print(&answer, |answer| answer.message.to_string())?;
+            self.print(answer, |answer| answer.message.to_string())?;
         }
         if !answer.done {
-            bail!("`{}` was refused: {}", command.action, answer.message);
+            bail!("`{action}` was refused: {}", answer.message);
         }
         Ok(ExitCode::SUCCESS)
     }
@@ -124,14 +128,14 @@ impl Session {
         getrandom::fill(&mut nonce).ok().context("the system gives no random bytes")?;
         let command = Command {
             version: Version,
-            fleet: self.fleet.clone(),
-            key: self.identity.public(),
+            fleet: self.login.fleet().clone(),
+            key: self.login.identity().public(),
             nonce: Digest::from_bytes(nonce),
             expires_at: time::after(Timestamp::now(), COMMAND_LIFETIME_SECONDS),
             action,
             reason: reason.filter(|reason| !reason.trim().is_empty()).map(Text::new),
         };
-        Ok(Signed::new(command, &self.identity))
+        Ok(self.login.sign(command)?)
     }
 
     async fn deliver(&self, command: &Signed<Command>) -> anyhow::Result<Answer> {

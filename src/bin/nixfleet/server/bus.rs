@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Context;
-use nixfleet_bus::Accounts;
+use nixfleet_bus::{Accounts, server::AccountsFile};
 use nixfleet_manifests::VerifiedRelease;
 use nixfleet_proto::{SshKey, time::Timestamp};
 
@@ -11,10 +11,10 @@ use crate::{connection::Options, output};
 
 const EXAMPLES: &str = "Examples:
   nixfleet bus config ./release --trust trust.json --reconciler \"$(cat reconciler.key.pub)\" \\
-    > nixfleet.conf
+    --out nixfleet.conf --storage-limit 20G
 
-Put `accounts { include nixfleet.conf }` in the server's configuration. Write the file again, and
-reload the server twice, whenever hosts or operators change.";
+Put `accounts { include nixfleet.conf }` in the server's configuration. From then on,
+`nixfleet reconciler --accounts-file FILE --reload-cmd COMMAND` keeps it current.";
 
 /// Set up a NATS server or cluster of your own
 #[derive(clap::Args)]
@@ -37,16 +37,42 @@ enum Command {
         /// The pinned release keys [env: NIXFLEET_TRUST]
         #[arg(long, value_name = "FILE")]
         trust: Option<PathBuf>,
+        /// Write this file, and leave out keys that another fleet's file in its folder has
+        #[arg(long, value_name = "FILE")]
+        out: Option<PathBuf>,
+        /// The most that this fleet may keep on each server's disk, such as 500M or 20G
+        #[arg(long, value_name = "SIZE", value_parser = size)]
+        storage_limit: Option<u64>,
     },
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let Command::Config { release, reconciler, trust } = args.command;
+    let Command::Config { release, reconciler, trust, out, storage_limit } = args.command;
     let options = Options { trust, ..Options::default() }.resolve()?;
     let trust = nixfleet_ci_signer::load_trust(options.trust()?)?;
     let files = nixfleet_ci_signer::read_release(&release)?;
     let verified = VerifiedRelease::verify(files, &trust, Timestamp::now())
         .with_context(|| format!("cannot use the release in {}", release.display()))?;
-    output::write(Accounts::of(verified.release(), reconciler).to_config());
+    let accounts = Accounts::of(verified.release(), reconciler).with_storage_limit(storage_limit);
+    let Some(path) = out else {
+        output::write(accounts.to_config());
+        return Ok(());
+    };
+    for complaint in (AccountsFile { path, reload: None }).write(&accounts)? {
+        errln!("warning: {complaint}");
+    }
     Ok(())
+}
+
+/// Units are powers of 1024, as in the server's own configuration.
+fn size(text: &str) -> Result<u64, &'static str> {
+    let upper = text.trim().to_ascii_uppercase();
+    let bare = upper.trim_end_matches('B').trim_end_matches('I');
+    let unit = |(letter, shift)| Some((bare.strip_suffix(letter)?, shift));
+    let units = [('K', 10), ('M', 20), ('G', 30), ('T', 40)];
+    let (number, shift) = units.into_iter().find_map(unit).unwrap_or((bare, 0));
+    let bytes = number.trim().parse::<u64>().ok().and_then(|number| number.checked_mul(1 << shift));
+    bytes
+        .filter(|bytes| (1 << 20..1 << 60).contains(bytes))
+        .ok_or("give a size of at least 1M, such as 500M or 20G")
 }

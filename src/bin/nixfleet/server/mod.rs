@@ -4,6 +4,7 @@ mod bus;
 mod publish;
 mod serve;
 mod settings;
+mod tls;
 
 use std::process::ExitCode;
 
@@ -28,9 +29,4 @@ pub fn run(command: Command) -> anyhow::Result<ExitCode> {
     // A read of a folder that hangs must not hold up the exit.
     runtime.shutdown_timeout(std::time::Duration::from_secs(1));
     result.map(|()| ExitCode::SUCCESS)
-}
-
-fn login(options: &crate::connection::Options) -> anyhow::Result<nixfleet_bus::Login> {
-    let login = nixfleet_bus::Login::new(options.server(), options.fleet(), options.identity()?);
-    Ok(login.map_err(|error| crate::exit::Usage(error.to_string()))?)
 }

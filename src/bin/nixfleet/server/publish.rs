@@ -26,7 +26,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let bundle = nixfleet_ci_signer::read_release(&args.release)?.to_bundle();
-    let client = OperatorClient::connect(super::login(&args.connection.resolve()?)?).await?;
+    let client = OperatorClient::connect(args.connection.resolve()?.login()?).await?;
     let answer = match client.publish(bundle.into()).await {
         Err(error) if error.is_timeout() => bail!(TimedOut(format!("{error}; publish it again"))),
         answer => answer?,

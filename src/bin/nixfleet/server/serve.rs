@@ -12,8 +12,8 @@ use std::{
 
 use anyhow::{Context, bail};
 use nixfleet_bus::{
-    Accounts, Login,
-    server::{LocalServer, ServerOptions},
+    Accounts,
+    server::{AccountsFile, LocalServer, ServerOptions},
 };
 use nixfleet_console::{
     Console, SecretFile,
@@ -27,7 +27,10 @@ use tokio::{
     task::JoinSet,
 };
 
-use super::settings::{Settings, address};
+use super::{
+    settings::{Settings, address},
+    tls,
+};
 use crate::connection::Options;
 
 /// Run a bus and a reconciler on this machine
@@ -59,6 +62,8 @@ pub struct UpArgs {
     nats_server: PathBuf,
     #[command(flatten)]
     settings: Settings,
+    #[command(flatten)]
+    tls: tls::Args,
 }
 
 /// Run a reconciler on a bus that you run
@@ -75,6 +80,12 @@ pub struct ReconcilerArgs {
     /// How many servers of a cluster keep each stream that this start creates
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=5))]
     replicas: u8,
+    /// Keep this file from `nixfleet bus config` current, as hosts and operators come and go
+    #[arg(long, value_name = "FILE")]
+    accounts_file: Option<PathBuf>,
+    /// A line of shell that has the bus read that file again; it is run twice for each change
+    #[arg(long, value_name = "COMMAND", requires = "accounts_file")]
+    reload_cmd: Option<String>,
     #[command(flatten)]
     settings: Settings,
     #[command(flatten)]
@@ -82,22 +93,20 @@ pub struct ReconcilerArgs {
 }
 
 pub async fn up(args: UpArgs) -> anyhow::Result<()> {
-    let UpArgs { dir, trust, fleet, listen, nats_server, settings } = args;
+    let UpArgs { dir, trust, fleet, listen, nats_server, settings, tls } = args;
     let mut stop = Box::pin(stop_signal()?);
     let options = Options { trust, fleet, ..Options::default() }.resolve()?;
     let (trust, fleet) = (options.trust()?.to_owned(), options.fleet());
     let prepared = Prepared::new(&settings, &trust, &dir).await?;
     let identity = reconciler_key(&dir.join("reconciler.key"))?;
 
-    let server = ServerOptions { program: nats_server, dir: dir.join("bus"), listen };
+    let tls = tls.certificate(listen, &dir)?;
+    let server = ServerOptions { program: nats_server, dir: dir.join("bus"), listen, tls };
     let server = tokio::select! {
         server = LocalServer::start(server, Accounts::new(fleet.clone(), identity.public())) => Arc::new(server?),
         () = &mut stop => return Ok(()),
     };
-    if !listen.ip().is_loopback() {
-        tracing::warn!("the bus on {listen} is not encrypted; keep it on a network that you trust");
-    }
-    let config = settings.config(Login::new(&server.url(), fleet, identity)?, trust, dir, 1);
+    let config = settings.config(server.login(fleet, identity)?, trust, dir, 1);
     let result = tokio::select! {
         result = prepared.run(config, Some(server.clone())) => result,
         () = &mut stop => Ok(()),
@@ -109,7 +118,7 @@ pub async fn up(args: UpArgs) -> anyhow::Result<()> {
 pub async fn reconciler(args: ReconcilerArgs) -> anyhow::Result<()> {
     let stop = stop_signal()?;
     let options = args.connection.resolve()?;
-    let (trust, login) = (options.trust()?.to_owned(), super::login(&options)?);
+    let (trust, login) = (options.trust()?.to_owned(), options.login()?);
     let temporary;
     let dir = match args.dir {
         Some(dir) => dir,
@@ -119,8 +128,15 @@ pub async fn reconciler(args: ReconcilerArgs) -> anyhow::Result<()> {
         }
     };
     let prepared = Prepared::new(&args.settings, &trust, &dir).await?;
+    if let Some(path) = &args.accounts_file {
+        let advice = "write it first with `nixfleet bus config --out`";
+        File::open(path).with_context(|| format!("cannot use {}; {advice}", path.display()))?;
+    }
+    let mut config = args.settings.config(login, trust, dir, args.replicas);
+    config.accounts_file =
+        args.accounts_file.map(|path| AccountsFile { path, reload: args.reload_cmd });
     tokio::select! {
-        result = prepared.run(args.settings.config(login, trust, dir, args.replicas), None) => result,
+        result = prepared.run(config, None) => result,
         () = stop => Ok(()),
     }
 }

@@ -79,6 +79,7 @@ impl Settings {
             replicas: replicas.into(),
             trust,
             dir,
+            accounts_file: None,
             source: self.source.clone(),
             bootstrap: self.bootstrap.clone(),
             tick: self.tick,

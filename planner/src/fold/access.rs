@@ -1,0 +1,129 @@
+//! Folds enrolments, revocations and anomalies.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use nixfleet_proto::{
+    HostName, SshKey, Text,
+    access::{Anomaly, Application},
+    log::AccessChange,
+    plan::Release,
+};
+
+use super::{Fold, FoldError};
+use crate::state::{Access, Applicant, Host, HostId, Sighting};
+
+impl Fold<'_> {
+    /// Follows the release that has just replaced `earlier`.
+    pub(super) fn adopt_keys(&mut self, earlier: Option<&Release>, release: &Release) {
+        let before = self.state.access.clone();
+        let key_before = |name: &HostName| before.key(earlier?, name);
+        let access = Arc::make_mut(&mut self.state.access);
+
+        // An entry is about the key that its host had when the entry came, and not a later one.
+        let is_new = |name: &&HostName| {
+            earlier.is_none_or(|earlier| !earlier.security.revoked_hosts.contains(*name))
+        };
+        for name in release.security.revoked_hosts.iter().filter(is_new) {
+            access.revoked.extend(key_before(name).or_else(|| before.key(release, name)));
+            access.revoked.extend(before.pending_key(name));
+        }
+        access.revoked.extend(&release.security.revoked_keys);
+
+        if !(access.approved.is_empty() && access.applicants.is_empty()) {
+            let declared: BTreeSet<_> = (release.hosts.values().filter_map(|host| host.key))
+                .chain(release.operators.values().map(|operator| operator.pubkey))
+                .collect();
+            let stays = |name: &HostName, key: &SshKey| {
+                release.hosts.get(name).is_some_and(|host| host.key.is_none())
+                    && !declared.contains(key)
+            };
+            access.approved.retain(|name, key| stays(name, key));
+            access.applicants.retain(|name, applicant| {
+                stays(name, &applicant.login())
+                    && !release.hosts[name].revoked
+                    && !access.revoked.contains(&applicant.login())
+            });
+        }
+        for id in self.state.hosts.ids() {
+            let key = key_before(&self.state.hosts[id].name);
+            self.settle(id, key);
+        }
+    }
+
+    pub(super) fn application(&mut self, application: &Application) -> Result<(), FoldError> {
+        let Application { host, key, .. } = application;
+        self.host(host)?;
+        self.logins().applicants.insert(host.clone(), Applicant::Pending { key: *key });
+        Ok(())
+    }
+
+    pub(super) fn anomaly(&mut self, host: HostId, anomaly: Anomaly, detail: &Text) {
+        if !self.state.hosts[host].is_trusted() {
+            return;
+        }
+        let name = self.state.hosts[host].name.clone();
+        let seen = Arc::make_mut(&mut self.state.access).anomalies.entry(name).or_default();
+        seen.insert(anomaly, Sighting { at: self.now, detail: detail.clone() });
+    }
+
+    pub(super) fn access(&mut self, host: HostId, change: &AccessChange) {
+        let name = self.state.hosts[host].name.clone();
+        let key = self.state.key_of(&name);
+        let access = self.logins();
+        match *change {
+            AccessChange::Invite { token, expires_at } => {
+                access.applicants.insert(name, Applicant::Invited { token, expires_at });
+            }
+            AccessChange::Withdraw => drop(access.applicants.remove(&name)),
+            AccessChange::Admit(key) => {
+                access.applicants.remove(&name);
+                access.approved.insert(name, key);
+            }
+            AccessChange::Revoke(key) => {
+                access.applicants.remove(&name);
+                access.revoked.insert(key);
+            }
+            AccessChange::Suspend(ref anomalies) => {
+                access.suspended.insert(name, anomalies.clone());
+            }
+            AccessChange::Lapse(anomaly) => {
+                access.anomalies.get_mut(&name).map(|seen| seen.remove(&anomaly));
+                access.anomalies.retain(|_, seen| !seen.is_empty());
+            }
+            AccessChange::Clear => forget_anomalies(access, &name),
+        }
+        self.settle(host, key);
+    }
+
+    fn logins(&mut self) -> &mut Access {
+        let access = Arc::make_mut(&mut self.state.access);
+        access.revision += 1;
+        access
+    }
+
+    /// Brings a host's row in line with its key, which was `before`.
+    fn settle(&mut self, id: HostId, before: Option<SshKey>) {
+        let state = &mut self.state;
+        let Host { name, forgotten: false, .. } = &state.hosts[id] else { return };
+        let (listed, key) =
+            (state.release.as_ref().and_then(|it| it.hosts.get(name)), state.key_of(name));
+        let revoked = listed.is_some_and(|listed| listed.revoked)
+            || key.is_some_and(|key| state.access.revoked.contains(&key));
+        let is_replaced = before.is_some() && key != before;
+        if is_replaced || revoked {
+            forget_anomalies(Arc::make_mut(&mut state.access), name);
+        }
+        let suspended = state.access.suspended.contains_key(name);
+        let host = &mut state.hosts[id];
+        (host.enrolled, host.revoked, host.suspended) = (key.is_some(), revoked, suspended);
+        if is_replaced && listed.is_some() {
+            // The old key's word does not bind the new one: not even its count of reports.
+            host.report = None;
+        }
+    }
+}
+
+fn forget_anomalies(access: &mut Access, host: &HostName) {
+    access.anomalies.remove(host);
+    access.suspended.remove(host);
+}
