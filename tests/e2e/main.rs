@@ -3,6 +3,7 @@
 mod agent;
 mod fleet;
 mod harness;
+mod packaging;
 mod planning;
 mod server;
 mod signing;
