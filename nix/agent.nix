@@ -32,7 +32,7 @@ rec {
     };
     servers = mkOption {
       type = types.nonEmptyListOf types.str;
-      example = [ "nats://bus.example.com:4222" ];
+      example = [ "tls://bus.example.com:4222" ];
       description = "The servers of the bus.";
     };
     identityFile = mkOption {
@@ -40,6 +40,12 @@ rec {
       default = "/etc/ssh/ssh_host_ed25519_key";
       description = "The host's private SSH ed25519 key.";
     };
+    caFile = optional types.path "/etc/nixfleet/ca.pem" ''
+      The authorities of the bus's certificate, in place of the system's. With it, TLS is required.
+    '';
+    enrollTokenFile = optional secretFile "/run/secrets/nixfleet-token" ''
+      A token from `nixfleet host token`, for a host whose key is not in the fleet file.
+    '';
     heartbeat = optional types.str "10s" "How often to send a sign of life.";
   };
 
@@ -53,6 +59,8 @@ rec {
       inherit (cfg) host fleet heartbeat;
       server = builtins.concatStringsSep "," cfg.servers;
       identity = cfg.identityFile;
+      ca = cfg.caFile;
+      enroll-token = cfg.enrollTokenFile;
       trust = cfg.trustFile;
       state-dir = stateDir;
     }

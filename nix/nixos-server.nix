@@ -27,6 +27,8 @@ let
     cfg.credentials
     // {
       identity = cfg.externalBus.identityFile;
+      tls-cert = cfg.tls.certFile;
+      tls-key = cfg.tls.keyFile;
       webhook-secret = cfg.webhookSecretFile;
       forge-token = cfg.forge.tokenFile;
     }
@@ -38,6 +40,10 @@ let
       [ "up" ]
       ++ flags {
         inherit (cfg) listen;
+        inherit (cfg.tls) plaintext;
+        tls-name = cfg.tls.names;
+        tls-cert = credential "tls-cert";
+        tls-key = credential "tls-key";
         nats-server = "${cfg.natsPackage}/bin/nats-server";
       }
     else
@@ -46,6 +52,9 @@ let
         inherit (cfg.externalBus) replicas;
         server = builtins.concatStringsSep "," cfg.externalBus.servers;
         identity = credential "identity";
+        ca = cfg.externalBus.caFile;
+        accounts-file = cfg.externalBus.accountsFile;
+        reload-cmd = cfg.externalBus.reloadCommand;
       };
 
   command =
@@ -97,6 +106,22 @@ in
       default = false;
       description = "Whether to open the bus's port. The HTTP port is not opened.";
     };
+    tls = {
+      names = mkOption {
+        type = types.listOf types.str;
+        default = [ ];
+        example = [ "bus.example.com" ];
+        description = "The names that hosts dial, for the certificate that nixfleet makes.";
+      };
+      certFile = optional secretFile "/run/secrets/bus.pem" "A certificate chain of your own.";
+      keyFile = optional secretFile "/run/secrets/bus.key" "Its private key.";
+      plaintext = mkOption {
+        type = types.bool;
+        default = false;
+        example = true;
+        description = "Whether to use no TLS, even on an address other than loopback.";
+      };
+    };
     natsPackage = mkOption {
       type = types.package;
       default = pkgs.nats-server;
@@ -107,10 +132,17 @@ in
       servers = mkOption {
         type = types.listOf types.str;
         default = [ ];
-        example = [ "nats://bus-1.example.com:4222" ];
+        example = [ "tls://bus-1.example.com:4222" ];
         description = "The servers of a bus that you run. With any, this host runs only a reconciler.";
       };
       identityFile = optional secretFile "/run/secrets/reconciler.key" "The reconciler's private key.";
+      caFile = optional types.path "/etc/nixfleet/ca.pem" "The authorities of the bus's certificate.";
+      accountsFile = optional (types.strMatching "/.+") "/var/lib/nats-accounts/nixfleet.conf" ''
+        The file from `nixfleet bus config` to keep current. The user `nixfleet` must own its folder.
+      '';
+      reloadCommand = optional types.str "touch /var/lib/nats-accounts/changed" ''
+        A line of shell that has the bus read that file again. It runs as `nixfleet`.
+      '';
       replicas = optional (types.ints.between 1 5) 3 "How many servers keep each new stream.";
     };
     poll = optional types.str "1m" "The time between two reads of the source.";
@@ -149,6 +181,9 @@ in
       )
       (check (!runsBus || lib.versionAtLeast cfg.natsPackage.version "2.12")
         "natsPackage must be nats-server 2.12 or newer"
+      )
+      (check ((cfg.tls.certFile == null) == (cfg.tls.keyFile == null))
+        "set both tls.certFile and tls.keyFile, or neither"
       )
       (check (cfg.webhookSecretFile == null || cfg.http != null) "webhookSecretFile needs http")
       (check (builtins.all (value: (value == null) == (cfg.forge.kind == null)) [
@@ -190,6 +225,9 @@ in
         StateDirectoryMode = "0700";
         LoadCredential = lib.mapAttrsToList (name: file: "${name}:${file}") credentials;
         EnvironmentFile = lib.mkIf (cfg.environmentFile != null) cfg.environmentFile;
+        ReadWritePaths = lib.mkIf (cfg.externalBus.accountsFile != null) (
+          dirOf cfg.externalBus.accountsFile
+        );
         Restart = "always";
         RestartSec = 2;
         # nixfleet stops its bus itself, after the reconciler.

@@ -33,7 +33,10 @@ pub fn run(command: Command, mut program: clap::Command) -> anyhow::Result<()> {
             // The generator panics if it cannot write.
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut program, env!("CARGO_BIN_NAME"), &mut script);
-            match io::stdout().write_all(&script) {
+            // For bash it spells a program with a hyphen in two ways, and then finds no subcommand.
+            let script =
+                String::from_utf8(script)?.replace("nixfleet__subcmd__agent", "nixfleet__agent");
+            match io::stdout().write_all(script.as_bytes()) {
                 Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
                 result => Ok(result?),
             }

@@ -79,7 +79,7 @@ fn the_two_nixos_modules_make_a_fleet_that_rolls_out() {
         "nixos-server",
         r#"natsPackage = package; fleet = "shop"; source = toString ./release; poll = "1s";
         listen = "127.0.0.1:0"; http = "127.0.0.1:0"; offlineAfter = "3m"; logFormat = "json";
-        webhookSecretFile = toString ./. + "/a secret";"#,
+        webhookSecretFile = toString ./. + "/a secret"; tls.names = [ "localhost" ];"#,
     );
     let mut up =
         fleet.spawn("up", &mut command(&fleet, &server["systemd"]["services"]["nixfleet"]));
@@ -92,14 +92,16 @@ fn the_two_nixos_modules_make_a_fleet_that_rolls_out() {
         "nixos-agent",
         &format!(
             r#"servers = [ "{bus}" "{bus}" ]; fleet = "shop"; heartbeat = "1s";
-            identityFile = toString ./keys/host-web-01;
+            identityFile = toString ./keys/host-web-01; caFile = ./state/nixfleet/tls/ca.pem;
             extraArgs = [ "--backend=command" "--activator" {:?} ];"#,
             fleet.host("web-01").activator()
         ),
     );
     let mut agent = command(&fleet, &agent["systemd"]["services"]["nixfleet-agent"]);
     fleet.start_agent_as("web-01", &mut agent);
+    assert!(bus.starts_with("tls://"), "{bus}");
     fleet.set_env("NIXFLEET_SERVER", bus);
+    fleet.set_env("NIXFLEET_CA", fleet.path("state/nixfleet/tls/ca.pem"));
     fleet.set_env("NIXFLEET_FLEET", "shop");
     fleet.wait("v1").ok();
     assert_eq!(fleet.host("web-01").current(), "v1");
@@ -146,6 +148,7 @@ fn settings_that_cannot_work_are_refused_before_a_system_is_built() {
     for (settings, says) in [
         ("webhookSecretFile = ./trust.json;", "webhookSecretFile has the wrong type"),
         (r#"webhookSecretFile = "/secret";"#, "needs http"),
+        (r#"tls.keyFile = "/secret";"#, "set both tls.certFile"),
         (r#"forge.kind = "github";"#, "set all of forge.kind"),
         (r#"externalBus.servers = [ "nats://127.0.0.1:1" ];"#, "externalBus.identityFile"),
         (r#"natsPackage = package // { version = "2.9.10"; };"#, "2.12 or newer"),
