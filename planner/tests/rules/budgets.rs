@@ -1,0 +1,102 @@
+//! Disruption budgets.
+
+use crate::{story::probe_fault, *};
+
+#[test]
+fn a_budget_counts_across_channels_whatever_the_order_of_its_lists() {
+    let tagged = |fleet: Fleet| ["a", "b", "e"].iter().fold(fleet, |fleet, host| fleet.set(host, "tags = ['x', 'y']"));
+    let fleet = || tagged(Fleet::of("a b").channel("edge", "e"));
+    let mut story = Story::begun(fleet().budget("selector = { tags = ['x', 'y'] }\nmaxInFlight = 1"));
+    assert_eq!(story.flying(), "e");
+    // The next rollout of edge has a larger cap, but the smallest holds while stable's is live.
+    story.fleet = fleet().budget("selector = { tags = ['y', 'x'] }\nmaxInFlight = 3");
+    assert_eq!(story.push("v2").converge("e").flying(), "a");
+    assert_eq!(story.view().status().budgets.len(), 1);
+    assert_eq!(story.converge("a b").flying(), "a b e");
+}
+
+#[test]
+fn a_channel_at_rest_holds_no_other_to_its_old_cap() {
+    let fleet = || Fleet::of("s").channel("edge", "a b").channel_edge("edge", "stable");
+    let mut story = Story::settled(fleet().budget("maxInFlight = 1"));
+    let budget = story.view().status().budgets.remove(0);
+    assert_eq!((budget.used, budget.cap, budget.hosts), (0, 1, 3));
+    story.offline("s").fleet = fleet().budget("maxInFlight = 2");
+    assert_eq!(story.push("v2").flying(), "a b");
+}
+
+#[test]
+fn a_percentage_is_rounded_down_but_never_to_zero() {
+    for (count, percent, cap) in [(100, 10, 10), (19, 10, 1), (1, 1, 1), (3, 33, 1), (4, 50, 2), (10, 15, 1)] {
+        let hosts: Vec<_> = (100..100 + count).map(|number| format!("h{number}")).collect();
+        let story = Story::begun(Fleet::of(&hosts.join(" ")).budget(&format!("maxInFlightPct = {percent}")));
+        assert_eq!(story.flying(), hosts[..cap].join(" "));
+    }
+}
+
+#[test]
+fn a_host_needs_room_in_every_budget_that_selects_it() {
+    let fleet = Fleet::of("a b c d e").set("c", "tags = ['spare']").set("d", "tags = ['spare']").set("e", "tags = ['spare']");
+    let fleet = fleet.budget("selector = { not = { tags = ['spare'] } }\nmaxInFlight = 1").budget("maxInFlight = 3");
+    let mut story = Story::begun(fleet);
+    assert_eq!(story.flying(), "a c d");
+    assert_eq!(story.converge("c").flying(), "a d e");
+    assert_eq!(story.converge("a").flying(), "b d e");
+}
+
+#[test]
+fn a_silent_host_keeps_its_slot_until_it_reports_or_is_skipped() {
+    let silenced = || {
+        let mut story = Story::begun(Fleet::of("a b").tolerating(1).budget("maxInFlight = 1"));
+        story.stage("a", Stage::Switching).offline("a").wait(1020);
+        assert_eq!((story.host("a"), story.flying().as_str()), (Reverted, ""));
+        assert_eq!(story.why("b").command.unwrap().as_str(), "nixfleet host skip a");
+        story
+    };
+    assert_eq!(silenced().fail_back("a").flying(), "b");
+    assert_eq!(silenced().run("skip a").flying(), "b");
+}
+
+#[test]
+fn the_slot_of_a_deleted_host_is_free() {
+    let mut story = Story::begun(Fleet::of("a b").budget("maxInFlight = 1"));
+    story.soak("a", 600).fleet = Fleet::of("b").budget("maxInFlight = 1");
+    assert_eq!(story.push("v2").flying(), "b");
+    assert_eq!(story.show("stable").summary.id.to_string(), "stable@v1");
+}
+
+#[test]
+fn failed_and_offline_members_count_only_where_the_budget_says_so() {
+    for (terms, flying) in [("countUnhealthy = true", ["b", ""]), ("", ["b c", "c d"])] {
+        let mut story = Story::settled(Fleet::of("a b c d").tolerating(1).budget(&format!("maxInFlight = 2\n{terms}")));
+        assert_eq!(story.offline("a").push("v2").flying(), flying[0]);
+        assert_eq!(story.fail("b").flying(), flying[1]);
+    }
+}
+
+#[test]
+fn a_host_that_failed_counts_until_a_later_rollout_finds_it_healthy() {
+    let fleet = |waves| Fleet::of(waves).tolerating(1).budget("maxInFlight = 1\ncountUnhealthy = true");
+    let mut story = Story::begun(fleet("a | b"));
+    assert_eq!(story.fail("a").health("a", Health::Passing).flying(), "");
+    story.health("a", Health::Unknown).run("cancel stable").fleet = fleet("b | a");
+    assert_eq!(story.push("v2").flying(), "");
+    assert_eq!(story.health("a", Health::Passing).flying(), "b");
+}
+
+#[test]
+fn the_fix_for_a_release_that_is_broken_everywhere_can_roll_out() {
+    let mut story = Story::settled(Fleet::of("a b c").budget("maxInFlight = 1\ncountUnhealthy = true"));
+    ["a", "b", "c"].iter().for_each(|host| _ = story.health(host, Health::Failed(probe_fault())));
+    assert_eq!(story.alerts(), "unhealthy unhealthy unhealthy");
+    assert_eq!(story.push("v2").flying(), "a");
+    assert_eq!(story.finish().rollout("stable"), R::Terminal);
+}
+
+#[test]
+fn a_host_that_catches_up_takes_a_slot_like_any_other() {
+    let mut story = Story::settled(Fleet::of("a b c").budget("maxInFlight = 1"));
+    story.offline("a").offline("b").push("v2").finish();
+    assert_eq!(story.in_one_tick(|story| _ = story.online("a").online("b")).flying(), "a");
+    assert_eq!(story.converge("a").flying(), "b");
+}

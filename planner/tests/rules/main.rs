@@ -1,0 +1,23 @@
+//! The planner's promises, each told as a story about a small fleet.
+
+mod admission;
+mod budgets;
+mod channels;
+mod commands;
+mod dispatch;
+mod failures;
+mod fleet;
+mod reasons;
+mod releases;
+mod rollback;
+mod story;
+mod waves;
+
+use nixfleet_proto::{
+    HostState::*,
+    RolloutState as R,
+    report::{Decline, Fault, Health, Stage},
+    view::WhyCode as Code,
+};
+
+use self::{fleet::Fleet, story::Story};

@@ -1,0 +1,125 @@
+//! No dispatch passes a stop, a wave, an edge, a window or a budget.
+
+use std::collections::BTreeSet;
+
+use jiff::Timestamp;
+use nixfleet_proto::{
+    HostName, HostState, RolloutState,
+    log::{Aside, Dispatch, OrderKind, Presence},
+    report::Health,
+    window::Opening,
+};
+
+use super::books::{Books, Rollout};
+
+pub fn check(books: &Books, dispatch: &Dispatch, now: Timestamp) {
+    let rollout = books.rollout(&dispatch.rollout);
+    let holds = |promise: &str, is_kept: bool| {
+        assert!(is_kept, "{} is dispatched by {}, but {promise}", dispatch.host, dispatch.rollout);
+    };
+    match dispatch.order {
+        OrderKind::Activate { start_by, .. } => {
+            activation(books, rollout, &dispatch.host, [now, start_by], holds);
+        }
+        OrderKind::Revert { .. } => revert(books, rollout, &dispatch.host, holds),
+    }
+}
+
+fn activation(
+    books: &Books,
+    rollout: &Rollout,
+    name: &HostName,
+    [now, start_by]: [Timestamp; 2],
+    holds: impl Fn(&str, bool),
+) {
+    let (plan, host) = (&rollout.plan, &books.hosts[name]);
+    let planned = books.planned(&rollout.attempt, name);
+    let goes = [RolloutState::Active, RolloutState::Converging, RolloutState::Terminal];
+    holds("that has stopped", goes.contains(&rollout.state) && !rollout.rolled_back);
+    holds("it is already in flight, or silent", !books.has_slot(name));
+    holds("it is offline, or its clock is off", host.presence == Some(Presence::Online));
+    holds("it is held", !host.is_held() && rollout.members[name].aside.is_none());
+    let listed = books.in_force().hosts.get(name).filter(|listed| listed.key.is_some());
+    holds(
+        "it is not in that channel",
+        listed.is_some_and(|listed| listed.channel == plan.id.channel),
+    );
+    let target = (planned.closure.clone(), planned.probes_hash);
+    holds("that closure has failed on it", !host.failed_on.contains(&target));
+
+    let parts = books.releases.iter().filter_map(|release| release.channels.get(&plan.id.channel));
+    let mut proofs = parts.filter(|part| part.plan == *plan);
+    holds("the proof is stale", proofs.any(|part| now < start_by && start_by <= part.fresh_until));
+    if let Some(schedule) = planned.schedule.map(|index| &plan.schedules[index as usize]) {
+        let is_open = |until: Option<Timestamp>| until.is_none_or(|until| start_by <= until);
+        holds(
+            "its window is shut",
+            matches!(schedule.at(now), Opening::Open { until } if is_open(until)),
+        );
+    }
+
+    holds("its wave is not reached", planned.wave <= rollout.passed);
+    let asks = planned.wave == rollout.passed && plan.waves[planned.wave as usize].approval;
+    holds("its wave is not approved", !asks || rollout.approved.contains(&planned.wave));
+    for edge in plan.edges.iter().filter(|edge| edge.gated == *name) {
+        let gate = &rollout.members[&edge.gates];
+        let is_skipped = gate.aside == Some(Aside::Skipped) || books.hosts[&edge.gates].absent;
+        holds("a host gates it", gate.state == HostState::Converged || gate.left || is_skipped);
+    }
+    holds("a budget is full", has_room(books, rollout, name));
+    holds(
+        "too many of a wave have failed",
+        rollout.state == RolloutState::Terminal || !super::waves::has_excess(rollout),
+    );
+
+    let newer = books.rollouts.iter().rev().take_while(|other| other.attempt != rollout.attempt);
+    for newer in newer.filter(|newer| newer.plan.id.channel == plan.id.channel) {
+        let is_going = goes.contains(&newer.state) && !newer.rolled_back;
+        holds("a newer rollout is going", !is_going);
+        holds("a newer rollout has reached it", host.ordered_by.as_ref() != Some(&newer.attempt));
+    }
+}
+
+fn revert(books: &Books, rollout: &Rollout, name: &HostName, holds: impl Fn(&str, bool)) {
+    let goes = [RolloutState::Converging, RolloutState::Reverted];
+    holds("that is not being rolled back", rollout.rolled_back && goes.contains(&rollout.state));
+    let state = rollout.members[name].state;
+    holds("another rollout has it in flight", state.is_in_flight() || !books.has_slot(name));
+    let is_sick = matches!(books.hosts[name].health(), Health::Failed(_));
+    if state.is_in_flight() || state == HostState::Failed || is_sick {
+        return;
+    }
+    holds("a budget is full", has_room(books, rollout, name));
+    let wave = books.planned(&rollout.attempt, name).wave;
+    let later =
+        rollout.plan.hosts.iter().filter(|other| other.wave > wave).map(|other| &other.name);
+    let gated =
+        rollout.plan.edges.iter().filter(|edge| edge.gates == *name).map(|edge| &edge.gated);
+    let mut first = later.chain(gated);
+    holds(
+        "a later host is not back",
+        !first.any(|other| rollout.members[other].state.is_in_flight()),
+    );
+}
+
+/// In every budget of this rollout and of the live ones.
+fn has_room(books: &Books, rollout: &Rollout, name: &HostName) -> bool {
+    let binding = books.rollouts.iter().filter(|other| other.state.is_live()).chain([rollout]);
+    let budgets: Vec<_> = binding.flat_map(|binding| &binding.plan.budgets).collect();
+    budgets.iter().all(|budget| {
+        let equal = budgets.iter().filter(|other| other.selector == budget.selector);
+        let members: BTreeSet<_> = equal.flat_map(|equal| &equal.hosts).collect();
+        let is_down = |other: &HostName| {
+            let host = &books.hosts[other];
+            books.in_force().hosts.contains_key(other)
+                && (host.presence == Some(Presence::Offline)
+                    || matches!(host.health(), Health::Failed(_)))
+        };
+        let is_well = *books.hosts[name].health() == Health::Passing && !books.has_failed(name);
+        let counts = |other: &HostName| {
+            books.has_slot(other) || (budget.count_unhealthy && is_well && is_down(other))
+        };
+        let used = members.iter().filter(|other| counts(other)).count() as u32;
+        !members.contains(name) || used < budget.cap()
+    })
+}

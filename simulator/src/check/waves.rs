@@ -1,0 +1,104 @@
+//! No wave passes unproven, and no rollout goes on past its failures.
+
+use nixfleet_proto::{
+    Attempt, HostName, HostState, RolloutState,
+    log::{Aside, Presence},
+    report::Health,
+};
+
+use super::books::{Books, Rollout};
+
+pub fn check_pass(books: &Books, attempt: &Attempt, wave: u32) {
+    let rollout = books.rollout(attempt);
+    let holds = |promise: &str, is_kept: bool| {
+        assert!(is_kept, "wave {wave} of {attempt} passes, but {promise}");
+    };
+    holds("it is not the current one", wave == rollout.passed);
+    holds("the rollout has stopped", is_advancing(rollout) && !has_excess(rollout));
+
+    let planned: Vec<_> = rollout.plan.hosts.iter().filter(|host| host.wave == wave).collect();
+    let (mut healthy, mut deferred) = (0, 0);
+    for planned in planned.iter().filter(|planned| !rollout.members[&planned.name].left) {
+        let (host, member) = (&books.hosts[&planned.name], &rollout.members[&planned.name]);
+        let is_skipped = host.absent || member.aside == Some(Aside::Skipped);
+        let runs_target = host.runs(&planned.closure);
+        match member.state {
+            HostState::Activating | HostState::Soaking => holds("a host is in flight", false),
+            HostState::Pending => {
+                holds("a host is yet to go", is_excused(books, rollout, &planned.name))
+            }
+            HostState::Converged if runs_target && *host.health() == Health::Passing => {
+                healthy += 1
+            }
+            HostState::Converged => {
+                holds("a host's probes do not pass", is_skipped || !runs_target)
+            }
+            HostState::Deferred => deferred += u32::from(!is_skipped && !member.failed),
+            HostState::Failed | HostState::Reverted => {}
+        }
+    }
+    let terms = rollout.plan.waves[wave as usize];
+    holds("too few are healthy", healthy >= terms.min_healthy.min(planned.len() as u32));
+    holds("its only hosts are Deferred", deferred == 0 || healthy > 0);
+
+    let ahead = rollout.plan.hosts.iter().filter(|host| host.wave >= wave);
+    let mut ahead = ahead.map(|host| &rollout.members[&host.name]);
+    let guards = ahead.any(|member| member.state == HostState::Pending && !member.left);
+    let asks = terms.approval && guards && !planned.is_empty();
+    holds("it is not approved", !asks || rollout.approved.contains(&wave));
+}
+
+fn is_excused(books: &Books, rollout: &Rollout, name: &HostName) -> bool {
+    let host = &books.hosts[name];
+    let is_away = host.absent
+        || host.presence == Some(Presence::Offline)
+        || host.is_held()
+        || books.in_force().hosts[name].key.is_none();
+    rollout.members[name].aside.is_some()
+        || (!books.has_slot(name) && (is_away || is_stranded(rollout, name)))
+}
+
+fn is_stranded(rollout: &Rollout, name: &HostName) -> bool {
+    rollout.plan.edges.iter().filter(|edge| edge.gated == *name).any(|edge| {
+        let gate = &rollout.members[&edge.gates];
+        gate.failed || gate.aside == Some(Aside::Failed) || is_stranded(rollout, &edge.gates)
+    })
+}
+
+pub fn check_state(books: &Books, attempt: &Attempt, to: RolloutState) {
+    let rollout = books.rollout(attempt);
+    let has_flights = rollout.members.values().any(|member| member.state.is_in_flight());
+    let is_listed = books.in_force().channels.contains_key(&attempt.id.channel);
+    let is_sound = match to {
+        RolloutState::Terminal => {
+            rollout.passed as usize == rollout.plan.waves.len()
+                && !has_flights
+                && !has_excess(rollout)
+        }
+        RolloutState::Reverted => rollout.rolled_back && !has_flights,
+        RolloutState::Superseded => !is_listed || !has_flights,
+        RolloutState::Active => rollout.plan.violations.iter().all(|found| !found.blocking),
+        _ => true,
+    };
+    assert!(is_sound, "{attempt} must not be {to}");
+}
+
+pub fn check_failures(books: &Books) {
+    for rollout in books.rollouts.iter().filter(|rollout| is_advancing(rollout)) {
+        assert!(!has_excess(rollout), "{} goes on with too many failures", rollout.attempt);
+    }
+}
+
+fn is_advancing(rollout: &Rollout) -> bool {
+    matches!(rollout.state, RolloutState::Active | RolloutState::Converging) && !rollout.rolled_back
+}
+
+pub fn has_excess(rollout: &Rollout) -> bool {
+    (0..rollout.plan.waves.len() as u32).any(|wave| {
+        let hosts = rollout.plan.hosts.iter().filter(|host| host.wave == wave);
+        let members = hosts.map(|host| &rollout.members[&host.name]);
+        let failed =
+            members.filter(|member| member.failed && member.aside.is_none() && !member.left);
+        failed.count() as u32 > rollout.plan.policy.max_failures
+    })
+}

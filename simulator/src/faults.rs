@@ -1,0 +1,91 @@
+//! What goes wrong, at random, and the end of it.
+
+use nixfleet_agent_machine::Input;
+
+use crate::world::{HostEvent, MINUTE, SECOND, World};
+
+impl World {
+    pub fn strike(&mut self) {
+        let span = self.dice.pick(&[2 * SECOND, 20 * SECOND, 100 * SECOND, 5 * MINUTE]);
+        match self.dice.below(20) {
+            0..=3 => self.push_commit(),
+            4 => self.push_earlier_commit(),
+            5 => match self.dice.below(4) {
+                0 => self.push_rearranged(),
+                1 => self.serve_old_release(),
+                2 => self.ci.is_down = !self.ci.is_down,
+                _ => self.sign(),
+            },
+            6..=11 => self.command_at_random(),
+            12 => self.break_bus(span),
+            13 => self.crash_control(span),
+            _ => {
+                let index = self.dice.below(self.hosts.len());
+                self.strike_host(index, span);
+            }
+        }
+    }
+
+    fn strike_host(&mut self, index: usize, span: i64) {
+        let host = &mut self.hosts[index];
+        let ailment = match self.dice.below(12) {
+            0..=2 => return self.power_off(index, span),
+            3 => return self.crash_agent(index, span),
+            4 => return self.wipe(index),
+            5 => return self.drift(index),
+            6 | 7 => {
+                host.cut_off = true;
+                "is cut off"
+            }
+            8 => {
+                host.held = true;
+                "is held by its owner"
+            }
+            9 => {
+                host.clock_ahead = self.dice.pick(&[-3600, -45, 45, 600]) * SECOND;
+                self.checker.host_is_unreliable(&host.name, host.clock_ahead.abs() > 60 * SECOND);
+                "has a wrong clock"
+            }
+            _ => {
+                host.sick = true;
+                "is sick"
+            }
+        };
+        self.say(format_args!("h{index} {ailment} for {}s", span / SECOND));
+        self.give(index, Input::Wake);
+        self.later(index, span, HostEvent::Recovers);
+    }
+
+    fn wipe(&mut self, index: usize) {
+        self.say(format_args!("h{index} loses its state folder"));
+        self.crash_agent(index, SECOND);
+        let host = &mut self.hosts[index];
+        host.disk = Default::default();
+        host.outbox.clear();
+        // The worker of a job holds the host's lock, so none of the new agent can overlap it.
+        host.jobs.clear();
+        host.boots += 1;
+        self.checker.host_is_unreliable(&host.name, true);
+    }
+
+    /// Someone switches the host by hand.
+    fn drift(&mut self, index: usize) {
+        let host = &mut self.hosts[index];
+        let kernel = host.running.as_str().rsplit('-').next().unwrap_or_default();
+        host.running = format!("by-hand-{kernel}").parse().expect("a valid closure");
+        (host.boot_default, host.next_boot) = (host.running.clone(), None);
+        self.say(format_args!("h{index} is switched by hand"));
+        self.give(index, Input::Wake);
+    }
+
+    pub fn calm(&mut self) {
+        (self.stormy, self.ci.is_down) = (false, false);
+        self.restore_bus();
+        self.start_control();
+        for index in 0..self.hosts.len() {
+            self.boot(index);
+            self.start_agent(index);
+            self.recover(index);
+        }
+    }
+}

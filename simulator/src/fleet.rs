@@ -1,0 +1,235 @@
+//! Makes up fleet files, and the changes that people push to them.
+//!
+//! A closure's name says how it behaves on a host: see `jobs.rs`.
+
+use std::sync::LazyLock;
+
+use nixfleet_proto::{HostName, Identity};
+use serde_json::{Value, json};
+
+use crate::dice::Dice;
+
+pub const MOST_HOSTS: usize = 9;
+/// The last is the operator's.
+pub static IDENTITIES: LazyLock<Vec<Identity>> =
+    LazyLock::new(|| (1..=MOST_HOSTS as u8 + 1).map(|n| Identity::from_seed(&[n; 32])).collect());
+static KEYS: LazyLock<Vec<String>> =
+    LazyLock::new(|| IDENTITIES.iter().map(|key| key.public().to_string()).collect());
+
+const FLAWS: [&str; 8] =
+    ["bad", "bad", "late", "broken", "firewall", "lethal", "missing", "sticky"];
+
+pub fn host_name(index: usize) -> HostName {
+    format!("h{index}").parse().expect("a valid name")
+}
+
+pub fn host_index(name: &HostName) -> usize {
+    name.as_str()[1..].parse().expect("a name that this module made")
+}
+
+#[derive(Clone)]
+pub struct Fleet {
+    pub version: u32,
+    pub hosts: Vec<Host>,
+    channels: Vec<Value>,
+    policies: Vec<Value>,
+    channel_edges: Vec<(usize, usize)>,
+    edges: Vec<(usize, usize)>,
+    budgets: Vec<Value>,
+    probe: u32,
+}
+
+#[derive(Clone)]
+pub struct Host {
+    pub listed: bool,
+    pub enrolled: bool,
+    channel: usize,
+    wave: usize,
+    tags: Vec<&'static str>,
+    pub closure: String,
+    kernel: u32,
+    has_windows: bool,
+    compliant: bool,
+}
+
+impl Fleet {
+    pub fn new(dice: &mut Dice) -> Self {
+        let channels = dice.pick(&[1, 1, 1, 2, 2, 3]);
+        let count = dice.pick(&[1, 2, 3, 3, 4, 4, 5, 6, MOST_HOSTS]);
+        let host = |dice: &mut Dice| Host {
+            listed: dice.percent(95),
+            enrolled: dice.percent(97),
+            channel: dice.below(channels),
+            wave: dice.below(3),
+            tags: ["a", "b"].into_iter().filter(|_| dice.percent(50)).collect(),
+            closure: "v0-k0".into(),
+            kernel: 0,
+            has_windows: dice.percent(8),
+            compliant: true,
+        };
+        let pairs = |count: usize| (0..count).flat_map(|later| (0..later).map(move |i| (i, later)));
+        let mut fleet = Self {
+            version: 0,
+            hosts: (0..count).map(|_| host(dice)).collect(),
+            channels: (0..channels).map(|index| channel(dice, index)).collect(),
+            policies: (0..channels).map(|_| policy(dice)).collect(),
+            channel_edges: pairs(channels).filter(|_| dice.percent(60)).collect(),
+            edges: pairs(count).filter(|_| dice.percent(20)).collect(),
+            budgets: (0..dice.below(3)).map(|_| budget(dice)).collect(),
+            probe: 0,
+        };
+        fleet.hosts[0].listed = true;
+        fleet
+    }
+
+    /// A new commit, which changes some hosts and sometimes breaks them.
+    pub fn commit(&mut self, dice: &mut Dice, version: u32) {
+        self.version = version;
+        let flaw = dice.percent(35).then(|| dice.pick(&FLAWS));
+        let (changed, flawed) = (dice.pick(&[100, 100, 60]), dice.pick(&[100, 40]));
+        let new_kernel = dice.percent(15);
+        for host in &mut self.hosts {
+            host.compliant = true;
+            if dice.percent(changed) {
+                host.kernel += u32::from(new_kernel && dice.percent(70));
+                let flaw = flaw.filter(|_| dice.percent(flawed)).unwrap_or("good");
+                host.closure = format!("v{version}-{flaw}-k{}", host.kernel);
+            }
+        }
+        if dice.percent(30) {
+            self.rearrange(dice);
+        }
+    }
+
+    /// A change to anything but closures.
+    pub fn rearrange(&mut self, dice: &mut Dice) {
+        let (index, channel) = (dice.below(self.hosts.len()), dice.below(self.channels.len()));
+        let host = &mut self.hosts[index];
+        match dice.below(8) {
+            0 => host.listed = !host.listed || index == 0,
+            1 => host.channel = channel,
+            2 => host.wave = dice.below(3),
+            3 => host.enrolled = !host.enrolled,
+            4 => host.compliant = false,
+            5 => self.probe += 1,
+            6 => self.policies[channel] = policy(dice),
+            _ => self.budgets = (0..dice.below(3)).map(|_| budget(dice)).collect(),
+        }
+    }
+
+    /// A commit that works on every host.
+    pub fn mend(&mut self, version: u32) {
+        self.version = version;
+        for host in &mut self.hosts {
+            host.closure = format!("v{version}-good-k{}", host.kernel);
+            (host.enrolled, host.compliant) = (true, true);
+        }
+        // A sick host of a late wave would keep a healthy canary out of such a budget for good.
+        self.budgets.iter_mut().for_each(|budget| budget["countUnhealthy"] = json!(false));
+    }
+
+    pub fn text(&self) -> String {
+        let listed = self.hosts.iter().enumerate().filter(|(_, host)| host.listed);
+        let edges = self.edges.iter().filter_map(|&(one, other)| {
+            let [first, second] = [one, other].map(|index| &self.hosts[index]);
+            let is_valid = first.listed && second.listed && first.channel == second.channel;
+            let (gates, gated) =
+                if first.wave <= second.wave { (one, other) } else { (other, one) };
+            is_valid.then(|| json!({ "gates": host_name(gates), "gated": host_name(gated) }))
+        });
+        let channel_edges = self.channel_edges.iter().map(|(before, after)| {
+            json!({ "before": format!("c{before}"), "after": format!("c{after}") })
+        });
+        let named = |prefix: &str, values: &[Value]| -> Value {
+            values
+                .iter()
+                .enumerate()
+                .map(|(i, value)| (format!("{prefix}{i}"), value.clone()))
+                .collect()
+        };
+        json!({
+            "operators": { "ops": { "pubkey": KEYS[MOST_HOSTS], "roles": ["admin"] } },
+            "hosts": listed.map(|(i, host)| (format!("h{i}"), host.value(i))).collect::<Value>(),
+            "channels": named("c", &self.channels),
+            "rolloutPolicies": named("p", &self.policies),
+            "healthChecks": { "up": {
+                "kind": "exec", "command": [format!("probe-{}", self.probe)], "intervalSeconds": 30,
+            } },
+            "controls": { "safe": {
+                "type": "static", "frameworks": ["f"], "required": true, "fact": "safe", "equals": true,
+            } },
+            "edges": edges.collect::<Value>(),
+            "channelEdges": channel_edges.collect::<Value>(),
+            "disruptionBudgets": self.budgets,
+        })
+        .to_string()
+    }
+}
+
+impl Host {
+    fn value(&self, index: usize) -> Value {
+        let tags = self.tags.iter().map(|tag| tag.to_string()).chain([format!("w{}", self.wave)]);
+        let mut value = json!({
+            "channel": format!("c{}", self.channel),
+            "tags": tags.collect::<Value>(),
+            "closureHash": self.closure,
+            "facts": { "safe": self.compliant },
+        });
+        if self.enrolled {
+            value["pubkey"] = json!(KEYS[index]);
+        }
+        if self.has_windows {
+            let spans = [("00:02", "00:03"), ("00:10", "00:14"), ("00:30", "23:59")];
+            let window = |(start, end)| json!({ "start": start, "end": end, "timezone": "UTC" });
+            value["windows"] = spans.map(window).into();
+        }
+        value
+    }
+}
+
+fn channel(dice: &mut Dice, index: usize) -> Value {
+    json!({
+        "rolloutPolicy": format!("p{index}"),
+        "signingIntervalMinutes": 4,
+        "freshnessWindow": dice.pick(&[10, 600, 600, 600]),
+        "onDrift": dice.pick(&["report", "correct"]),
+        "compliance": { "frameworks": ["f"], "mode": "enforce" },
+    })
+}
+
+fn policy(dice: &mut Dice) -> Value {
+    let wave = |wave: usize| {
+        json!({
+            "selector": { "tags": [format!("w{wave}")] },
+            "soakSeconds": dice.pick(&[0, 20, 90]),
+            "minHealthy": dice.pick(&[0, 0, 1]),
+            "approval": dice.percent(10),
+        })
+    };
+    let waves: Value = (0..3).map(wave).collect();
+    let mut policy = json!({
+        "waves": waves,
+        "onHealthFailure": dice.pick(&["halt", "rollback-and-halt"]),
+        "healthGate": { "maxFailures": dice.pick(&[0, 0, 0, 1]), "failAfterSeconds": dice.pick(&[1, 40]) },
+        "activateSeconds": 60,
+        "confirmSeconds": 30,
+        "stallMinutes": 6,
+        "reboot": dice.pick(&["manual", "auto"]),
+    });
+    if dice.percent(25) {
+        policy["maxDownloads"] = json!(dice.between(1..=2));
+    }
+    policy
+}
+
+fn budget(dice: &mut Dice) -> Value {
+    let selectors =
+        [json!({ "all": true }), json!({ "tags": ["a"] }), json!({ "not": { "tags": ["b"] } })];
+    let mut budget =
+        json!({ "selector": dice.pick(&selectors), "countUnhealthy": dice.percent(20) });
+    match dice.percent(70) {
+        true => budget["maxInFlight"] = json!(dice.pick(&[1, 1, 2])),
+        false => budget["maxInFlightPct"] = json!(dice.pick(&[10, 34, 50])),
+    }
+    budget
+}

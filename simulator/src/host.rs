@@ -1,0 +1,215 @@
+//! A machine, and the driver of the real agent state machine on it.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
+
+use nixfleet_agent_machine::{self as agent, Effect, Input, JobId, Machine, Outcome};
+use nixfleet_proto::{Closure, FleetName, HostName, report::Report};
+
+use crate::{
+    fleet::host_name,
+    operator::trust,
+    world::{Event, HostEvent, SECOND, World, instant},
+};
+
+pub struct Host {
+    pub name: HostName,
+    pub powered: bool,
+    pub boots: u64,
+    pub booted_at: i64,
+    pub running: Closure,
+    pub running_since: i64,
+    pub boot_default: Closure,
+    pub next_boot: Option<Closure>,
+    pub held: bool,
+    pub sick: bool,
+    pub cut_off: bool,
+    pub clock_ahead: i64,
+    /// Each job of this boot, with its outcome once it has one.
+    pub jobs: BTreeMap<JobId, Option<Outcome>>,
+
+    pub agent: Option<Machine>,
+    /// Counts the agent's starts.
+    pub process: u64,
+    pub disk: agent::State,
+    pub outbox: VecDeque<Report>,
+    pub connected: bool,
+    pub is_connecting: bool,
+    pub is_flushing: bool,
+    wake_at: Option<i64>,
+}
+
+impl Host {
+    pub fn new(index: usize) -> Self {
+        let first: Closure = "v0-k0".parse().expect("a valid closure");
+        Self {
+            name: host_name(index),
+            powered: false,
+            boots: 0,
+            booted_at: 0,
+            running: first.clone(),
+            running_since: 0,
+            boot_default: first,
+            next_boot: None,
+            held: false,
+            sick: false,
+            cut_off: false,
+            clock_ahead: 0,
+            jobs: BTreeMap::new(),
+            agent: None,
+            process: 0,
+            disk: agent::State::default(),
+            outbox: VecDeque::new(),
+            connected: false,
+            is_connecting: false,
+            is_flushing: false,
+            wake_at: None,
+        }
+    }
+
+    pub fn uptime(&self, now: i64) -> Duration {
+        Duration::from_millis((now - self.booted_at) as u64)
+    }
+}
+
+impl World {
+    pub fn later(&mut self, index: usize, delay: i64, event: HostEvent) {
+        self.schedule(delay, Event::Host(index, event));
+    }
+
+    pub fn on_host(&mut self, index: usize, event: HostEvent) {
+        let host = &mut self.hosts[index];
+        match event {
+            HostEvent::Input(process, input) if process == host.process => self.give(index, input),
+            HostEvent::Wake if host.wake_at == Some(self.now) => {
+                host.wake_at = None;
+                self.give(index, Input::Wake);
+            }
+            HostEvent::Intent(intent) if host.connected => self.give(index, Input::Intent(intent)),
+            HostEvent::JobEnds(boot, job) if boot == host.boots && host.powered => {
+                self.end_job(index, &job);
+            }
+            HostEvent::Heartbeat => {
+                self.heartbeat(index);
+                self.later(index, 30 * SECOND, HostEvent::Heartbeat);
+            }
+            HostEvent::Connect => self.connect(index),
+            HostEvent::Flush => self.flush(index),
+            HostEvent::AgentStarts => self.start_agent(index),
+            HostEvent::Boots => self.boot(index),
+            HostEvent::PowersOff => self.power_off(index, 25 * SECOND),
+            HostEvent::Dies(span) if self.stormy => self.power_off(index, span),
+            HostEvent::Recovers => self.recover(index),
+            _ => {}
+        }
+    }
+
+    pub fn boot(&mut self, index: usize) {
+        let host = &mut self.hosts[index];
+        if host.powered {
+            return;
+        }
+        (host.powered, host.booted_at) = (true, self.now - 10 * SECOND);
+        host.boots += 1;
+        host.jobs.clear();
+        let closure = host.next_boot.take().unwrap_or_else(|| host.boot_default.clone());
+        if host.boots == 1 {
+            let phase = self.dice.between(0..=30 * SECOND);
+            self.later(index, phase, HostEvent::Heartbeat);
+        }
+        self.say(format_args!("h{index} boots into {closure}"));
+        self.enter(index, closure);
+        self.start_agent(index);
+    }
+
+    pub fn power_off(&mut self, index: usize, span: i64) {
+        self.say(format_args!("h{index} is off for {}s", span / SECOND));
+        self.stop_agent(index);
+        self.hosts[index].powered = false;
+        self.later(index, span, HostEvent::Boots);
+    }
+
+    pub fn start_agent(&mut self, index: usize) {
+        let host = &mut self.hosts[index];
+        if host.powered && host.agent.is_none() {
+            let (name, state) = (host.name.clone(), host.disk.clone());
+            host.agent = Some(Machine::new(FleetName::default(), name, trust(), state));
+            self.give(index, Input::Wake);
+            self.reconnect(index);
+        }
+    }
+
+    pub fn stop_agent(&mut self, index: usize) {
+        let host = &mut self.hosts[index];
+        (host.agent, host.wake_at, host.connected) = (None, None, false);
+        host.process += 1;
+    }
+
+    pub fn crash_agent(&mut self, index: usize, span: i64) {
+        self.say(format_args!("h{index}'s agent is down for {}s", span / SECOND));
+        self.stop_agent(index);
+        self.later(index, span, HostEvent::AgentStarts);
+    }
+
+    /// Ends what ails the host, short of a bad closure.
+    pub fn recover(&mut self, index: usize) {
+        self.say(format_args!("h{index} recovers"));
+        let host = &mut self.hosts[index];
+        (host.held, host.sick, host.cut_off, host.clock_ahead) = (false, false, false, 0);
+        self.give(index, Input::Wake);
+    }
+
+    /// Has the agent get `input` in a moment, unless it is restarted first.
+    pub fn post(&mut self, index: usize, delay: i64, input: Input) {
+        self.later(index, delay, HostEvent::Input(self.hosts[index].process, input));
+    }
+
+    pub fn give(&mut self, index: usize, input: Input) {
+        let (now, host) = (self.now, &mut self.hosts[index]);
+        let world = agent::World {
+            wall: instant(now + host.clock_ahead),
+            uptime: host.uptime(now),
+            boot: host.boots.to_string().into(),
+            running: Some(host.running.clone()),
+            held: host.held,
+        };
+        let Some(machine) = &mut host.agent else { return };
+        let output = machine.step(&world, input);
+        let saved = output.save.then(|| machine.state().clone());
+
+        // A crash loses the step whole, or only its effects.
+        let crashes = saved.is_some() && self.mishap(1);
+        if let Some(saved) = saved.filter(|_| !crashes || self.dice.percent(50)) {
+            self.hosts[index].disk = saved;
+        }
+        if crashes {
+            return self.crash_agent(index, SECOND);
+        }
+        let wake_at = output.wake_at.map(|at| self.hosts[index].booted_at + at.as_millis() as i64);
+        let wake_at = wake_at.map(|at| at.max(now + 1));
+        if std::mem::replace(&mut self.hosts[index].wake_at, wake_at) != wake_at
+            && let Some(at) = wake_at
+        {
+            self.later(index, at - now, HostEvent::Wake);
+        }
+        output.effects.into_iter().for_each(|effect| self.carry_out(index, effect));
+    }
+
+    fn carry_out(&mut self, index: usize, effect: Effect) {
+        match effect {
+            Effect::Run(job) => self.start_job(index, job),
+            Effect::Probe(id, _) | Effect::CheckUnits { id, .. } => {
+                let failure = self.is_unwell(index).then(|| "down".into());
+                self.post(index, 10, Input::Probed(id, failure));
+            }
+            Effect::Reconnect => self.reconnect(index),
+            Effect::Report(report) => {
+                self.hosts[index].outbox.push_back(*report);
+                self.flush_soon(index, 5);
+            }
+            Effect::Keep(_) => {}
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! CI and the people: releases and commands.
+
+use std::sync::{Arc, LazyLock};
+
+use ed25519_dalek::SigningKey;
+use nixfleet_manifests::{Algorithm, PublicKey, Trust, VerifiedRelease, sign_fleet};
+use nixfleet_planner::View;
+use nixfleet_proto::{
+    Digest, FleetName, Signed, Version,
+    command::{Action, Command},
+    time::after,
+    view::WhyCode,
+};
+
+use crate::{
+    fleet::{Fleet, IDENTITIES, MOST_HOSTS, host_index, host_name},
+    world::{Event, MINUTE, SECOND, World},
+};
+
+static KEY: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::from_bytes(&[0xc1; 32]));
+static TRUST: LazyLock<Trust> = LazyLock::new(|| {
+    let key = PublicKey::from_bytes(Algorithm::Ed25519, KEY.verifying_key().as_bytes());
+    Trust::of(key.expect("a valid key"))
+});
+
+pub fn trust() -> Trust {
+    TRUST.clone()
+}
+
+pub struct Ci {
+    pub fleet: Fleet,
+    pub is_down: bool,
+    history: Vec<Fleet>,
+    signed: Vec<Arc<VerifiedRelease>>,
+}
+
+impl Ci {
+    pub fn new(fleet: Fleet) -> Self {
+        Self { fleet, is_down: false, history: Vec::new(), signed: Vec::new() }
+    }
+}
+
+impl World {
+    pub fn push_commit(&mut self) {
+        self.ci.fleet.commit(&mut self.dice, self.ci.history.len() as u32 + 1);
+        self.ci.history.push(self.ci.fleet.clone());
+        self.sign();
+    }
+
+    pub fn push_earlier_commit(&mut self) {
+        self.ci.fleet = self.dice.pick(&self.ci.history);
+        self.sign();
+    }
+
+    /// Another plan under the same ref.
+    pub fn push_rearranged(&mut self) {
+        self.ci.fleet.rearrange(&mut self.dice);
+        self.sign();
+    }
+
+    pub fn push_mended(&mut self) {
+        self.ci.fleet.mend(self.ci.history.len() as u32 + 1);
+        self.sign();
+    }
+
+    pub fn serve_old_release(&mut self) {
+        self.control.source.push_back(self.dice.pick(&self.ci.signed));
+        self.tick_soon();
+    }
+
+    /// CI's schedule. Signing is dear, so it is left out while every proof is far from stale.
+    pub fn resign(&mut self) {
+        let soon = after(self.wall(), 7 * 60);
+        let last = self.ci.signed.last().map(|last| last.release());
+        let is_due =
+            last.is_some_and(|last| last.channels.values().any(|part| part.fresh_until < soon));
+        if is_due && !self.ci.is_down {
+            self.sign();
+        }
+        self.schedule(4 * MINUTE, Event::Resign);
+    }
+
+    pub fn sign(&mut self) {
+        let last = self.ci.signed.last().map(|last| after(last.release().signed_at, 1));
+        let signed_at = self.wall().max(last.unwrap_or_default());
+        let (text, version) = (self.ci.fleet.text(), self.ci.fleet.version);
+        self.say(format_args!("CI signs r{version}: {text}"));
+        let channel_ref = format!("r{version}").parse().expect("a valid ref");
+        let release = sign_fleet(&text, &channel_ref, signed_at, &*KEY);
+        let release =
+            Arc::new(release.unwrap_or_else(|error| panic!("the fleet is refused: {error}")));
+        self.checker.ci_signs(release.release());
+        self.ci.signed.push(release.clone());
+        self.control.source.push_back(release);
+        self.tick_soon();
+    }
+
+    pub fn command(&mut self, action: Action) {
+        self.say(format_args!("the operator runs `{action}`"));
+        let identity = &IDENTITIES[MOST_HOSTS];
+        let command = Command {
+            version: Version,
+            fleet: FleetName::default(),
+            key: identity.public(),
+            nonce: Digest::of(self.bus.commands.len().to_le_bytes()),
+            expires_at: after(self.wall(), 120),
+            action,
+            reason: None,
+        };
+        let command = Signed::new(command, identity);
+        if self.bus.is_up {
+            let copies = if self.mishap(10) { 2 } else { 1 };
+            self.bus.commands.extend(std::iter::repeat_n(command, copies));
+            self.tick_soon();
+        }
+    }
+
+    pub fn command_at_random(&mut self) {
+        let view = View::new(&self.control.state, self.wall());
+        let channels = view.status().channels;
+        let current =
+            channels.iter().flat_map(|channel| &channel.rollout).map(|last| last.id.clone());
+        let queued =
+            channels.iter().flat_map(|channel| &channel.queued).map(|next| next.id.clone());
+        let mut ids: Vec<_> = current.chain(queued).collect();
+        if self.dice.percent(15) {
+            ids.extend(view.rollouts().into_iter().map(|rollout| rollout.id));
+        }
+        if ids.is_empty() {
+            return;
+        }
+        let (id, host) = (self.dice.pick(&ids), host_name(self.dice.below(self.hosts.len())));
+        for _ in 0..self.dice.pick(&[1, 1, 1, 2]) {
+            let action = match self.dice.below(14) {
+                0 => Action::Pause(id.clone()),
+                1 => Action::Cancel(id.clone()),
+                2 | 3 => Action::Rollback(id.clone()),
+                4..=6 => Action::Resume { rollout: id.clone(), skip_failed: self.dice.percent(30) },
+                7 | 8 => Action::Approve(id.clone()),
+                9 => Action::Hold(host.clone()),
+                10 => Action::Unhold(host.clone()),
+                11 | 12 => Action::Skip(host.clone()),
+                _ => Action::Nudge,
+            };
+            self.command(action);
+        }
+    }
+
+    /// Does what `why` and the alerts ask of a person, short of trying a bad release again.
+    pub fn help(&mut self) {
+        let view = View::new(&self.control.state, self.wall());
+        let (mut actions, mut reboots) = (Vec::new(), Vec::new());
+        for alert in view.alerts() {
+            match (alert.kind.as_str(), alert.rollout, alert.host) {
+                ("approval", Some(id), _) => actions.push(Action::Approve(id)),
+                ("halted", Some(id), _) if alert.message.as_str().contains("paused") => {
+                    actions.push(Action::Resume { rollout: id, skip_failed: false });
+                }
+                _ => {}
+            }
+        }
+        for host in view.hosts() {
+            let index = host_index(&host.name);
+            match view.why(&host.name).expect("the host is listed").code {
+                WhyCode::Held => actions.push(Action::Unhold(host.name)),
+                WhyCode::NeedsReboot => reboots.push(index),
+                // An agent that has lost its state cannot know that it must go back.
+                WhyCode::Offline if self.runs(index, "firewall") => reboots.push(index),
+                _ => {}
+            }
+        }
+        actions.into_iter().for_each(|action| self.command(action));
+        reboots.into_iter().for_each(|index| self.power_off(index, 20 * SECOND));
+    }
+}

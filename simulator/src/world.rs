@@ -1,0 +1,183 @@
+//! The clock, the queue of things to come, and the three phases of a run.
+
+use std::{collections::BTreeMap, fmt::Display};
+
+use jiff::{SignedDuration, Timestamp};
+use nixfleet_agent_machine::{Input, Job};
+use nixfleet_proto::intent::Intent;
+
+use crate::{
+    Tally, check::Checker, control::Control, dice::Dice, fleet::Fleet, host::Host, network::Bus,
+    operator::Ci,
+};
+
+/// Times and spans are in milliseconds.
+pub const SECOND: i64 = 1000;
+pub const MINUTE: i64 = 60 * SECOND;
+
+pub struct World {
+    pub now: i64,
+    pub dice: Dice,
+    /// Whether messages get lost and things break by chance.
+    pub stormy: bool,
+    pub ci: Ci,
+    pub hosts: Vec<Host>,
+    pub bus: Bus,
+    pub control: Control,
+    pub checker: Checker,
+    pub tally: Tally,
+    pub trace: bool,
+    queue: BTreeMap<(i64, u64), Event>,
+    scheduled: u64,
+}
+
+pub enum Event {
+    Fault,
+    Tick,
+    /// A tick that no deadline or message asked for.
+    IdleTick,
+    Resign,
+    ControlStarts,
+    BusReturns,
+    Host(usize, HostEvent),
+}
+
+pub enum HostEvent {
+    /// For the agent's process of this number only.
+    Input(u64, Input),
+    Wake,
+    Heartbeat,
+    Connect,
+    Flush,
+    Intent(Box<Intent>),
+    /// On the boot of this number.
+    JobEnds(u64, Job),
+    AgentStarts,
+    Boots,
+    PowersOff,
+    /// For so long.
+    Dies(i64),
+    Recovers,
+}
+
+pub fn instant(millis: i64) -> Timestamp {
+    Timestamp::constant(1_767_225_600, 0) + SignedDuration::from_millis(millis)
+}
+
+/// The first millisecond that is not before `at`.
+pub fn millis(at: Timestamp) -> i64 {
+    ((at.duration_since(instant(0)).as_nanos() + 999_999) / 1_000_000) as i64
+}
+
+impl World {
+    pub fn new(seed: u64, trace: bool) -> Self {
+        let mut dice = Dice::new(seed);
+        let fleet = Fleet::new(&mut dice);
+        Self {
+            now: 0,
+            stormy: true,
+            hosts: (0..fleet.hosts.len()).map(Host::new).collect(),
+            ci: Ci::new(fleet),
+            // Real signatures on reports take most of the time, so few seeds have them.
+            bus: Bus::new(seed.is_multiple_of(32)),
+            control: Control::new(),
+            checker: Checker::default(),
+            tally: Tally::new(),
+            dice,
+            trace,
+            queue: BTreeMap::new(),
+            scheduled: 0,
+        }
+    }
+
+    pub fn run(mut self) -> Tally {
+        self.start_control();
+        (0..self.hosts.len()).for_each(|index| self.boot(index));
+        self.push_commit();
+        self.schedule(4 * MINUTE, Event::Resign);
+        let storm = self.dice.between(3 * MINUTE..=15 * MINUTE);
+        for _ in 0..self.dice.between(2..=24) {
+            let at = self.dice.between(0..=storm);
+            self.schedule(at, Event::Fault);
+            let at = self.dice.between(0..=storm);
+            self.schedule(at, Event::IdleTick);
+        }
+        self.run_for(storm);
+
+        self.say("--- the faults end");
+        self.calm();
+        self.run_until("every rollout ends, or waits for a named cause", Self::unrest);
+
+        self.say("--- a good release is pushed");
+        self.push_mended();
+        self.run_until("a good release reaches every host", |world| {
+            world.help();
+            world.laggard()
+        });
+        self.check_refold();
+        self.tally
+    }
+
+    /// Runs until `obstacle` has found none twice in a row.
+    fn run_until(&mut self, promise: &str, obstacle: impl Fn(&mut Self) -> Option<String>) {
+        let (deadline, mut was_clear) = (self.now + 240 * MINUTE, false);
+        loop {
+            self.run_for(45 * SECOND);
+            match obstacle(self) {
+                None if was_clear => return,
+                None => was_clear = true,
+                Some(found) => {
+                    assert!(self.now < deadline, "{promise}, but: {found}");
+                    was_clear = false;
+                }
+            }
+        }
+    }
+
+    fn run_for(&mut self, span: i64) {
+        let (end, mut count) = (self.now + span, 0);
+        while let Some(next) = self.queue.first_entry().filter(|next| next.key().0 <= end) {
+            let ((at, _), event) = next.remove_entry();
+            self.now = at;
+            count += 1;
+            assert!(count < 200_000, "something never rests");
+            match event {
+                Event::Fault => self.strike(),
+                Event::Tick => self.tick_if_due(),
+                Event::IdleTick => self.check_idle(),
+                Event::Resign => self.resign(),
+                Event::ControlStarts => self.start_control(),
+                Event::BusReturns => self.restore_bus(),
+                Event::Host(index, event) => self.on_host(index, event),
+            }
+        }
+        self.now = end;
+    }
+
+    pub fn schedule(&mut self, delay: i64, event: Event) {
+        self.scheduled += 1;
+        self.queue.insert((self.now + delay.max(0), self.scheduled), event);
+    }
+
+    pub fn wall(&self) -> Timestamp {
+        instant(self.now)
+    }
+
+    /// Whether something goes wrong by chance.
+    pub fn mishap(&mut self, percent: u32) -> bool {
+        self.stormy && self.dice.percent(percent)
+    }
+
+    pub fn count(&mut self, what: &str) {
+        match self.tally.get_mut(what) {
+            Some(count) => *count += 1,
+            None => drop(self.tally.insert(what.to_owned(), 1)),
+        }
+    }
+
+    pub fn say(&self, what: impl Display) {
+        if self.trace {
+            println!("{:9.3}  {what}", self.now as f64 / 1000.0);
+        }
+    }
+}
