@@ -4,6 +4,7 @@ export PATH := $(CURDIR)/.tools:$(PATH)
 # The end-to-end tests mostly wait for other processes.
 export RUST_TEST_THREADS ?= 4
 
+.PHONY: simulate bench-planner
 .PHONY: build demo dist test test-vm lint nats-server nix bench-agent bench-release
 
 build:
@@ -43,6 +44,14 @@ nix:
 bench-agent: nats-server
 	cargo build --release --locked --bins
 	sh scripts/bench-agent.sh "$${CARGO_TARGET_DIR:-target}/release"
+
+bench-planner:
+	cargo bench --locked -p nixfleet-planner --bench tick
+
+# `make simulate ARGS='--from 500000 --seeds 1000'`; a failure prints its seed.
+simulate: ARGS ?= --seeds 100000
+simulate:
+	cargo run --locked --profile sim -p nixfleet-simulator -- $(ARGS)
 
 bench-release:
 	cargo bench --locked -p nixfleet-ci-signer --bench release

@@ -12,6 +12,7 @@ mod commands;
 mod events;
 mod explain;
 mod fold;
+pub mod forecast;
 mod gates;
 mod intent;
 mod listener;

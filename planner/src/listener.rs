@@ -88,7 +88,8 @@ impl Listener {
                     .or_insert(Heard { at: now, presence: None }),
             };
             let presence = match now < self.overdue_at(heard, since) {
-                true => news(host, &heard),
+                // A heartbeat from before an outage says nothing of now.
+                true => news(host, &heard).filter(|_| now < self.overdue_at(heard, heard.at)),
                 false => (!host.is_offline()).then_some(Presence::Offline),
             };
             facts.extend(
@@ -134,7 +135,6 @@ fn news(host: &Host, heard: &Heard) -> Option<Presence> {
         std::mem::discriminant(&logged) == std::mem::discriminant(&heard)
     };
     heard.presence.filter(|presence| match host.presence {
-        Some(Presence::Offline) => heard.at >= host.presence_since,
         Some(logged) => !is_same_kind(logged, *presence),
         None => true,
     })

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use nixfleet_agent_machine::Input;
-use nixfleet_proto::{Signature, Signed, command::Command, intent::Intent, report::Report};
+use nixfleet_planner::forecast::unsigned;
+use nixfleet_proto::{Signed, command::Command, intent::Intent, report::Report};
 
 use crate::{
     fleet::IDENTITIES,
@@ -99,7 +100,7 @@ impl World {
             self.say(format_args!("h{index} reports {:?}, {:?}", report.work, report.health));
             self.bus.reports.push(match self.bus.signs_reports {
                 true => Signed::new(report, &IDENTITIES[index]),
-                false => Signed::with(report, |_| Signature([0; 64])),
+                false => unsigned(report),
             });
             self.tick_soon();
             if !self.mishap(4) {

@@ -89,7 +89,11 @@ pub(crate) struct Fold<'a> {
 }
 
 impl<'a> Fold<'a> {
-    pub fn new(state: State, releases: &'a Releases, now: Timestamp) -> Self {
+    pub fn new(mut state: State, releases: &'a Releases, now: Timestamp) -> Self {
+        if now < state.at {
+            // The clock was set back, so a grace that it granted would last far too long.
+            state.grace_until = state.grace_until.min(now);
+        }
         Self { state, now, releases, intents: Vec::new() }
     }
 

@@ -20,7 +20,7 @@ use nixfleet_proto::{
     intent::Epoch,
     log::{Alert, ReadPositions, SourceProblem, Step},
     plan::{PlannedHost, Release},
-    time::Timestamp,
+    time::{CLOCK_TOLERANCE_SECONDS, Timestamp, after},
 };
 use serde::{Deserialize, Serialize};
 
@@ -128,6 +128,12 @@ impl State {
     /// How many events the log has had.
     pub fn events(&self) -> u64 {
         self.events
+    }
+
+    /// The time to plan with. A reconciler whose clock is a little behind the last one's does not
+    /// turn time back, and an entry from a clock that was far ahead does not hold it there.
+    pub fn clock(&self, wall: Timestamp) -> Timestamp {
+        if self.at <= after(wall, CLOCK_TOLERANCE_SECONDS) { self.at.max(wall) } else { wall }
     }
 
     pub fn read(&self) -> ReadPositions {

@@ -27,7 +27,9 @@ fn a_report_counts_once_and_only_from_its_own_host_and_fleet() {
     let mut story = Story::begun(Fleet::of("a b"));
     let good = story.next_report("a").clone();
     let mut admission = Admission::new(&story.state, story.now);
-    let mut admit = |sender, report: Report, key| admission.report(&name(sender), &Signed::new(report, &identity(key)));
+    let mut admit = |sender, report: Report, key| {
+        admission.report(&name(sender), &Signed::new(report, &identity(key)))
+    };
     assert!(admit("a", good.clone(), "b").is_err());
     assert!(admit("b", good.clone(), "b").is_err());
     assert!(admit("z", good.clone(), "a").is_err());
@@ -42,19 +44,24 @@ fn a_report_counts_once_and_only_from_its_own_host_and_fleet() {
 fn a_command_needs_its_role_its_fleet_and_its_time_and_counts_once() {
     let mut story = Story::begun(Fleet::of("a"));
     let good = story.command("pause stable", "ops");
-    let refusal = |story: &Story, command: Command, key| {
-        match Admission::new(&story.state, story.now).command(&Signed::new(command, &identity(key))) {
+    let refusal =
+        |story: &Story, command: Command, key| match Admission::new(&story.state, story.now)
+            .command(&Signed::new(command, &identity(key)))
+        {
             Err(Rejection::Command { reason, .. }) => reason.to_string(),
             other => format!("{other:?}"),
-        }
-    };
+        };
     for (command, key, reason) in [
         (good.clone(), "guest", "not signed by its key"),
         (story.command("pause stable", "guest"), "guest", "guest lacks the role `operator`"),
         (story.command("pause stable", "nobody"), "nobody", "no operator with key"),
         (Command { fleet: "other".parse().unwrap(), ..good.clone() }, "ops", "for fleet other"),
         (Command { expires_at: after(story.now, -1), ..good.clone() }, "ops", "expired"),
-        (Command { expires_at: after(story.now, 901), ..good.clone() }, "ops", "too far in the future"),
+        (
+            Command { expires_at: after(story.now, 901), ..good.clone() },
+            "ops",
+            "too far in the future",
+        ),
         (good.clone(), "ops", "Ok(())"),
     ] {
         assert!(refusal(&story, command, key).contains(reason), "{reason}");
@@ -103,7 +110,10 @@ fn a_restart_past_a_deadline_gives_the_host_time_to_report() {
     let (mut story, mut listener) = (Story::begun(Fleet::of("a")), Listener::new(90));
     story.stage("a", Stage::Switching).now = after(story.now, 5000);
     listener.connected(story.now);
-    assert!(matches!(listen(&mut listener, &mut story)[..], [Fact::Outage { grace_seconds: 90, .. }]));
+    assert!(matches!(
+        listen(&mut listener, &mut story)[..],
+        [Fact::Outage { grace_seconds: 90, .. }]
+    ));
     assert_eq!(story.wait(60).converge("a").rollout("stable"), R::Terminal);
 }
 
@@ -128,6 +138,10 @@ fn a_clock_that_ran_ahead_once_does_not_pin_the_fleet_to_the_future() {
 fn a_heartbeat_that_lags_behind_the_log_asks_for_the_intent_again() {
     let story = Story::begun(Fleet::of("a"));
     let intent = Some(story.intent("a").position);
-    let lags = |intent, last_report| story.state.intent_lags(&name("a"), &Heartbeat { intent, last_report, ..heartbeat(story.now) });
+    let lags = |intent, last_report| {
+        story
+            .state
+            .intent_lags(&name("a"), &Heartbeat { intent, last_report, ..heartbeat(story.now) })
+    };
     assert_eq!([lags(intent, 1), lags(None, 1), lags(intent, 0)], [false, true, true]);
 }

@@ -4,9 +4,12 @@ use crate::{story::probe_fault, *};
 
 #[test]
 fn a_budget_counts_across_channels_whatever_the_order_of_its_lists() {
-    let tagged = |fleet: Fleet| ["a", "b", "e"].iter().fold(fleet, |fleet, host| fleet.set(host, "tags = ['x', 'y']"));
+    let tagged = |fleet: Fleet| {
+        ["a", "b", "e"].iter().fold(fleet, |fleet, host| fleet.set(host, "tags = ['x', 'y']"))
+    };
     let fleet = || tagged(Fleet::of("a b").channel("edge", "e"));
-    let mut story = Story::begun(fleet().budget("selector = { tags = ['x', 'y'] }\nmaxInFlight = 1"));
+    let mut story =
+        Story::begun(fleet().budget("selector = { tags = ['x', 'y'] }\nmaxInFlight = 1"));
     assert_eq!(story.flying(), "e");
     // The next rollout of edge has a larger cap, but the smallest holds while stable's is live.
     story.fleet = fleet().budget("selector = { tags = ['y', 'x'] }\nmaxInFlight = 3");
@@ -27,17 +30,26 @@ fn a_channel_at_rest_holds_no_other_to_its_old_cap() {
 
 #[test]
 fn a_percentage_is_rounded_down_but_never_to_zero() {
-    for (count, percent, cap) in [(100, 10, 10), (19, 10, 1), (1, 1, 1), (3, 33, 1), (4, 50, 2), (10, 15, 1)] {
+    for (count, percent, cap) in
+        [(100, 10, 10), (19, 10, 1), (1, 1, 1), (3, 33, 1), (4, 50, 2), (10, 15, 1)]
+    {
         let hosts: Vec<_> = (100..100 + count).map(|number| format!("h{number}")).collect();
-        let story = Story::begun(Fleet::of(&hosts.join(" ")).budget(&format!("maxInFlightPct = {percent}")));
+        let story = Story::begun(
+            Fleet::of(&hosts.join(" ")).budget(&format!("maxInFlightPct = {percent}")),
+        );
         assert_eq!(story.flying(), hosts[..cap].join(" "));
     }
 }
 
 #[test]
 fn a_host_needs_room_in_every_budget_that_selects_it() {
-    let fleet = Fleet::of("a b c d e").set("c", "tags = ['spare']").set("d", "tags = ['spare']").set("e", "tags = ['spare']");
-    let fleet = fleet.budget("selector = { not = { tags = ['spare'] } }\nmaxInFlight = 1").budget("maxInFlight = 3");
+    let fleet = Fleet::of("a b c d e")
+        .set("c", "tags = ['spare']")
+        .set("d", "tags = ['spare']")
+        .set("e", "tags = ['spare']");
+    let fleet = fleet
+        .budget("selector = { not = { tags = ['spare'] } }\nmaxInFlight = 1")
+        .budget("maxInFlight = 3");
     let mut story = Story::begun(fleet);
     assert_eq!(story.flying(), "a c d");
     assert_eq!(story.converge("c").flying(), "a d e");
@@ -68,7 +80,9 @@ fn the_slot_of_a_deleted_host_is_free() {
 #[test]
 fn failed_and_offline_members_count_only_where_the_budget_says_so() {
     for (terms, flying) in [("countUnhealthy = true", ["b", ""]), ("", ["b c", "c d"])] {
-        let mut story = Story::settled(Fleet::of("a b c d").tolerating(1).budget(&format!("maxInFlight = 2\n{terms}")));
+        let mut story = Story::settled(
+            Fleet::of("a b c d").tolerating(1).budget(&format!("maxInFlight = 2\n{terms}")),
+        );
         assert_eq!(story.offline("a").push("v2").flying(), flying[0]);
         assert_eq!(story.fail("b").flying(), flying[1]);
     }
@@ -76,7 +90,8 @@ fn failed_and_offline_members_count_only_where_the_budget_says_so() {
 
 #[test]
 fn a_host_that_failed_counts_until_a_later_rollout_finds_it_healthy() {
-    let fleet = |waves| Fleet::of(waves).tolerating(1).budget("maxInFlight = 1\ncountUnhealthy = true");
+    let fleet =
+        |waves| Fleet::of(waves).tolerating(1).budget("maxInFlight = 1\ncountUnhealthy = true");
     let mut story = Story::begun(fleet("a | b"));
     assert_eq!(story.fail("a").health("a", Health::Passing).flying(), "");
     story.health("a", Health::Unknown).run("cancel stable").fleet = fleet("b | a");
@@ -86,7 +101,8 @@ fn a_host_that_failed_counts_until_a_later_rollout_finds_it_healthy() {
 
 #[test]
 fn the_fix_for_a_release_that_is_broken_everywhere_can_roll_out() {
-    let mut story = Story::settled(Fleet::of("a b c").budget("maxInFlight = 1\ncountUnhealthy = true"));
+    let mut story =
+        Story::settled(Fleet::of("a b c").budget("maxInFlight = 1\ncountUnhealthy = true"));
     ["a", "b", "c"].iter().for_each(|host| _ = story.health(host, Health::Failed(probe_fault())));
     assert_eq!(story.alerts(), "unhealthy unhealthy unhealthy");
     assert_eq!(story.push("v2").flying(), "a");

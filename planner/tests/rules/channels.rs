@@ -107,7 +107,10 @@ fn a_release_that_passed_is_held_while_a_later_one_is_in_trouble() {
 fn steady_pushes_neither_starve_a_later_channel_nor_hand_it_something_untried() {
     let mut story = Story::begun(chain());
     story.push("v2").push("v3").converge("e");
-    assert_eq!((story.flying().as_str(), story.show("stable").summary.id.to_string()), ("e s", "stable@v1".into()));
+    assert_eq!(
+        (story.flying().as_str(), story.show("stable").summary.id.to_string()),
+        ("e s", "stable@v1".into())
+    );
     story.push("v4").converge("e").push("v5").converge("e").push("v6").converge("s");
     assert_eq!(story.show("stable").summary.id.to_string(), "stable@v4");
     assert_eq!(story.rollout("stable@v3"), R::Superseded);
@@ -123,7 +126,10 @@ fn two_predecessors_come_to_agree_on_a_release_under_steady_pushes() {
     }
     assert_eq!(story.host("s"), Activating);
     let taken = story.show("stable").summary.id.channel_ref;
-    assert_eq!(["edge", "lab"].map(|channel| story.rollout(&format!("{channel}@{taken}"))), [R::Terminal; 2]);
+    assert_eq!(
+        ["edge", "lab"].map(|channel| story.rollout(&format!("{channel}@{taken}"))),
+        [R::Terminal; 2]
+    );
 }
 
 #[test]

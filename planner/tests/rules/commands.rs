@@ -15,7 +15,10 @@ fn resume_lifts_the_quarantine_and_the_retried_wave_must_pass_again() {
 fn resume_can_leave_the_failed_hosts_out_with_those_that_they_gate() {
     let mut story = Story::begun(Fleet::of("a b | c").edge("a", "b"));
     assert_eq!(story.fail("a").run("resume stable --skip-failed").flying(), "c");
-    assert_eq!((story.finish().rollout("stable"), story.skipped("stable").as_str()), (R::Terminal, "a b"));
+    assert_eq!(
+        (story.finish().rollout("stable"), story.skipped("stable").as_str()),
+        (R::Terminal, "a b")
+    );
 }
 
 #[test]
@@ -23,7 +26,10 @@ fn a_failure_that_was_retried_does_not_halt_again_when_its_report_comes_late() {
     let mut story = Story::begun(Fleet::of("a"));
     story.stage("a", Stage::Switching).wait(1020).run("resume stable");
     assert_eq!(story.flying(), "");
-    assert_eq!((story.fail_back("a").flying().as_str(), story.rollout("stable")), ("a", R::Converging));
+    assert_eq!(
+        (story.fail_back("a").flying().as_str(), story.rollout("stable")),
+        ("a", R::Converging)
+    );
 }
 
 #[test]
@@ -39,10 +45,15 @@ fn resume_starts_a_new_attempt_of_a_reverted_or_cancelled_latest_rollout() {
 
 #[test]
 fn pause_and_cancel_stop_dispatch_and_let_flights_finish() {
-    for (stop, state, code) in [("pause", R::Halted, Code::Halted), ("cancel", R::Cancelled, Code::Cancelled)] {
+    for (stop, state, code) in
+        [("pause", R::Halted, Code::Halted), ("cancel", R::Cancelled, Code::Cancelled)]
+    {
         let mut story = Story::begun(Fleet::of("a b").budget("maxInFlight = 1"));
         story.run(&format!("{stop} stable")).converge("a");
-        assert_eq!((story.rollout("stable"), story.host("a"), story.code("b")), (state, Converged, code));
+        assert_eq!(
+            (story.rollout("stable"), story.host("a"), story.code("b")),
+            (state, Converged, code)
+        );
         assert_eq!(story.run("resume stable").flying(), "b");
     }
 }
@@ -84,7 +95,9 @@ fn a_stop_beats_an_approve_or_a_resume_of_the_same_tick() {
 #[test]
 fn a_failure_beats_an_approval_of_the_same_tick() {
     let mut story = Story::begun(Fleet::of("a | b").set("1", "approval = true"));
-    story.converge("a").in_one_tick(|story| _ = story.send("approve stable").health("a", Health::Failed(probe_fault())));
+    story.converge("a").in_one_tick(|story| {
+        _ = story.send("approve stable").health("a", Health::Failed(probe_fault()))
+    });
     assert_eq!((story.answers()[0].done, story.flying().as_str()), (false, ""));
 }
 

@@ -4,7 +4,8 @@ use nixfleet_proto::{intent::Order, log::Presence};
 
 use crate::{story::probe_fault, *};
 
-const NIGHTS: &str = "windows = [{ days = ['sun'], start = '02:30', end = '04:00', timezone = 'Europe/Paris' }]";
+const NIGHTS: &str =
+    "windows = [{ days = ['sun'], start = '02:30', end = '04:00', timezone = 'Europe/Paris' }]";
 
 #[test]
 fn a_host_waits_for_each_host_that_gates_it() {
@@ -22,7 +23,10 @@ fn a_host_that_is_held_skewed_or_not_enrolled_is_not_dispatched() {
     assert_eq!(story.push("v2").flying(), "e");
     let codes = ["a", "b", "c", "d"].map(|host| story.code(host));
     assert_eq!(codes, [Code::Held, Code::Held, Code::ClockSkew, Code::NotEnrolled]);
-    assert_eq!((story.skipped("stable").as_str(), story.alerts().as_str()), ("a b d", "clock-skew"));
+    assert_eq!(
+        (story.skipped("stable").as_str(), story.alerts().as_str()),
+        ("a b d", "clock-skew")
+    );
     story.run("unhold a").report("b", |report| report.held = false).online("c");
     assert_eq!(story.flying(), "a b c e");
 }
@@ -81,7 +85,10 @@ fn a_moved_host_leaves_the_older_rollout_unless_it_is_in_flight() {
     story.fleet = Fleet::of("c").channel("edge", "a b");
     story.push("v2");
     assert_eq!(story.show("stable@v1").hosts.len(), 2);
-    assert_eq!(story.show("edge").hosts.iter().map(|host| host.state).collect::<Vec<_>>(), [Pending, Activating]);
+    assert_eq!(
+        story.show("edge").hosts.iter().map(|host| host.state).collect::<Vec<_>>(),
+        [Pending, Activating]
+    );
     story.converge("a");
     assert_eq!((story.show("stable@v1").hosts.len(), story.flying().as_str()), (1, "a b c"));
 }
@@ -106,7 +113,10 @@ fn a_dispatch_that_is_not_accepted_in_time_frees_its_slot() {
 
 #[test]
 fn a_busy_host_or_a_failed_download_is_retried_with_backoff_and_is_no_failure() {
-    for (decline, code) in [(Decline::Busy("lock".into()), Code::Busy), (Decline::Download("404".into()), Code::Download)] {
+    for (decline, code) in [
+        (Decline::Busy("lock".into()), Code::Busy),
+        (Decline::Download("404".into()), Code::Download),
+    ] {
         let mut story = Story::begun(Fleet::of("a"));
         for seconds in [5, 10, 20] {
             assert_eq!(story.stage("a", Stage::Declined(decline.clone())).code("a"), code);
@@ -160,7 +170,8 @@ fn a_download_ahead_holds_its_turn_until_it_ends_or_its_host_goes() {
 
 #[test]
 fn a_host_that_may_reboot_stays_in_flight_and_soaks_on_the_new_boot() {
-    let mut story = Story::begun(Fleet::of("a b").budget("maxInFlight = 1").policy("reboot = 'auto'"));
+    let mut story =
+        Story::begun(Fleet::of("a b").budget("maxInFlight = 1").policy("reboot = 'auto'"));
     assert_eq!(story.stage("a", Stage::Rebooting).offline("a").wait(300).flying(), "a");
     assert_eq!(story.online("a").soak("a", 60).host("a"), Soaking);
     assert_eq!(story.converge("a").flying(), "b");
@@ -169,7 +180,8 @@ fn a_host_that_may_reboot_stays_in_flight_and_soaks_on_the_new_boot() {
 #[test]
 fn a_reboot_that_missed_its_window_comes_in_the_next_one() {
     for (reboot, flying) in [("auto", "a"), ("manual", "")] {
-        let mut story = Story::begun(Fleet::of("a").set("a", NIGHTS).policy(&format!("reboot = '{reboot}'")));
+        let mut story =
+            Story::begun(Fleet::of("a").set("a", NIGHTS).policy(&format!("reboot = '{reboot}'")));
         story.wait(13 * 3600).defer("a");
         assert_eq!((story.flying().as_str(), story.code("a")), ("", Code::NeedsReboot));
         assert_eq!(story.wait(7 * 86400 - 1801).flying(), "");
@@ -179,10 +191,14 @@ fn a_reboot_that_missed_its_window_comes_in_the_next_one() {
 
 #[test]
 fn drift_is_reported_or_corrected() {
-    let drift = |story: &mut Story| _ = story.report("a", |report| report.running = "by-hand".parse().ok());
+    let drift =
+        |story: &mut Story| _ = story.report("a", |report| report.running = "by-hand".parse().ok());
     let mut story = Story::settled(Fleet::of("a"));
     drift(&mut story);
-    assert_eq!((story.code("a"), story.alerts().as_str(), story.flying().as_str()), (Code::Drifted, "drifted", ""));
+    assert_eq!(
+        (story.code("a"), story.alerts().as_str(), story.flying().as_str()),
+        (Code::Drifted, "drifted", "")
+    );
 
     let mut story = Story::settled(Fleet::of("a").set("stable", "onDrift = 'correct'"));
     drift(story.run("hold a"));

@@ -13,7 +13,10 @@ fn a_failure_halts_before_any_dispatch_of_its_tick_and_flights_finish() {
     let mut story = Story::begun(Fleet::of("a b c d").budget("maxInFlight = 2"));
     story.in_one_tick(|story| _ = story.converge("a").fail("b"));
     assert_eq!((story.rollout("stable"), story.flying().as_str()), (R::Halted, ""));
-    assert_eq!(["a", "b", "c"].map(|host| story.code(host)), [Code::UpToDate, Code::Failed, Code::Halted]);
+    assert_eq!(
+        ["a", "b", "c"].map(|host| story.code(host)),
+        [Code::UpToDate, Code::Failed, Code::Halted]
+    );
     assert!(story.alert().contains("b failed in wave 0: probe web failed: status 500"));
 
     let mut story = Story::begun(Fleet::of("a b"));
@@ -31,7 +34,10 @@ fn each_wave_tolerates_max_failures() {
 #[test]
 fn a_host_of_an_earlier_wave_that_fails_later_triggers_the_policy() {
     let mut story = Story::begun(Fleet::of("a | b | c"));
-    assert_eq!(story.converge("a").health("a", Health::Failing(probe_fault())).host("a"), Converged);
+    assert_eq!(
+        story.converge("a").health("a", Health::Failing(probe_fault())).host("a"),
+        Converged
+    );
     story.health("a", Health::Failed(probe_fault()));
     assert_eq!((story.host("a"), story.rollout("stable")), (Failed, R::Halted));
 }
@@ -40,14 +46,19 @@ fn a_host_of_an_earlier_wave_that_fails_later_triggers_the_policy() {
 fn failing_probes_after_the_rollout_has_ended_only_raise_an_alert() {
     let mut story = Story::settled(Fleet::of("a").rolling_back());
     story.health("a", Health::Failed(probe_fault()));
-    assert_eq!((story.host("a"), story.rollout("stable"), story.alerts().as_str()), (Converged, R::Terminal, "unhealthy"));
+    assert_eq!(
+        (story.host("a"), story.rollout("stable"), story.alerts().as_str()),
+        (Converged, R::Terminal, "unhealthy")
+    );
 }
 
 #[test]
 fn only_results_from_the_target_count() {
     let mut story = Story::begun(Fleet::of("a | b"));
     story.health("b", Health::Failed(probe_fault())).converge("a");
-    story.report("a", |report| (report.running, report.health) = (None, Health::Failed(probe_fault())));
+    story.report("a", |report| {
+        (report.running, report.health) = (None, Health::Failed(probe_fault()))
+    });
     assert_eq!(story.converge("b").rollout("stable"), R::Terminal);
 }
 
@@ -86,7 +97,10 @@ fn a_deadline_outlives_a_restart_and_yields_only_for_its_grace() {
 fn going_back_unconfirmed_is_excused_only_by_an_outage_and_only_three_times() {
     let unconfirmed = || Stage::Reverted(Some(Fault::Unconfirmed));
     assert_eq!(Story::begun(Fleet::of("a")).stage("a", unconfirmed()).rollout("stable"), R::Halted);
-    assert_eq!(outage(&mut Story::begun(Fleet::of("a")), 9).fail_back("a").rollout("stable"), R::Halted);
+    assert_eq!(
+        outage(&mut Story::begun(Fleet::of("a")), 9).fail_back("a").rollout("stable"),
+        R::Halted
+    );
 
     let mut story = Story::begun(Fleet::of("a"));
     for _ in 0..3 {
@@ -101,7 +115,9 @@ fn a_confirmation_from_an_earlier_attempt_converges_nothing() {
     let mut story = Story::begun(Fleet::of("a"));
     let order = story.intent("a").order.unwrap().id();
     story.fail_back("a").run("resume stable");
-    story.report("a", |report| report.work = Some(Work { order, stage: Stage::Converged, warning: None }));
+    story.report("a", |report| {
+        report.work = Some(Work { order, stage: Stage::Converged, warning: None })
+    });
     assert_eq!((story.host("a"), story.rollout("stable")), (Activating, R::Converging));
 }
 
@@ -110,12 +126,19 @@ fn a_closure_that_failed_is_not_tried_again_with_the_same_probes() {
     let mut story = Story::begun(Fleet::of("a | b"));
     story.converge("a").fail_back("b").fleet.closures.insert("b".into(), "v1".into());
     story.push("v2");
-    assert_eq!((story.code("b"), story.host("b"), story.rollout("stable")), (Code::Quarantined, Pending, R::Active));
+    assert_eq!(
+        (story.code("b"), story.host("b"), story.rollout("stable")),
+        (Code::Quarantined, Pending, R::Active)
+    );
     assert_eq!(story.downloading(), "");
     story.converge("a");
-    assert_eq!((story.code("b"), story.host("b"), story.rollout("stable")), (Code::Quarantined, Failed, R::Halted));
+    assert_eq!(
+        (story.code("b"), story.host("b"), story.rollout("stable")),
+        (Code::Quarantined, Failed, R::Halted)
+    );
 
-    story.fleet = story.fleet.clone().with("[healthChecks.mended]\nkind = 'exec'\ncommand = ['true']");
+    story.fleet =
+        story.fleet.clone().with("[healthChecks.mended]\nkind = 'exec'\ncommand = ['true']");
     assert_eq!(story.push("v3").converge("a").flying(), "b");
 }
 

@@ -60,7 +60,9 @@ impl Fleet {
     }
 
     pub fn edge(self, gates: &str, gated: &str) -> Self {
-        self.with(&format!("[[edges]]\ngates = '{gates}'\ngated = '{gated}'\nreason = 'schema first'"))
+        self.with(&format!(
+            "[[edges]]\ngates = '{gates}'\ngated = '{gated}'\nreason = 'schema first'"
+        ))
     }
 
     pub fn channel_edge(self, before: &str, after: &str) -> Self {
@@ -80,8 +82,10 @@ impl Fleet {
         }
         for (channel, waves) in &self.channels {
             let own = lines(channel);
-            let window = if own.contains("freshnessWindow") { "" } else { "freshnessWindow = 20160" };
-            writeln!(text, "[channels.{channel}]\nrolloutPolicy = '{channel}'\n{window}\n{own}").unwrap();
+            let window =
+                if own.contains("freshnessWindow") { "" } else { "freshnessWindow = 20160" };
+            writeln!(text, "[channels.{channel}]\nrolloutPolicy = '{channel}'\n{window}\n{own}")
+                .unwrap();
             writeln!(text, "[rolloutPolicies.{channel}]\n{}", lines("policy")).unwrap();
             for (index, hosts) in waves.iter().enumerate() {
                 writeln!(text, "[[rolloutPolicies.{channel}.waves]]").unwrap();
@@ -89,11 +93,13 @@ impl Fleet {
                     true => "tags = ['none']".into(),
                     false => format!("hosts = {hosts:?}"),
                 };
-                writeln!(text, "selector = {{ {selector} }}\n{}", lines(&index.to_string())).unwrap();
+                writeln!(text, "selector = {{ {selector} }}\n{}", lines(&index.to_string()))
+                    .unwrap();
             }
             for host in waves.iter().flatten() {
                 let closure = self.closures.get(host).map_or(channel_ref, String::as_str);
-                writeln!(text, "[hosts.{host}]\nchannel = '{channel}'\nclosureHash = '{closure}'").unwrap();
+                writeln!(text, "[hosts.{host}]\nchannel = '{channel}'\nclosureHash = '{closure}'")
+                    .unwrap();
                 if !self.keyless.contains(host) {
                     writeln!(text, "pubkey = '{}'", identity(host).public()).unwrap();
                 }

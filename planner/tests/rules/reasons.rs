@@ -39,9 +39,14 @@ fn why_crosses_queues_channels_and_waves_and_names_the_command() {
 #[test]
 fn a_long_chain_is_told_by_its_ends() {
     let hosts: Vec<_> = (10..40).map(|number| format!("h{number}")).collect();
-    let fleet = hosts.windows(2).fold(Fleet::of(&hosts.join(" ")), |fleet, pair| fleet.edge(&pair[0], &pair[1]));
+    let fleet = hosts
+        .windows(2)
+        .fold(Fleet::of(&hosts.join(" ")), |fleet, pair| fleet.edge(&pair[0], &pair[1]));
     let reason = Story::begun(fleet).why("h39").reason.to_string();
-    assert!(reason.contains("h36 (edge: schema first), and so on to h12, which waits for h11"), "{reason}");
+    assert!(
+        reason.contains("h36 (edge: schema first), and so on to h12, which waits for h11"),
+        "{reason}"
+    );
     assert!(reason.contains("h10 (edge: schema first), which is dispatched"), "{reason}");
 }
 
@@ -52,7 +57,10 @@ fn an_unknown_name_gets_a_suggestion_and_a_prefix_must_be_unique() {
     assert!(unknown.to_string().contains("did you mean web-07?"));
     story.push("v12").finish().push("w1");
     let resolve = |text| story.view().resolve(text).map(|found| found.id.to_string());
-    assert_eq!([resolve("stable@v1"), resolve("stable@w"), resolve("stable")].map(Result::unwrap), ["stable@v1", "stable@w1", "stable@w1"]);
+    assert_eq!(
+        [resolve("stable@v1"), resolve("stable@w"), resolve("stable")].map(Result::unwrap),
+        ["stable@v1", "stable@w1", "stable@w1"]
+    );
     assert!(matches!(resolve("stable@v"), Err(QueryError::Ambiguous(_))));
     assert!(matches!(resolve("edge"), Err(QueryError::NotFound(_))));
 }
@@ -71,16 +79,32 @@ fn an_idle_tick_writes_nothing_and_asks_for_the_next_deadline() {
 fn every_transition_is_an_event_with_its_reason_and_the_budgets_use() {
     let story = Story::settled(databases());
     let of_host = story.events.iter().filter(|event| event.host == Some(story::name("db-00")));
-    let told = of_host.filter_map(|event| Some(format!("{}: {}", event.transition.as_ref()?, event.budgets["db"])));
+    let told = of_host.filter_map(|event| {
+        Some(format!("{}: {}", event.transition.as_ref()?, event.budgets["db"]))
+    });
     assert_eq!(
         told.collect::<Vec<_>>(),
-        ["Pending -> Activating: 1/1 in flight", "Activating -> Soaking: 1/1 in flight", "Soaking -> Converged: 0/1 in flight"]
+        [
+            "Pending -> Activating: 1/1 in flight",
+            "Activating -> Soaking: 1/1 in flight",
+            "Soaking -> Converged: 0/1 in flight"
+        ]
     );
-    let of_rollout: Vec<_> = story.events.iter().filter(|event| event.host.is_none() && event.transition.is_some()).collect();
-    let transitions: Vec<_> = of_rollout.iter().filter_map(|event| event.transition.as_deref()).collect();
-    assert_eq!(transitions, ["Opening -> Active", "Active -> Converging", "Converging -> Terminal"]);
+    let of_rollout: Vec<_> = story
+        .events
+        .iter()
+        .filter(|event| event.host.is_none() && event.transition.is_some())
+        .collect();
+    let transitions: Vec<_> =
+        of_rollout.iter().filter_map(|event| event.transition.as_deref()).collect();
+    assert_eq!(
+        transitions,
+        ["Opening -> Active", "Active -> Converging", "Converging -> Terminal"]
+    );
     assert_eq!(of_rollout[2].budgets["db"], "0/1 in flight");
-    assert!((1..).zip(&story.events).all(|(seq, event)| event.seq == seq && !event.reason.is_empty()));
+    assert!(
+        (1..).zip(&story.events).all(|(seq, event)| event.seq == seq && !event.reason.is_empty())
+    );
 }
 
 #[test]

@@ -18,7 +18,8 @@ fn controlled(mode: &str, facts: &str) -> Fleet {
 
 #[test]
 fn a_stale_future_or_older_release_is_rejected_and_the_rollout_goes_on() {
-    for (seconds, cause) in [(-3600, "no later than"), (61, "in the future"), (0, "no later than")] {
+    for (seconds, cause) in [(-3600, "no later than"), (61, "in the future"), (0, "no later than")]
+    {
         let mut story = Story::begun(hourly("a | b"));
         let release = story.sign("v2", after(story.now, seconds));
         story.serve(release);
@@ -34,7 +35,10 @@ fn a_stale_future_or_older_release_is_rejected_and_the_rollout_goes_on() {
 
 #[test]
 fn a_release_for_another_fleet_is_rejected() {
-    let story = Story::begun(Fleet { keyless: vec!["a".into()], ..Fleet::of("a").set("top", "name = 'other'") });
+    let story = Story::begun(Fleet {
+        keyless: vec!["a".into()],
+        ..Fleet::of("a").set("top", "name = 'other'")
+    });
     assert!(story.alert().contains("for fleet other"));
 }
 
@@ -43,7 +47,10 @@ fn rewritten_history_rolls_out_but_an_old_release_served_again_does_not() {
     let mut story = Story::new(Fleet::of("a"));
     let old = story.sign("v1", story.now);
     story.push("v2").finish().serve(old);
-    assert_eq!((story.history().as_str(), story.alerts().as_str()), ("stable@v2:Terminal", "release-rejected"));
+    assert_eq!(
+        (story.history().as_str(), story.alerts().as_str()),
+        ("stable@v2:Terminal", "release-rejected")
+    );
     assert_eq!(story.push("v1").flying(), "a");
 }
 
@@ -85,12 +92,13 @@ fn refs_a_b_a_are_three_rollouts() {
 #[test]
 fn closures_a_b_b_a_switch_on_all_but_the_third() {
     let mut story = Story::new(Fleet::of("a"));
-    let switches = [("r1", "A"), ("r2", "B"), ("r3", "B"), ("r4", "A")].map(|(channel_ref, closure)| {
-        story.fleet.closures.insert("a".into(), closure.into());
-        let switches = story.push(channel_ref).flying() == "a";
-        assert_eq!(story.finish().rollout("stable"), R::Terminal);
-        switches
-    });
+    let switches =
+        [("r1", "A"), ("r2", "B"), ("r3", "B"), ("r4", "A")].map(|(channel_ref, closure)| {
+            story.fleet.closures.insert("a".into(), closure.into());
+            let switches = story.push(channel_ref).flying() == "a";
+            assert_eq!(story.finish().rollout("stable"), R::Terminal);
+            switches
+        });
     assert_eq!(switches, [true, true, false, true]);
 }
 
@@ -109,7 +117,9 @@ fn nothing_is_dispatched_on_a_stale_proof_and_an_alert_comes_first() {
 fn an_order_cannot_start_after_its_proof_has_expired() {
     let mut story = Story::begun(hourly("a | b"));
     story.soak("a", 4000).wait(3570).converge("a");
-    let Some(nixfleet_proto::intent::Order::Activate(order)) = story.intent("b").order else { panic!() };
+    let Some(nixfleet_proto::intent::Order::Activate(order)) = story.intent("b").order else {
+        panic!()
+    };
     assert_eq!(order.start_by, after(story.now, 30));
 }
 

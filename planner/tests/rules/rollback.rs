@@ -16,7 +16,8 @@ fn going_back(story: &Story) -> String {
 
 #[test]
 fn failed_and_flying_hosts_go_at_once_and_healthy_ones_in_reverse_order_within_budgets() {
-    let mut story = second(Fleet::of("a | b c d e | f g h").edge("b", "c").budget("maxInFlight = 2"));
+    let mut story =
+        second(Fleet::of("a | b c d e | f g h").edge("b", "c").budget("maxInFlight = 2"));
     story.converge("a b d c e").soak("g", 60).fail("f");
     assert_eq!((going_back(&story).as_str(), story.rollout("stable")), ("f g", R::Converging));
     assert_eq!(story.revert_to("f").unwrap(), "v1");
@@ -26,7 +27,10 @@ fn failed_and_flying_hosts_go_at_once_and_healthy_ones_in_reverse_order_within_b
     assert_eq!(going_back(story.come_back("c")), "b e");
     assert_eq!(going_back(story.come_back("b").come_back("e")), "a");
     assert_eq!(story.come_back("a").rollout("stable"), R::Reverted);
-    assert_eq!((story.host("h"), story.code("h"), story.alerts().as_str()), (Pending, Code::Reverted, "rolled-back"));
+    assert_eq!(
+        (story.host("h"), story.code("h"), story.alerts().as_str()),
+        (Pending, Code::Reverted, "rolled-back")
+    );
 }
 
 #[test]
@@ -43,7 +47,11 @@ fn a_host_that_goes_back_by_itself_gets_no_order_and_shows_each_step() {
     assert_eq!((going_back(&story).as_str(), story.rollout("stable")), ("", R::Converging));
     story.report("a", |report| report.running = "v1".parse().ok()).fail_back("a");
     assert_eq!(story.rollout("stable"), R::Reverted);
-    let of_a = story.events.iter().filter(|event| event.host.is_some()).filter_map(|event| event.transition.as_deref());
+    let of_a = story
+        .events
+        .iter()
+        .filter(|event| event.host.is_some())
+        .filter_map(|event| event.transition.as_deref());
     let steps: Vec<_> = of_a.rev().take(3).collect();
     assert_eq!(steps, ["Activating -> Reverted", "Failed -> Activating", "Soaking -> Failed"]);
 }
@@ -63,7 +71,10 @@ fn a_rollback_also_undoes_the_rollout_that_it_superseded() {
 fn a_host_that_never_ran_the_last_terminal_release_goes_back_to_what_it_ran() {
     let mut story = Story::settled(Fleet::of("a b").rolling_back());
     story.offline("b").push("v2").finish().push("v3").online("b").converge("b").fail("a");
-    assert_eq!([story.revert_to("a").unwrap(), story.come_back("a").revert_to("b").unwrap()], ["v2", "v1"]);
+    assert_eq!(
+        [story.revert_to("a").unwrap(), story.come_back("a").revert_to("b").unwrap()],
+        ["v2", "v1"]
+    );
 }
 
 #[test]
@@ -96,7 +107,10 @@ fn a_revert_that_fails_or_is_never_answered_is_named() {
     let mut story = second(Fleet::of("a b | c"));
     story.converge("a b").fail("c").come_back("c");
     story.stage("a", Stage::RevertFailed { fault: None, detail: "exit 2".into() }).wait(2040);
-    assert_eq!(([story.host("a"), story.host("b")], story.rollout("stable")), ([Failed; 2], R::Reverted));
+    assert_eq!(
+        ([story.host("a"), story.host("b")], story.rollout("stable")),
+        ([Failed; 2], R::Reverted)
+    );
     assert!(story.alert().contains("not back yet: a, b"));
     assert_eq!(going_back(&story), "b");
     assert_eq!(story.come_back("b").host("b"), Reverted);
@@ -105,7 +119,9 @@ fn a_revert_that_fails_or_is_never_answered_is_named() {
 #[test]
 fn a_host_that_ran_nothing_before_has_nothing_to_go_back_to() {
     let mut story = Story::new(Fleet::of("a").rolling_back());
-    story.in_one_tick(|story| _ = story.push("v1").report("a", |report| report.running = None)).fail("a");
+    story
+        .in_one_tick(|story| _ = story.push("v1").report("a", |report| report.running = None))
+        .fail("a");
     assert_eq!((story.rollout("stable"), going_back(&story).as_str()), (R::Reverted, ""));
     assert!(story.why("a").reason.as_str().contains("ran nothing before"));
 }
@@ -116,9 +132,14 @@ fn an_operator_can_roll_back_the_latest_terminal_rollout_and_the_order_carries_t
     story.push("v2").finish();
     assert!(story.refused("rollback stable@v1").contains("cannot be rolled back"));
     story.run("rollback stable");
-    let Some(nixfleet_proto::intent::Order::Revert(revert)) = story.intent("b").order else { panic!() };
+    let Some(nixfleet_proto::intent::Order::Revert(revert)) = story.intent("b").order else {
+        panic!()
+    };
     assert!(revert.command.is_some() && revert.undoes.is_before(revert.id));
-    assert_eq!(story.come_back("b").come_back("a").history(), "stable@v1:Terminal stable@v2:Reverted");
+    assert_eq!(
+        story.come_back("b").come_back("a").history(),
+        "stable@v1:Terminal stable@v2:Reverted"
+    );
     assert_eq!(story.alerts(), "");
     assert_eq!(story.run("rollback stable@v1").revert_to("b").unwrap(), "v0");
 }

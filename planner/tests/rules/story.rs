@@ -7,10 +7,11 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use ed25519_dalek::SigningKey;
 use nixfleet_manifests::{VerifiedRelease, sign_fleet};
-use nixfleet_planner::{Admission, Proofs, Releases, State, View, apply, events, plan};
+use nixfleet_planner::{
+    Admission, Proofs, Releases, State, View, apply, events, forecast::unsigned, plan,
+};
 use nixfleet_proto::{
-    ChannelName, Closure, Digest, FleetName, HostName, HostState, RolloutState, Signature, Signed,
-    Version,
+    ChannelName, Closure, Digest, FleetName, HostName, HostState, RolloutState, Signed, Version,
     command::{Action, Answer, Command},
     intent::{Epoch, Intent, Order, Position},
     log::{Entry, Fact, Presence, ReadPositions, SourceProblem},
@@ -194,7 +195,7 @@ impl Story {
     pub fn report(&mut self, host: &str, change: impl FnOnce(&mut Report)) -> &mut Self {
         let report = self.next_report(host);
         change(report);
-        let report = Signed::with(report.clone(), |_| Signature([0; 64]));
+        let report = unsigned(report.clone());
         self.tick(vec![Fact::Report(report)])
     }
 
@@ -206,7 +207,8 @@ impl Story {
     pub fn stage(&mut self, host: &str, stage: Stage) -> &mut Self {
         let order = self.intent(host).order.map(|order| match order {
             Order::Activate(activation) => {
-                let leaf: nixfleet_proto::seal::Leaf = serde_json::from_str(activation.proof.leaf.get()).unwrap();
+                let leaf: nixfleet_proto::seal::Leaf =
+                    serde_json::from_str(activation.proof.leaf.get()).unwrap();
                 (activation.id, leaf.target_closure, Some(leaf.probes_hash))
             }
             Order::Revert(revert) => (revert.id, revert.to, None),
@@ -216,7 +218,8 @@ impl Story {
         let (order, closure, probes) = known.clone().expect("the host has an order");
         self.report(host, |report| {
             let on_trial = |report: &mut Report, health| {
-                let prior = report.running.replace(closure.clone()).filter(|prior| *prior != closure);
+                let prior =
+                    report.running.replace(closure.clone()).filter(|prior| *prior != closure);
                 report.kept.splice(..0, prior);
                 (report.passed, report.health) = (None, health);
             };
@@ -228,7 +231,9 @@ impl Story {
                 }
                 Stage::Failed(fault) => on_trial(report, Health::Failed(fault.clone())),
                 Stage::Deferred(_) => report.passed = None,
-                Stage::Reverted(None) => (report.running, report.health) = (Some(closure.clone()), Health::Passing),
+                Stage::Reverted(None) => {
+                    (report.running, report.health) = (Some(closure.clone()), Health::Passing)
+                }
                 _ => {}
             }
             report.work = Some(Work { order, stage, warning: None });
@@ -264,7 +269,9 @@ impl Story {
 
     pub fn downloaded(&mut self, host: &str, failure: Option<&str>) -> &mut Self {
         let id = self.intent(host).download.unwrap().id;
-        self.report(host, |report| report.download = Some(Downloaded { id, failure: failure.map(Into::into) }))
+        self.report(host, |report| {
+            report.download = Some(Downloaded { id, failure: failure.map(Into::into) })
+        })
     }
 
     /// Converges whatever is dispatched, until nothing is.
@@ -343,7 +350,8 @@ impl Story {
 
     fn names(&self, is_one: impl Fn(&str) -> bool) -> String {
         let hosts = self.view().hosts();
-        let names: Vec<_> = hosts.iter().map(|host| host.name.as_str()).filter(|host| is_one(host)).collect();
+        let names: Vec<_> =
+            hosts.iter().map(|host| host.name.as_str()).filter(|host| is_one(host)).collect();
         names.join(" ")
     }
 

@@ -4,7 +4,8 @@ use crate::{story::probe_fault, *};
 
 #[test]
 fn a_wave_passes_when_all_its_hosts_have_converged_and_an_empty_one_at_once() {
-    let mut story = Story::begun(Fleet::of("| a b | | c").set("0", "approval = true\nminHealthy = 1"));
+    let mut story =
+        Story::begun(Fleet::of("| a b | | c").set("0", "approval = true\nminHealthy = 1"));
     assert_eq!((story.flying().as_str(), story.code("c")), ("a b", Code::Wave));
     assert_eq!(story.converge("a").soak("b", 60).flying(), "b");
     assert_eq!((story.converge("b").flying().as_str(), story.alerts().as_str()), ("c", ""));
@@ -27,7 +28,8 @@ fn a_wave_does_not_pass_while_a_converged_host_s_probes_fail() {
 #[test]
 fn a_drifted_host_neither_holds_its_wave_nor_proves_it() {
     for (needed, flying) in [(1, "c"), (2, "")] {
-        let mut story = Story::begun(Fleet::of("a b | c").set("0", &format!("minHealthy = {needed}")));
+        let mut story =
+            Story::begun(Fleet::of("a b | c").set("0", &format!("minHealthy = {needed}")));
         story.converge("a").report("a", |report| report.running = None);
         assert_eq!(story.converge("b").flying(), flying);
     }
@@ -90,10 +92,14 @@ fn an_offline_host_is_skipped_and_a_wave_with_none_verified_raises_an_alert() {
 
 #[test]
 fn hosts_behind_a_tolerated_failure_are_skipped() {
-    let mut story = Story::begun(Fleet::of("a b c d | e").edge("a", "b").edge("b", "c").tolerating(1));
+    let mut story =
+        Story::begun(Fleet::of("a b c d | e").edge("a", "b").edge("b", "c").tolerating(1));
     assert_eq!(story.fail("a").converge("d").flying(), "e");
     assert_eq!((story.skipped("stable").as_str(), story.code("c")), ("b c", Code::Edge));
-    assert_eq!(story.converge("e").show("stable").summary.reason.as_str(), "2 converged, 2 skipped, 1 failed");
+    assert_eq!(
+        story.converge("e").show("stable").summary.reason.as_str(),
+        "2 converged, 2 skipped, 1 failed"
+    );
     assert_eq!(story.run("skip a").flying(), "b");
 }
 
@@ -137,7 +143,8 @@ fn a_returning_host_makes_a_converging_rollout_active_again() {
 }
 
 #[test]
-fn if_the_current_rollout_stopped_a_returning_host_gets_the_last_terminal_one_while_that_is_fresh() {
+fn if_the_current_rollout_stopped_a_returning_host_gets_the_last_terminal_one_while_that_is_fresh()
+{
     for (days, flying) in [(13, "b"), (15, "")] {
         let mut story = Story::settled(Fleet::of("a | b"));
         story.offline("b").push("v2").finish().push("v3").fail("a").wait(days * 86400);
@@ -162,7 +169,9 @@ fn a_rollout_without_progress_raises_an_alert_that_names_the_cause() {
     // Being tried again and again is no progress.
     for _ in 0..10 {
         if story.wait(60).flying() == "b" {
-            story.stage("b", Stage::Accepted).stage("b", Stage::Declined(Decline::Download("404".into())));
+            story
+                .stage("b", Stage::Accepted)
+                .stage("b", Stage::Declined(Decline::Download("404".into())));
         }
     }
     assert!(story.alert().contains("the download failed: 404"), "{}", story.alert());

@@ -61,7 +61,7 @@ impl World {
         codes.into_iter().for_each(|code| self.count(&format!("why {code}")));
     }
 
-    /// Some runs take the log through its stored form.
+    /// Some runs take the log and the state through their stored forms.
     pub fn check_refold(&mut self) {
         let (mut state, mut next_event) = (empty_state(), 1);
         for entry in &self.control.log {
@@ -76,6 +76,9 @@ impl World {
                 assert_eq!(first_event, next_event, "events are numbered without a gap");
                 next_event += events(&stored, first_event).len() as u64;
             }
+        }
+        if self.bus.signs_reports {
+            state.check_snapshot().unwrap_or_else(|why| panic!("the snapshot differs: {why}"));
         }
         assert!(state == self.control.state, "the log folds to another state than the live one");
     }
