@@ -4,8 +4,8 @@ export PATH := $(CURDIR)/.tools:$(PATH)
 # The end-to-end tests mostly wait for other processes.
 export RUST_TEST_THREADS ?= 4
 
-.PHONY: simulate bench-planner
-.PHONY: build demo dist test test-vm lint nats-server nix bench-agent bench-release
+.PHONY: build demo dist test test-vm simulate lint nats-server nix
+.PHONY: bench-agent bench-planner bench-release
 
 build:
 	cargo build --locked --workspace --bins

@@ -198,7 +198,7 @@ impl Job {
         };
         let roots = tempfile::tempdir().map_err(Error::file("write to", &env::temp_dir()))?;
         let plan = Plan::new(flake, &unbuilt, &self.remote)?;
-        let built = plan.build(roots.path(), self.jobs, progress)?;
+        let built = plan.build(Some(roots.path()), self.jobs, progress)?;
         self.push(built.iter().map(|b| (&b.closure, (&b.host, b.path.clone()))), progress)?;
         let known = fleet.warnings();
         for Built { host, closure, facts, .. } in built {

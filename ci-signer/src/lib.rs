@@ -19,4 +19,5 @@ pub use init::{Ci, Started, init};
 pub use input::{LoadedFleet, load_fleet, load_trust};
 pub use job::{Job, Progress, Signing};
 pub use key::ReleaseKey;
+pub use nix::evaluate_hosts;
 pub use programs::{KEY_VARIABLE, Programs};

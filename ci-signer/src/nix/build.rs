@@ -12,7 +12,7 @@ use std::{
     thread,
 };
 
-use nixfleet_manifests::Unbuilt;
+use nixfleet_manifests::{Fleet, Unbuilt};
 use nixfleet_proto::{
     Closure, HostName,
     fleet::{GitRef, parse_closure},
@@ -21,7 +21,22 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Flake, flake::HOST_OUTPUTS, literal};
-use crate::{Error, Progress, programs::output};
+use crate::{Error, Programs, Progress, programs::output};
+
+/// Fills in the closures and facts that a release would get from the flake, and builds nothing.
+pub fn evaluate_hosts(
+    fleet: &mut Fleet,
+    flake: &str,
+    jobs: NonZeroUsize,
+    progress: &(dyn Fn(Progress<'_>) + Sync),
+) -> Result<(), Error> {
+    let (programs, unbuilt) = (Programs::default(), fleet.unbuilt());
+    let plan = Plan::new(&Flake::new(flake, &programs)?, &unbuilt, "origin")?;
+    for Built { host, closure, facts, .. } in plan.build(None, jobs, progress)? {
+        fleet.set_built(&host, closure, facts);
+    }
+    Ok(())
+}
 
 /// What the flake gave for one host.
 pub(crate) struct Built {
@@ -40,6 +55,7 @@ pub(crate) struct Plan<'a> {
 #[derive(Deserialize)]
 struct Evaluated {
     derivation: String,
+    path: PathBuf,
     facts: BTreeMap<String, Vec<Value>>,
 }
 
@@ -71,11 +87,12 @@ impl<'a> Plan<'a> {
         Ok(plan)
     }
 
-    /// Links in `roots` keep the closures from garbage collection. After a failure, no new build
-    /// starts. Each host has an evaluator of its own, so memory does not grow with the fleet.
+    /// Links in `roots` keep the closures from garbage collection; with no `roots`, the hosts are
+    /// only evaluated. After a failure, no new build starts. Each host has an evaluator of its own,
+    /// so memory does not grow with the fleet.
     pub fn build(
         &self,
-        roots: &Path,
+        roots: Option<&Path>,
         jobs: NonZeroUsize,
         progress: &(dyn Fn(Progress<'_>) + Sync),
     ) -> Result<Vec<Built>, Error> {
@@ -84,7 +101,7 @@ impl<'a> Plan<'a> {
         let work = || {
             while let Some((host, output)) = self.hosts.get(next.fetch_add(1, Relaxed)) {
                 progress(Progress::Building { host: &host.host, from: host.from.as_ref() });
-                let result = self.build_one(host, output, &roots.join(host.host.as_str()));
+                let result = self.build_one(host, output, roots);
                 let (done, failures) = &mut *results.lock().expect("no builder panics");
                 match result {
                     Ok(built) => {
@@ -106,19 +123,26 @@ impl<'a> Plan<'a> {
         }
     }
 
-    fn build_one(&self, unbuilt: &Unbuilt, output_name: &str, root: &Path) -> Result<Built, Error> {
+    fn build_one(
+        &self,
+        unbuilt: &Unbuilt,
+        output_name: &str,
+        roots: Option<&Path>,
+    ) -> Result<Built, Error> {
         let (host, flake) = (&unbuilt.host, &self.flakes[&unbuilt.from.as_ref()]);
         let facts = unbuilt.facts.iter().map(|fact| (fact, fact.split('.').collect()));
         let facts: BTreeMap<_, Vec<_>> = facts.collect();
         let (describe, facts, name) = (include_str!("host.nix"), literal(&facts), literal(host));
         let function = format!("hosts: ({describe}) {facts} (builtins.getAttr {name} hosts)");
-        let Evaluated { derivation, facts } =
+        let Evaluated { derivation, mut path, facts } =
             flake.eval(output_name, &function, &format!("evaluating {host}"))?;
 
-        let mut realise = flake.programs.command("nix-store");
-        realise.args(["--realise", &derivation, "--indirect", "--add-root"]).arg(root);
-        let link = PathBuf::from(output(&mut realise, &format!("building {host}"))?);
-        let path = fs::read_link(&link).map_err(Error::file("read", &link))?;
+        if let Some(root) = roots.map(|roots| roots.join(host.as_str())) {
+            let mut realise = flake.programs.command("nix-store");
+            realise.args(["--realise", &derivation, "--indirect", "--add-root"]).arg(root);
+            let link = PathBuf::from(output(&mut realise, &format!("building {host}"))?);
+            path = fs::read_link(&link).map_err(Error::file("read", &link))?;
+        }
         let closure = parse_closure(&path.to_string_lossy());
         let closure = closure.map_err(|error| Error::Input(format!("{host}: {error}")))?;
         let facts = facts.into_iter().filter_map(|(fact, mut found)| Some((fact, found.pop()?)));

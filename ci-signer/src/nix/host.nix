@@ -1,4 +1,4 @@
-# One host's derivation and facts. A fact is a list of one value, or of none if it is not set.
+# One host's derivation, store path and facts. A fact is a list of one value, or of none if it is not set.
 facts: host:
 let
   system = host.config.system.build.toplevel or host;
@@ -20,5 +20,6 @@ let
 in
 {
   derivation = "${system.drvPath}!${system.outputName or "out"}";
+  path = system.outPath;
   facts = builtins.mapAttrs read facts;
 }

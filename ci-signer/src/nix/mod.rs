@@ -6,6 +6,7 @@ mod flake;
 
 use std::process::Command;
 
+pub use build::evaluate_hosts;
 pub(crate) use build::{Built, Plan};
 pub(crate) use expression::Expression;
 pub(crate) use flake::Flake;

@@ -46,12 +46,14 @@ pub fn summarise(release: &Release, played: &Played, scenario: &Scenario) -> For
     limits.retain(|limit| limit.seconds > 0);
     limits.sort_by_key(|limit| std::cmp::Reverse(limit.seconds));
     let last = played.hosts.values().filter_map(|flight| flight.last_moved).max();
+    let before = scenario.against.iter().flat_map(|against| against.hosts.keys());
     Forecast {
         start: scenario.start,
         seconds: last.map_or(0, |last| reading.seconds(last)),
         limits,
         reached: played.hosts.values().filter(|flight| flight.dispatched.is_some()).count(),
         channels,
+        removed: before.filter(|name| !release.hosts.contains_key(*name)).cloned().collect(),
     }
 }
 

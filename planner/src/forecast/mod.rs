@@ -39,6 +39,8 @@ pub struct Forecast {
     pub reached: usize,
     /// In the order of their edges.
     pub channels: Vec<ChannelForecast>,
+    /// The hosts of the release that this one is held against, which it no longer has.
+    pub removed: Vec<HostName>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -90,4 +92,10 @@ pub struct HostForecast {
 
 pub fn forecast(release: &Release, scenario: &Scenario) -> Forecast {
     limits::summarise(release, &play::play(release, scenario), scenario)
+}
+
+impl Forecast {
+    pub fn hosts(&self) -> impl Iterator<Item = &HostForecast> {
+        self.channels.iter().flat_map(|channel| &channel.waves).flat_map(|wave| &wave.hosts)
+    }
 }

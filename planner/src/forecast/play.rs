@@ -171,7 +171,7 @@ impl Played {
 
         let soaking = switched(Stage::Soaking { remaining_seconds: soak }, Health::Unknown, None);
         let mut reports = vec![(0, as_before(Stage::Switching)), (switch, soaking)];
-        let fault = Fault::Probe { name: "of its health".into(), detail: "as assumed".into() };
+        let fault = Fault::Probe { name: "health".into(), detail: "assumed for this plan".into() };
         let fails = switch + i64::from(policy.fail_after_seconds);
         match (scenario.failing.contains(&dispatch.host), policy.on_health_failure) {
             (false, _) => {

@@ -7,11 +7,11 @@ fn a_budget_counts_across_channels_whatever_the_order_of_its_lists() {
     let tagged = |fleet: Fleet| {
         ["a", "b", "e"].iter().fold(fleet, |fleet, host| fleet.set(host, "tags = ['x', 'y']"))
     };
-    let fleet = || tagged(Fleet::of("a b").channel("edge", "e"));
+    let fleet = || tagged(Fleet::of("a b").channel("testing", "e"));
     let mut story =
         Story::begun(fleet().budget("selector = { tags = ['x', 'y'] }\nmaxInFlight = 1"));
     assert_eq!(story.flying(), "e");
-    // The next rollout of edge has a larger cap, but the smallest holds while stable's is live.
+    // The next rollout of testing has a larger cap, but the smallest holds while stable's is live.
     story.fleet = fleet().budget("selector = { tags = ['y', 'x'] }\nmaxInFlight = 3");
     assert_eq!(story.push("v2").converge("e").flying(), "a");
     assert_eq!(story.view().status().budgets.len(), 1);

@@ -39,7 +39,7 @@ fn resume_starts_a_new_attempt_of_a_reverted_or_cancelled_latest_rollout() {
     assert_eq!((story.show("stable").summary.attempt, story.flying().as_str()), (2, "a"));
     story.converge("a").run("cancel stable").fail_back("b").run("resume stable --skip-failed");
     assert_eq!(story.history(), "stable@v1:Reverted stable@v1:Cancelled stable@v1:Terminal");
-    assert_eq!(story.code("b"), Code::Failed);
+    assert_eq!(story.code("b"), Code::Quarantined);
     assert!(story.push("v2").refused("resume stable@v1").contains("has ended"));
 }
 

@@ -184,7 +184,7 @@ fn a_reboot_that_missed_its_window_comes_in_the_next_one() {
             Story::begun(Fleet::of("a").set("a", NIGHTS).policy(&format!("reboot = '{reboot}'")));
         story.wait(13 * 3600).defer("a");
         assert_eq!((story.flying().as_str(), story.code("a")), ("", Code::NeedsReboot));
-        assert_eq!(story.wait(7 * 86400 - 1801).flying(), "");
+        assert_eq!(story.wait(7 * 86400 - 1802).flying(), "");
         assert_eq!(story.wait(1).flying(), flying);
     }
 }

@@ -1,7 +1,7 @@
 //! `init`, `check`, `release` and `verify`, with real git, Nix, OpenSSH and OpenSSL.
 
 mod check;
-mod flake;
+pub mod flake;
 mod folder;
 mod git;
 mod init;

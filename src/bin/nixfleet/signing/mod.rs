@@ -5,13 +5,10 @@ mod init;
 mod release;
 mod verify;
 
-use std::{path::Path, process::ExitCode, sync::Arc};
+use std::{num::NonZeroUsize, process::ExitCode, thread};
 
-use anyhow::Context;
 use console::style;
-use nixfleet_ci_signer::{Programs, load_fleet, read_release};
-use nixfleet_manifests::{Stamp, Summary, fleet_schema};
-use nixfleet_proto::{plan::Release, time::Timestamp};
+use nixfleet_manifests::{Summary, fleet_schema};
 
 use crate::{operator::Table, output};
 
@@ -37,23 +34,16 @@ pub fn run(command: Command) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Reads a release's folder, or resolves a fleet file as `CHANNEL@unsigned`. Nothing is verified.
-#[allow(dead_code)]
-pub fn load_release(path: &Path) -> anyhow::Result<Arc<Release>> {
-    if path.is_dir() {
-        let release = read_release(path).and_then(|files| files.preview());
-        return release.with_context(|| format!("cannot read the release in {}", path.display()));
-    }
-    let loaded = load_fleet(path, &Programs::default())?;
-    loaded.warnings.iter().for_each(|warning| warn(warning));
-    Ok(loaded.fleet.preview(&Stamp::new("unsigned".parse()?, Timestamp::now()))?)
+/// An evaluation of a NixOS system takes about a gigabyte.
+pub fn default_jobs() -> NonZeroUsize {
+    thread::available_parallelism().ok().min(NonZeroUsize::new(4)).unwrap_or(NonZeroUsize::MIN)
 }
 
-fn warn(text: &str) {
+pub fn warn(text: &str) {
     errln!("{} {text}", style("warning:").for_stderr().yellow().bold());
 }
 
-fn counted(count: usize, noun: &str) -> String {
+pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 

@@ -1,6 +1,6 @@
 //! `nixfleet release`.
 
-use std::{env, num::NonZeroUsize, path::PathBuf, thread};
+use std::{env, num::NonZeroUsize, path::PathBuf};
 
 use console::style;
 use nixfleet_ci_signer::{Job, KEY_VARIABLE, Programs, Progress, ReleaseKey, Signing, load_trust};
@@ -70,15 +70,13 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let (signing, trust) = signing(&args)?;
-    // An evaluation of a NixOS system takes about a gigabyte.
-    let few = thread::available_parallelism().ok().min(NonZeroUsize::new(4));
     let job = Job {
         fleet: args.fleet,
         signing,
         trust,
         channel_ref: args.channel_ref.as_ref().map(GitRef::label).cloned(),
         flake: args.flake,
-        jobs: args.jobs.or(few).unwrap_or(NonZeroUsize::MIN),
+        jobs: args.jobs.unwrap_or_else(super::default_jobs),
         push_command: args.push_cmd,
         out: args.out,
         remote: args.remote,
