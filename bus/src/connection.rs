@@ -98,6 +98,10 @@ impl Login {
         &*self.identity
     }
 
+    pub(crate) fn has_choice(&self) -> bool {
+        self.servers.len() > 1
+    }
+
     /// Without any password that a URL may hold.
     fn server(&self) -> String {
         let show = |server: &ServerAddr| format!("{}:{}", server.host(), server.port());

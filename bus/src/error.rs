@@ -61,8 +61,14 @@ pub enum BusError {
     Unreadable { what: &'static str, detail: Text },
     #[error("another reconciler wrote to the log first")]
     Conflict,
-    #[error("the log on the bus was replaced or cut short; start the reconciler again")]
+    #[error("the log on the bus was replaced or cut short")]
     LogReplaced,
+    #[error("the entries that were to be read next have been dropped from the log")]
+    LogTrimmed,
+    #[error("the bus has no room to store more ({0}); free some of its disk, or raise its limit")]
+    Full(Text),
+    #[error("a restore of this fleet has not finished; run `nixfleet bus restore` again")]
+    Restoring,
 }
 
 impl BusError {
@@ -80,6 +86,7 @@ impl BusError {
                 | Self::TimedOut { .. }
                 | Self::Failed { .. }
                 | Self::Conflict
+                | Self::Full(_)
         )
     }
 

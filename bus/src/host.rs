@@ -24,6 +24,8 @@ use crate::{
 };
 
 const GET_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a host stays on a server that cannot reach the streams, and as much again at random.
+const STAY: Duration = Duration::from_secs(3);
 
 /// Something that an agent must know of.
 #[derive(Debug)]
@@ -60,6 +62,8 @@ pub struct HostClient {
     login: Login,
     host: HostName,
     connection: watch::Receiver<Option<Connection>>,
+    /// Whether the last write went unanswered, while there are other servers to try.
+    is_cut_off: watch::Sender<bool>,
 }
 
 impl HostClient {
@@ -67,7 +71,7 @@ impl HostClient {
     pub fn start(login: Login, host: HostName) -> (Self, HostEvents) {
         let (current, connection) = watch::channel(None);
         let (events, receiver) = mpsc::channel(16);
-        let client = Self { login, host, connection };
+        let client = Self { login, host, connection, is_cut_off: watch::Sender::new(false) };
         let listener = Listener { client: client.clone(), events };
         let _task = JoinSet::from_iter([listener.run(current)]);
         (client, HostEvents { receiver, _task })
@@ -75,7 +79,7 @@ impl HostClient {
 
     /// Returns once the bus holds the report.
     pub async fn store_report(&self, report: &Signed<Report>) -> Result<(), BusError> {
-        self.store_over(&self.connected()?, report).await
+        self.judge_server(self.store_over(&self.connected()?, report).await)
     }
 
     /// The same over a new connection, as an old one can survive a firewall that blocks new ones.
@@ -83,10 +87,37 @@ impl HostClient {
         self.store_over(&self.open().await?, report).await
     }
 
-    /// Nothing tells whether it arrived.
+    /// With one server, nothing tells whether it arrived.
     pub async fn heartbeat(&self, heartbeat: &Heartbeat) -> Result<(), BusError> {
-        let subject = self.own(Topic::Heartbeat);
-        self.connected()?.send("send a heartbeat", subject, encode(heartbeat)).await
+        let (action, subject) = ("send a heartbeat", self.own(Topic::Heartbeat));
+        let (connection, body) = (self.connected()?, encode(heartbeat));
+        if !self.login.has_choice() {
+            return connection.send(action, subject, body).await;
+        }
+        self.judge_server(connection.store(action, subject, HeaderMap::new(), body).await.map(drop))
+    }
+
+    /// A server that is cut off from its cluster keeps its clients, and answers their pings.
+    fn judge_server(&self, result: Result<(), BusError>) -> Result<(), BusError> {
+        match &result {
+            Ok(()) => drop(self.is_cut_off.send_replace(false)),
+            Err(BusError::TimedOut { .. } | BusError::Unserved { .. }) => {
+                self.is_cut_off.send_replace(self.login.has_choice());
+            }
+            Err(_) => {}
+        }
+        result
+    }
+
+    async fn has_been_cut_off(&self) {
+        let mut is_cut_off = self.is_cut_off.subscribe();
+        loop {
+            let _ = is_cut_off.wait_for(|is| *is).await;
+            sleep(STAY.mul_f64(1.0 + fastrand::f64())).await;
+            if self.is_cut_off.send_replace(false) {
+                return;
+            }
+        }
     }
 
     async fn store_over(&self, over: &Connection, report: &Signed<Report>) -> Result<(), BusError> {
@@ -129,6 +160,7 @@ impl Listener {
             let error = match self.connect().await {
                 Ok((session, last)) => {
                     failures = 0;
+                    self.client.is_cut_off.send_replace(false);
                     current.send_replace(Some(session.connection.clone()));
                     self.tell(HostEvent::Connected).await;
                     if let Some(intent) = last {
@@ -167,11 +199,13 @@ impl Listener {
     }
 
     async fn listen(&self, mut session: Session) {
+        let mut cut_off = std::pin::pin!(self.client.has_been_cut_off());
         loop {
             let event = tokio::select! {
                 Some(message) = session.intents.next() => parse(&message.payload),
                 Some(_) = session.roll_calls.next() => HostEvent::RollCall,
                 () = session.connection.lost() => return,
+                () = &mut cut_off => return,
             };
             self.tell(event).await;
         }

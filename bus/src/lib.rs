@@ -16,6 +16,7 @@ pub mod server;
 mod streams;
 mod subjects;
 mod tls;
+mod upkeep;
 
 pub use accounts::Accounts;
 pub use connection::{DEFAULT_SERVER, Login, backoff};

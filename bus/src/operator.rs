@@ -90,7 +90,12 @@ impl OperatorClient {
                 }
             }
         };
-        self.connection.attempt_within(QUERY_TIMEOUT, ACTION, &subject, exchange).await
+        let answer =
+            self.connection.attempt_within(QUERY_TIMEOUT, ACTION, &subject, exchange).await;
+        if matches!(answer, Err(BusError::Unserved { .. } | BusError::TimedOut { .. })) {
+            self.connection.move_on().await;
+        }
+        answer
     }
 
     /// Returns once the bus holds the command. [`Query::Answer`] tells what came of it.

@@ -66,6 +66,7 @@ fn config(topic: Topic, fleet: &FleetName, replicas: usize) -> Config {
         }
         Topic::Heartbeat => Config { storage: StorageType::Memory, ..capped(1, 1024) },
         Topic::Bookmark => capped(1, 1024),
+        Topic::Object => Config { max_messages_per_subject: 1, ..base },
         Topic::Intent => Config {
             max_messages_per_subject: 1,
             allow_direct: true,
@@ -100,16 +101,37 @@ struct Cluster {
 
 #[derive(Debug, Deserialize)]
 struct ExtentState {
+    first_seq: u64,
     last_seq: u64,
 }
 
 impl Extent {
+    pub fn first(&self) -> u64 {
+        self.state.first_seq
+    }
+
     pub fn last(&self) -> u64 {
         self.state.last_seq
     }
 }
 
-fn parse<T: DeserializeOwned>(reply: &Message) -> Result<Response<T>, BusError> {
+/// The server has no one code for a lack of room.
+fn refusal(action: &str, error: async_nats::jetstream::Error) -> BusError {
+    let text = error.to_string();
+    let signs = ["no space left", "quota exceeded", "insufficient", "resource limits exceeded"];
+    if signs.iter().any(|sign| text.contains(sign)) {
+        BusError::Full(text.into())
+    } else if error.error_code() == ErrorCode::STREAM_NOT_FOUND {
+        BusError::failed(
+            action,
+            "it is not found; if the bus has lost its data, restore a backup or start the reconciler again",
+        )
+    } else {
+        BusError::failed(action, text)
+    }
+}
+
+pub(crate) fn parse<T: DeserializeOwned>(reply: &Message) -> Result<Response<T>, BusError> {
     serde_json::from_slice(&reply.payload).map_err(|e| BusError::unreadable("JetStream's reply", e))
 }
 
@@ -126,13 +148,13 @@ impl Connection {
             Response::Ok(ack) => Ok(ack.sequence),
             Response::Err { error } => Err(match error.error_code() {
                 ErrorCode::STREAM_WRONG_LAST_SEQUENCE | WRITE_IN_PROGRESS => BusError::Conflict,
-                _ => BusError::failed(action, error),
+                _ => refusal(action, error),
             }),
         }
     }
 
     /// Calls the JetStream API. The error `tolerated` gives `None`.
-    async fn call<T: DeserializeOwned>(
+    pub async fn call<T: DeserializeOwned>(
         &self,
         (verb, topic): (&str, Topic),
         body: &impl Serialize,
@@ -150,13 +172,22 @@ impl Connection {
         match parse(&reply?)? {
             Response::Ok(answer) => Ok(Some(answer)),
             Response::Err { error } if Some(error.error_code()) == tolerated => Ok(None),
-            Response::Err { error } => Err(BusError::failed(&action, error)),
+            Response::Err { error } => Err(refusal(&action, error)),
         }
     }
 
     /// Leaves a stream that exists as it is: its owner may have tuned it.
     pub async fn create_stream(&self, topic: Topic, replicas: usize) -> Result<(), BusError> {
-        let config = config(topic, &self.fleet, replicas);
+        self.create_stream_from(topic, replicas, None).await
+    }
+
+    pub async fn create_stream_from(
+        &self,
+        topic: Topic,
+        replicas: usize,
+        first_sequence: Option<u64>,
+    ) -> Result<(), BusError> {
+        let config = Config { first_sequence, ..config(topic, &self.fleet, replicas) };
         let exists = Some(ErrorCode::STREAM_NAME_EXIST);
         self.call::<IgnoredAny>(("CREATE", topic), &config, exists).await.map(drop)
     }
@@ -191,7 +222,12 @@ impl Connection {
         ))
     }
 
-    async fn get(&self, topic: Topic, seq: u64, or_next: bool) -> Result<Option<Record>, BusError> {
+    pub async fn get(
+        &self,
+        topic: Topic,
+        seq: u64,
+        or_next: bool,
+    ) -> Result<Option<Record>, BusError> {
         let request = match or_next {
             true => json!({ "seq": seq, "next_by_subj": topic.all(&self.fleet) }),
             false => json!({ "seq": seq }),

@@ -21,6 +21,9 @@ pub(crate) enum Topic {
     /// Says that a report or a command was stored.
     Stored,
     Bookmark,
+    /// Releases and snapshots.
+    Object,
+    Lease,
 }
 
 impl Topic {
@@ -38,6 +41,8 @@ impl Topic {
             Self::Enrol => "enrol",
             Self::Stored => "stored",
             Self::Bookmark => "bookmarks",
+            Self::Object => "objects",
+            Self::Lease => "lease",
         }
     }
 

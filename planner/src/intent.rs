@@ -72,6 +72,11 @@ impl State {
         (is_lost && !is_too_soon).then(|| Fact::Restored { epoch, witness: Some(name.clone()) })
     }
 
+    /// Of the host's intent.
+    pub fn position_of(&self, name: &HostName) -> Option<Position> {
+        self.hosts.get(name).map(|host| self.position(host))
+    }
+
     fn position(&self, host: &Host) -> Position {
         Position { epoch: self.epoch, sequence: host.intent }
     }

@@ -18,6 +18,13 @@ pub enum Error {
     Entry { sequence: u64, detail: Text },
     #[error("cannot use the release {digest}, which the log names: {detail}")]
     Release { digest: Digest, detail: Text },
+    #[error("cannot use the snapshot after entry {sequence}: {detail}")]
+    Snapshot { sequence: u64, detail: Text },
+    #[error(
+        "the start of the log has been dropped, and no snapshot can be used; run `nixfleet bus \
+         restore`, or delete the fleet's streams to rebuild it from its hosts"
+    )]
+    NoSnapshot,
     #[error("cannot plan: {0}")]
     Plan(Text),
 }
@@ -25,6 +32,11 @@ pub enum Error {
 impl Error {
     /// Whether to try again. Anything else stops the reconciler, which must not guess.
     pub(crate) fn is_transient(&self) -> bool {
-        matches!(self, Self::Bus(error) if error.is_transient())
+        self.loses_the_thread() || matches!(self, Self::Bus(error) if error.is_transient())
+    }
+
+    /// Whether the log no longer goes on from what was folded, and must be opened anew.
+    pub(crate) fn loses_the_thread(&self) -> bool {
+        matches!(self, Self::Bus(BusError::LogReplaced | BusError::LogTrimmed))
     }
 }

@@ -3,11 +3,11 @@
 mod inspect;
 
 use std::sync::{
-    Arc, Mutex, MutexGuard, RwLock, RwLockReadGuard,
+    Arc, Mutex, MutexGuard, OnceLock, RwLock, RwLockReadGuard,
     atomic::{AtomicBool, Ordering},
 };
 
-use nixfleet_bus::control::ControlClient;
+use nixfleet_bus::control::{ControlClient, Lease};
 use nixfleet_planner::{State, View};
 use nixfleet_proto::{
     Text,
@@ -18,7 +18,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::sync::{Notify, watch};
 
-use crate::{Meters, read_model::ReadModel};
+use crate::{Meters, read_model::ReadModel, trouble::Trouble};
 
 /// What the tick writes and handles read. Whoever takes both locks takes `state` first.
 pub(crate) struct Shared {
@@ -34,6 +34,9 @@ pub(crate) struct Shared {
     /// Tells it that a host asks to enrol.
     pub knocked: Notify,
     pub meters: Meters,
+    /// Set once the log is folded.
+    pub lease: OnceLock<Lease>,
+    pub trouble: Mutex<Option<Trouble>>,
     bus: ControlClient,
 }
 
@@ -50,6 +53,8 @@ impl Shared {
             damaged: Notify::new(),
             knocked: Notify::new(),
             meters: Meters::new(),
+            lease: OnceLock::new(),
+            trouble: Mutex::new(None),
             bus,
         }
     }
@@ -76,6 +81,14 @@ impl Shared {
         result.ok()
     }
 
+    /// The same, once it has every event.
+    pub fn with_events<T>(
+        &self,
+        work: impl FnOnce(&mut ReadModel) -> rusqlite::Result<T>,
+    ) -> Option<T> {
+        self.with_read_model(|model| model.is_complete.then(|| work(model)).transpose())?
+    }
+
     fn answer(&self, query: &Query) -> Result<Box<RawValue>, QueryError> {
         let state = self.state();
         let view = View::new(&state, Timestamp::now());
@@ -83,9 +96,11 @@ impl Shared {
             QueryError::Failed("the list of events is being rebuilt from the log; try again".into())
         };
         match query {
-            Query::Status => json(view.status()),
+            Query::Status => json(self.with_trouble(view.status())),
             Query::Why(host) => json(view.why(host)?),
-            Query::Alerts => json(view.alerts()),
+            Query::Alerts => {
+                json(self.trouble().into_iter().chain(view.alerts()).collect::<Vec<_>>())
+            }
             Query::Rollouts => json(view.rollouts()),
             Query::Resolve(text) => json(view.resolve(text)?),
             Query::Rollout(text) => json(view.rollout(text)?),
@@ -93,7 +108,7 @@ impl Shared {
             Query::Host(host) => json(view.host(host)?),
             Query::Events { rollout, host, after, limit } => {
                 let (id, limit) = (view.resolve(rollout)?.id, Handle::MAX_EVENTS.min(*limit));
-                let events = self.with_read_model(|m| m.events(&id, host.as_ref(), *after, limit));
+                let events = self.with_events(|m| m.events(&id, host.as_ref(), *after, limit));
                 json(events.ok_or_else(rebuilding)?)
             }
             Query::Answer(nonce) => {
@@ -134,7 +149,7 @@ impl Handle {
 
     /// Whether this is the reconciler that decides.
     pub fn leads(&self) -> bool {
-        self.is_ready()
+        self.0.lease.get().is_some_and(|lease| lease.term().is_some())
     }
 
     /// Whether the log is folded and the bus is heard.

@@ -1,10 +1,15 @@
 //! The log, and all that follows from it. The state changes only by folding a stored entry.
 
+mod backfill;
+mod intents;
+mod keeper;
+mod open;
+
 use std::{
     collections::{BTreeSet, VecDeque},
     path::PathBuf,
     sync::Arc,
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use nixfleet_bus::control::{ControlClient, Log};
@@ -16,16 +21,15 @@ use nixfleet_proto::{
     time::Timestamp,
     view::{Event, EventKind},
 };
+use tokio::task::JoinSet;
 
+use self::keeper::Keeper;
+pub use self::keeper::Retention;
 use crate::{
     Error,
     handle::{POISONED, Shared},
-    read_model::ReadModel,
     releases::ReleaseCache,
 };
-
-/// A full disk makes each rebuild fail, and each reads the whole log.
-const REBUILD_PAUSE: Duration = Duration::from_secs(60);
 
 pub(crate) struct Ledger {
     pub shared: Arc<Shared>,
@@ -34,8 +38,13 @@ pub(crate) struct Ledger {
     pub read: ReadPositions,
     /// The hosts whose intent the bus, or the host itself, may lack.
     pub unsent: BTreeSet<HostName>,
+    /// Whether the bus's intents have yet to be compared with the state.
+    doubts_intents: bool,
     bus: ControlClient,
     log: Log,
+    /// Whether `log` goes on from the state.
+    is_open: bool,
+    keeper: Keeper,
     /// Read from the log, and waiting for their releases.
     unfolded: VecDeque<Vec<u8>>,
     /// Of the last entry's bytes.
@@ -44,12 +53,18 @@ pub(crate) struct Ledger {
     live: bool,
     read_model_path: PathBuf,
     rebuilt: Option<Instant>,
+    backfill: Option<JoinSet<()>>,
 }
 
 impl Ledger {
-    pub fn new(bus: ControlClient, fleet: FleetName, read_model_path: PathBuf) -> Self {
+    pub fn new(
+        bus: ControlClient,
+        fleet: FleetName,
+        read_model_path: PathBuf,
+        retention: Retention,
+    ) -> Self {
         let epoch = Epoch(Timestamp::now().as_millisecond());
-        let ledger = Self {
+        Self {
             shared: Arc::new(Shared::new(State::new(fleet, epoch), bus.clone())),
             releases: ReleaseCache::default(),
             read: ReadPositions::default(),
@@ -61,20 +76,31 @@ impl Ledger {
             live: false,
             read_model_path,
             rebuilt: None,
-        };
-        *ledger.shared.read_model() = ledger.empty_read_model();
-        ledger
+            backfill: None,
+            doubts_intents: false,
+            is_open: false,
+            keeper: Keeper::new(retention, false),
+        }
     }
 
     /// Folds what the log holds beyond the state: its history at a start, a rival's entries, or
     /// an entry of our own whose acknowledgement was lost.
     pub async fn catch_up(&mut self) -> Result<(), Error> {
+        if !self.is_open {
+            self.open().await?;
+        }
+        let result = self.fold_unread().await;
+        self.is_open = !result.as_ref().is_err_and(Error::loses_the_thread);
+        result
+    }
+
+    async fn fold_unread(&mut self) -> Result<(), Error> {
         loop {
             while let Some(bytes) = self.unfolded.front() {
                 let sequence = self.shared.state().sequence() + 1;
-                let (entry, digest) = (parse(bytes, sequence)?, Digest::of(bytes));
+                let (entry, stored) = (parse(bytes, sequence)?, (Digest::of(bytes), bytes.len()));
                 let releases = self.releases.load(&self.bus, &entry.facts).await?;
-                self.fold(&entry, digest, &releases)?;
+                self.fold(&entry, stored, &releases)?;
                 self.unfolded.pop_front();
             }
             self.unfolded = self.log.read().await?.into();
@@ -82,10 +108,7 @@ impl Ledger {
                 break;
             }
         }
-        if !std::mem::replace(&mut self.live, true) {
-            // The last reconciler may have died between a commit and its intents.
-            self.unsent = self.shared.state().hosts_with_intents().into_iter().collect();
-        }
+        self.live = true;
         Ok(())
     }
 
@@ -110,12 +133,17 @@ impl Ledger {
         let entry =
             Entry { version: Version, sequence, epoch, previous, at, read, facts, decisions };
         let bytes = serde_json::to_vec(&entry).expect("an entry is plain data");
-        let digest = Digest::of(&bytes);
+        let stored = (Digest::of(&bytes), bytes.len());
         self.log.append(bytes.into()).await?;
-        self.fold(&entry, digest, &releases)
+        self.fold(&entry, stored, &releases)
     }
 
-    fn fold(&mut self, entry: &Entry, digest: Digest, releases: &Releases) -> Result<(), Error> {
+    fn fold(
+        &mut self,
+        entry: &Entry,
+        (digest, size): (Digest, usize),
+        releases: &Releases,
+    ) -> Result<(), Error> {
         let mut state = self.shared.state.write().expect(POISONED);
         let sequence = state.sequence() + 1;
         let unusable = |detail| Error::Entry { sequence, detail };
@@ -126,71 +154,24 @@ impl Ledger {
             self.shared.meters.count_entry(&state, entry);
         }
         let applied = apply(&mut state, entry, releases).map_err(|e| unusable(Text::new(e)))?;
-        let events = events(entry, applied.first_event);
+        self.keeper.count(entry, digest, size);
+        for release in releases.keys() {
+            self.keeper.count_release(entry, *release, self.releases.size(*release));
+        }
+        // What a start folds behind a snapshot gets its events with the rest of the past.
+        let tells = self.live || self.shared.read_model().as_ref().is_some_and(|it| it.is_complete);
+        let events = if tells { events(entry, applied.first_event) } else { Vec::new() };
         // Under the state's lock, so that whoever sees a state also finds its events.
         self.shared.with_read_model(|model| model.add(&events, &answers(entry)));
         self.releases.keep_only(&state.releases_in_use());
         drop(state);
         (self.head, self.read) = (Some(digest), entry.read);
-        self.unsent.extend(applied.intents);
         if self.live {
+            self.unsent.extend(applied.intents);
             events.iter().for_each(log_line);
         }
         self.shared.folded.send_replace(sequence);
         Ok(())
-    }
-
-    pub async fn send_intents(&mut self) -> Result<(), Error> {
-        // A few at a time, so that an error repeats little.
-        while !self.unsent.is_empty() {
-            let hosts: Vec<_> = self.unsent.iter().take(1024).cloned().collect();
-            let intents = {
-                let state = self.shared.state();
-                hosts.iter().filter_map(|host| state.intent(host, &self.releases)).collect()
-            };
-            self.bus.store_intents(intents).await?;
-            for host in &hosts {
-                self.unsent.remove(host);
-            }
-        }
-        Ok(())
-    }
-
-    /// Makes the read model anew if it has failed.
-    pub async fn repair_read_model(&mut self) -> Result<(), Error> {
-        let too_soon = self.rebuilt.is_some_and(|at| at.elapsed() < REBUILD_PAUSE);
-        if self.shared.read_model().is_some() || too_soon {
-            return Ok(());
-        }
-        self.rebuilt = Some(Instant::now());
-        let Some(mut model) = self.empty_read_model() else { return Ok(()) };
-        let (mut log, mut unread) = (self.bus.log(), VecDeque::new());
-        let (last, mut first_event) = (self.shared.state().sequence(), 1);
-        for sequence in 1..=last {
-            if unread.is_empty() {
-                unread = log.read().await?.into();
-            }
-            let entry = parse(&unread.pop_front().unwrap_or_default(), sequence)?;
-            let events = events(&entry, first_event);
-            first_event += events.len() as u64;
-            if let Err(error) = model.add(&events, &answers(&entry)) {
-                self.complain(&error);
-                return Ok(());
-            }
-        }
-        *self.shared.read_model() = Some(model);
-        Ok(())
-    }
-
-    fn empty_read_model(&self) -> Option<ReadModel> {
-        ReadModel::create(&self.read_model_path).inspect_err(|error| self.complain(error)).ok()
-    }
-
-    fn complain(&self, error: &rusqlite::Error) {
-        let path = self.read_model_path.display();
-        tracing::error!(
-            "cannot write {path}: {error}; rollouts go on, but events cannot be listed"
-        );
     }
 }
 

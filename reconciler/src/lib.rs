@@ -11,13 +11,17 @@ mod ledger;
 mod meters;
 mod read_model;
 mod releases;
+mod requests;
+mod role;
 mod schedule;
 mod service;
 mod supply;
 mod tick;
+mod trouble;
 
 pub use error::Error;
 pub use handle::Handle;
+pub use ledger::Retention;
 pub use meters::Meters;
 pub use read_model::EventFilter;
 pub use service::{Config, Reconciler};

@@ -5,7 +5,11 @@
 
 mod search;
 
-use std::{fs, path::Path};
+use std::{
+    fs,
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
+    path::Path,
+};
 
 use nixfleet_proto::{
     Digest, HostName, RolloutId,
@@ -21,16 +25,20 @@ const SCHEMA: &str = "
     PRAGMA user_version = 1;
     PRAGMA journal_mode = OFF;
     PRAGMA synchronous = OFF;
-    CREATE TABLE events (seq INTEGER PRIMARY KEY, rollout TEXT, kind TEXT, event TEXT NOT NULL);
+    CREATE TABLE events (seq INTEGER PRIMARY KEY, rollout TEXT, kind TEXT, event TEXT NOT NULL, sum INTEGER);
     CREATE INDEX events_by_kind ON events (kind, seq);
     CREATE INDEX events_by_rollout ON events (rollout, seq);
     CREATE TABLE mentions (
         host TEXT, rollout TEXT, seq INTEGER, PRIMARY KEY (host, rollout, seq)
     ) WITHOUT ROWID;
-    CREATE TABLE answers (nonce BLOB PRIMARY KEY, answer TEXT NOT NULL) WITHOUT ROWID;
+    CREATE TABLE answers (nonce BLOB PRIMARY KEY, answer TEXT NOT NULL, seq INTEGER) WITHOUT ROWID;
 ";
 
-pub(crate) struct ReadModel(Connection);
+pub(crate) struct ReadModel {
+    connection: Connection,
+    /// Whether it has the events of all that is kept of the log.
+    pub is_complete: bool,
+}
 
 impl ReadModel {
     /// Replaces whatever is at `path`.
@@ -39,17 +47,18 @@ impl ReadModel {
         let _ = fs::remove_file(path);
         let connection = Connection::open(path)?;
         connection.execute_batch(SCHEMA)?;
-        Ok(Self(connection))
+        Ok(Self { connection, is_complete: false })
     }
 
     pub fn add(&mut self, events: &[Event], answers: &[(Digest, Answer)]) -> Result<()> {
-        let transaction = self.0.transaction()?;
+        let transaction = self.connection.transaction()?;
         for event in events {
             let (seq, rollout) =
                 (number(event.seq), event.rollout.as_ref().map(|id| id.to_string()));
-            let mut insert =
-                transaction.prepare_cached("INSERT INTO events VALUES (?, ?, ?, ?)")?;
-            insert.execute(params![seq, rollout, kind_name(event.kind), json(event)])?;
+            let mut insert = transaction
+                .prepare_cached("INSERT OR IGNORE INTO events VALUES (?, ?, ?, ?, ?)")?;
+            let text = json(event);
+            insert.execute(params![seq, rollout, kind_name(event.kind), text, sum(&text)])?;
             let mut mention =
                 transaction.prepare_cached("INSERT OR IGNORE INTO mentions VALUES (?, ?, ?)")?;
             for host in event.host.iter().chain(&event.hosts) {
@@ -58,11 +67,29 @@ impl ReadModel {
         }
         for (nonce, answer) in answers {
             // A command that is replayed is refused, and that must not hide what came of it.
-            let mut insert =
-                transaction.prepare_cached("INSERT OR IGNORE INTO answers VALUES (?, ?)")?;
-            insert.execute(params![nonce.as_bytes(), json(answer)])?;
+            let mut insert = transaction.prepare_cached(
+                "INSERT INTO answers VALUES (?, ?, ?) ON CONFLICT DO UPDATE
+                 SET answer = excluded.answer, seq = excluded.seq WHERE excluded.seq < seq",
+            )?;
+            let seq = number(events.last().map_or(u64::MAX, |last| last.seq));
+            insert.execute(params![nonce.as_bytes(), json(answer), seq])?;
         }
         transaction.commit()
+    }
+
+    /// Drops the events up to `last`, once they are enough to be worth a pass over the tables.
+    pub fn forget(&mut self, last: u64) -> Result<()> {
+        let ends = "SELECT (SELECT min(seq) FROM events), (SELECT max(seq) FROM events)";
+        let ends = self
+            .connection
+            .query_row(ends, [], |row| <(Option<i64>, Option<i64>)>::try_from(row))?;
+        let ((Some(oldest), Some(newest)), last) = (ends, number(last)) else { return Ok(()) };
+        if last >= oldest + (newest - oldest) / 8 {
+            for table in ["events", "mentions", "answers"] {
+                self.connection.execute(&format!("DELETE FROM {table} WHERE seq <= ?"), [last])?;
+            }
+        }
+        Ok(())
     }
 
     pub fn events(
@@ -72,22 +99,27 @@ impl ReadModel {
         after: u64,
         limit: u32,
     ) -> Result<Vec<Event>> {
-        let mut query = self.0.prepare_cached(match host {
+        let mut query = self.connection.prepare_cached(match host {
             Some(_) => {
-                "SELECT event FROM mentions m JOIN events USING (seq)
+                "SELECT event, sum FROM mentions m JOIN events USING (seq)
                  WHERE host = ?1 AND m.rollout = ?2 AND m.seq > ?3 ORDER BY m.seq LIMIT ?4"
             }
             None => {
-                "SELECT event FROM events WHERE rollout = ?2 AND seq > ?3 ORDER BY seq LIMIT ?4"
+                "SELECT event, sum FROM events WHERE rollout = ?2 AND seq > ?3 ORDER BY seq LIMIT ?4"
             }
         })?;
         let host = host.map(HostName::as_str);
-        query.query_map(params![host, rollout.to_string(), number(after), limit], parse)?.collect()
+        query
+            .query_map(params![host, rollout.to_string(), number(after), limit], |row| {
+                parse(&checked(row)?)
+            })?
+            .collect()
     }
 
     pub fn answer(&self, nonce: Digest) -> Result<Option<Answer>> {
-        let mut query = self.0.prepare_cached("SELECT answer FROM answers WHERE nonce = ?")?;
-        query.query_row([nonce.as_bytes()], parse).optional()
+        let mut query =
+            self.connection.prepare_cached("SELECT answer FROM answers WHERE nonce = ?")?;
+        query.query_row([nonce.as_bytes()], |row| parse(&row.get::<_, String>(0)?)).optional()
     }
 }
 
@@ -103,10 +135,27 @@ fn json(value: &impl Serialize) -> String {
     serde_json::to_string(value).expect("it is plain data")
 }
 
-fn parse<T: DeserializeOwned>(row: &Row) -> Result<T> {
-    serde_json::from_str(&row.get::<_, String>(0)?).map_err(|error| {
-        rusqlite::Error::FromSqlConversionFailure(0, rusqlite::types::Type::Text, error.into())
-    })
+/// SQLite does not notice a changed byte within a value. No sum outlives its process.
+fn sum(text: &str) -> i64 {
+    BuildHasherDefault::<DefaultHasher>::new().hash_one(text).cast_signed()
+}
+
+/// The event of a row that also has its sum.
+fn checked(row: &Row) -> Result<String> {
+    let text: String = row.get(0)?;
+    if sum(&text) == row.get::<_, i64>(1)? {
+        Ok(text)
+    } else {
+        Err(damaged("an event has changed"))
+    }
+}
+
+fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
+    serde_json::from_str(text).map_err(|error| damaged(&error.to_string()))
+}
+
+fn damaged(detail: &str) -> rusqlite::Error {
+    rusqlite::Error::FromSqlConversionFailure(0, rusqlite::types::Type::Text, detail.into())
 }
 
 #[cfg(test)]
@@ -158,6 +207,19 @@ mod tests {
         assert_eq!(page(Some("a"), 0, 10), [2, 5]);
         assert_eq!(page(Some("b"), 0, 10), [2]);
         assert!(page(Some("a"), u64::MAX, 10).is_empty());
+    }
+
+    #[test]
+    fn a_changed_event_is_an_error_and_old_events_can_be_dropped() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut model = ReadModel::create(&dir.path().join("model")).unwrap();
+        model.add(&[1, 2, 3].map(|seq| event(seq, "c@1", &["a"])), &[]).unwrap();
+        let all = |model: &ReadModel| model.events(&"c@1".parse().unwrap(), None, 0, 9);
+        let change = "UPDATE events SET event = replace(event, 'DROP', 'DRIP') WHERE seq = 2";
+        model.connection.execute(change, []).unwrap();
+        assert!(all(&model).is_err());
+        model.forget(2).unwrap();
+        assert_eq!(all(&model).unwrap(), [event(3, "c@1", &["a"])]);
     }
 
     #[test]

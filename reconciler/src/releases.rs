@@ -39,15 +39,31 @@ impl ReleaseCache {
     /// Their signatures are not checked again: the keys may have been rotated since, and the log
     /// must fold the same for ever.
     pub async fn load(&mut self, bus: &ControlClient, facts: &[Fact]) -> Result<Releases, Error> {
+        let named = facts.iter().filter_map(|fact| match fact {
+            Fact::Release(digest) => Some(*digest),
+            _ => None,
+        });
+        self.load_each(bus, named.collect()).await
+    }
+
+    pub async fn load_each(
+        &mut self,
+        bus: &ControlClient,
+        digests: BTreeSet<Digest>,
+    ) -> Result<Releases, Error> {
         let mut releases = Releases::new();
-        for fact in facts {
-            let Fact::Release(digest) = *fact else { continue };
+        for digest in digests {
             if let Entry::Vacant(place) = self.0.entry(digest) {
                 place.insert(Arc::new(fetch(bus, digest).await?));
             }
             releases.insert(digest, self.0[&digest].release().clone());
         }
         Ok(releases)
+    }
+
+    /// In bytes.
+    pub fn size(&self, digest: Digest) -> usize {
+        self.0.get(&digest).map_or(0, |it| it.files().iter().map(|(_, bytes)| bytes.len()).sum())
     }
 
     pub fn keep_only(&mut self, in_use: &BTreeSet<Digest>) {

@@ -10,18 +10,17 @@ use std::{
 
 use nixfleet_bus::{
     BusError, Gate, Login, backoff,
-    control::{ControlClient, Desk, Notice, Notices, Request},
+    control::{ControlClient, Notice, Notices},
     server::{AccountsFile, LocalServer},
 };
 use nixfleet_planner::Listener;
 use nixfleet_proto::{
     Digest, FleetName, HostName, SshKey,
-    command::Answer,
     plan::Release,
     time::{Timestamp, seconds_between},
 };
 use tokio::{
-    sync::{Semaphore, mpsc},
+    sync::mpsc,
     task::JoinSet,
     time::{Instant, sleep, sleep_until, timeout},
 };
@@ -29,7 +28,9 @@ use tokio::{
 use crate::{
     Error, Handle, Source,
     access::{self, Guard},
-    ledger::Ledger,
+    ledger::{Ledger, Retention},
+    requests::{PUBLICATIONS_AT_ONCE, serve},
+    role::Role,
     schedule::Schedule,
     supply::{self, Offer, Origin, Poller, Verifier},
     tick::Next,
@@ -39,13 +40,13 @@ use crate::{
 const FIRST_FETCH: Duration = Duration::from_secs(15);
 /// With no word of heartbeats for longer, this process stood still, and an outage will be told.
 const HEARING_SECONDS: i64 = 10;
-const PUBLICATIONS_AT_ONCE: usize = 8;
 
 #[derive(Debug, Clone)]
 pub struct Config {
     pub login: Login,
-    /// For the streams that a start creates.
-    pub replicas: usize,
+    /// For the streams that a start creates. Without it, a cluster keeps three.
+    pub replicas: Option<usize>,
+    pub retention: Retention,
     /// Read again for each release.
     pub trust: PathBuf,
     /// For caches only. One reconciler may use it at a time.
@@ -67,6 +68,7 @@ pub struct Reconciler {
     pub(crate) fleet: FleetName,
     pub(crate) key: SshKey,
     pub(crate) ledger: Ledger,
+    pub(crate) role: Role,
 
     pub(crate) listener: Listener,
     /// Every heartbeat up to then is in the listener. `None` while the bus is not heard.
@@ -106,9 +108,19 @@ impl Reconciler {
             Ok(ControlClient::connect(config.login.clone(), config.replicas).await?)
         })
         .await?;
-        let mut ledger =
-            Ledger::new(bus.clone(), fleet.clone(), config.dir.join("read-model.sqlite"));
+        let mut ledger = Ledger::new(
+            bus.clone(),
+            fleet.clone(),
+            config.dir.join("read-model.sqlite"),
+            config.retention,
+        );
         persist(async || ledger.catch_up().await).await?;
+
+        let shared = Arc::downgrade(&ledger.shared);
+        let is_able =
+            move || shared.upgrade().is_some_and(|it| it.listening.load(Ordering::Relaxed));
+        let lease = persist(async || Ok(bus.lease(is_able.clone()).await?)).await?;
+        ledger.shared.lease.get_or_init(|| lease.clone());
 
         let (offer, incoming) = mpsc::channel(1);
         let seconds = config.offline_after.as_secs_f64().ceil() as u32;
@@ -117,6 +129,7 @@ impl Reconciler {
             fleet,
             key,
             ledger,
+            role: Role::new(lease.clone()),
             listener: Listener::new(seconds),
             heard_until: None,
             next_overdue: None,
@@ -135,7 +148,7 @@ impl Reconciler {
             tasks: JoinSet::new(),
         };
         let desk = persist(async || Ok(this.bus.desk().await?)).await?;
-        this.tasks.spawn(serve(desk, this.handle(), verifier.clone(), offer.clone()));
+        this.tasks.spawn(serve(desk, lease, this.handle(), verifier.clone(), offer.clone()));
         let gate = persist(async || Ok(Gate::open(&config.login).await?)).await?;
         this.tasks.spawn(access::receive(gate, this.handle(), this.guard.applications.clone()));
         this.start_supply(&config, verifier, offer).await?;
@@ -196,6 +209,7 @@ impl Reconciler {
             Err(error) if error.is_transient() => {
                 if !matches!(error, Error::Bus(BusError::Conflict)) {
                     tracing::warn!("the tick is tried again: {error}");
+                    self.note_trouble(&error);
                 }
                 self.schedule.again(Instant::now(), backoff(self.failures));
                 self.failures = self.failures.saturating_add(1);
@@ -204,6 +218,7 @@ impl Reconciler {
             Err(error) => return Err(error),
         }
         self.failures = 0;
+        self.end_trouble();
         self.next_overdue = self.listener.deadline(&self.ledger.shared.state());
         Ok(true)
     }
@@ -225,7 +240,7 @@ impl Reconciler {
             }
             let recent = |until| seconds_between(until, Timestamp::now()) < HEARING_SECONDS;
             let hearing = self.heard_until.is_some_and(recent);
-            let due = self.schedule.due();
+            let (due, term) = (self.schedule.due(), self.role.term);
             let notices = self.notices.as_mut().expect("a start opens them before it ticks");
             tokio::select! {
                 biased;
@@ -233,6 +248,7 @@ impl Reconciler {
                 () = shared.damaged.notified() => self.schedule.event(),
                 () = shared.knocked.notified() => self.schedule.event(),
                 () = std::future::ready(()), if hearing && due <= Instant::now() => return,
+                () = self.role.lease.until(|lease| lease.term() != term), if hearing => return,
                 notice = notices.next() => self.note(notice),
                 () = sleep_until(due), if hearing => {}
                 Some(Err(panic)) = self.tasks.join_next() => std::panic::resume_unwind(panic.into_panic()),
@@ -268,6 +284,7 @@ impl Reconciler {
             Notice::Deaf { since, cause } => {
                 tracing::warn!("nothing is decided until the bus is heard again: {cause}");
                 self.listener.disconnected(since);
+                self.note_trouble(&cause.into());
                 self.heard_until = None;
             }
             Notice::Heartbeats { at, heard } => {
@@ -277,6 +294,12 @@ impl Reconciler {
                     let lags = state.intent_lags(&host, &heartbeat);
                     let is_odd = self.guard.sentry.heartbeat(&host, &heartbeat, at);
                     if lags || is_odd || self.listener.has_news(&state, &host) {
+                        self.schedule.event();
+                    }
+                    if let Some(seen) =
+                        heartbeat.intent.filter(|seen| state.witness(&host, *seen, at).is_some())
+                    {
+                        self.role.witness = Some((host.clone(), seen));
                         self.schedule.event();
                     }
                     self.ledger.unsent.extend(lags.then_some(host));
@@ -305,28 +328,5 @@ async fn persist<T>(mut attempt: impl AsyncFnMut() -> Result<T, Error>) -> Resul
         }
         sleep(backoff(failures)).await;
         failures = failures.saturating_add(1);
-    }
-}
-
-/// Answers queries one at a time, so that they cannot crowd out the tick, and verifies what is
-/// published.
-async fn serve(mut desk: Desk, handle: Handle, verifier: Verifier, offers: mpsc::Sender<Offer>) {
-    let places = Arc::new(Semaphore::new(PUBLICATIONS_AT_ONCE));
-    loop {
-        match desk.next().await {
-            Request::Query(query, question) => question.answer(handle.query(query).await).await,
-            Request::Publish(bundle, publication) => {
-                let Ok(place) = places.clone().try_acquire_owned() else {
-                    let message = "too many releases are being published; try again".into();
-                    publication.answer(Answer { done: false, message });
-                    continue;
-                };
-                let (verifier, offers) = (verifier.clone(), offers.clone());
-                tokio::task::spawn_blocking(move || {
-                    let _place = place;
-                    let _ = offers.blocking_send(verifier.published(&bundle, publication));
-                });
-            }
-        }
     }
 }

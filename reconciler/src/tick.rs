@@ -28,18 +28,32 @@ pub(crate) enum Next {
 
 impl Reconciler {
     pub(crate) async fn tick(&mut self) -> Result<Next, Error> {
+        self.follow_lease();
         self.ledger.catch_up().await?;
+        self.ledger.repair_read_model();
+        if !self.role.leads() {
+            self.stand_by();
+            self.update_accounts().await;
+            self.ledger.keep_house(false).await?;
+            return Ok(Next::By(None));
+        }
         // Taken before the read, so a deadline that has passed is judged with all reports in.
         let now = Timestamp::now().max(self.ledger.shared.state().at());
         let inbox = self.read().await?;
-        let (facts, outcome) = self.admit(&inbox, now);
+        self.excuse_hosts();
+        let (mut facts, outcome) = self.admit(&inbox, now);
+        self.role.preface(&mut facts, &self.ledger.shared.state(), now);
         let Plan { decisions, wake } = self.plan(&inbox, &facts, now).await?;
+        if !self.role.leads() {
+            return Ok(Next::AtOnce);
+        }
         self.ledger.commit(now, inbox.positions(), facts, decisions).await?;
+        self.role.owes_takeover = false;
 
         self.update_accounts().await;
         self.settle(outcome);
         self.ledger.send_intents().await?;
-        self.ledger.repair_read_model().await?;
+        self.ledger.keep_house(true).await?;
         let finished = inbox.reports.drained && inbox.commands.drained && self.offers.is_empty();
         Ok(if finished { Next::By(wake) } else { Next::AtOnce })
     }

@@ -11,7 +11,7 @@ use nixfleet_proto::{
     view::{Query, QueryError},
 };
 use serde_json::value::RawValue;
-use tokio::time::Instant;
+use tokio::{task::JoinSet, time::Instant};
 
 use crate::{
     BusError, Login, MAX_BUNDLE_BYTES,
@@ -69,20 +69,20 @@ pub struct Desk {
     parts: Subscriber,
     /// By the publisher's subject and the upload's name, with the time of the last part.
     uploads: BTreeMap<(String, String), (Assembly, Instant)>,
+    _watch: JoinSet<()>,
 }
 
 impl Desk {
     pub(super) async fn open(login: &Login) -> Result<Self, BusError> {
         let name = "nixfleet reconciler: desk";
         let connection = Connection::open(login, name, OnLoss::Reconnect).await?;
-        // Every reconciler gets every part of an upload, but one answer to a query is enough.
+        // Every reconciler gets all of it, as in a queue group a frozen one would swallow its share.
         let parts = connection.subscribe(Topic::Publish.all(login.fleet())).await?;
-        let queries = Topic::Query.all(login.fleet());
-        let queries = connection.client.queue_subscribe(queries, "reconcilers".to_owned()).await;
-        let queries = queries.map_err(|_| BusError::Disconnected)?;
+        let queries = connection.subscribe(Topic::Query.all(login.fleet())).await?;
         // Once this is answered, the server knows of the subscriptions before it.
         connection.extent(Topic::Log).await?;
-        Ok(Self { connection, queries, parts, uploads: BTreeMap::new() })
+        let _watch = connection.stay_with_the_log();
+        Ok(Self { connection, queries, parts, uploads: BTreeMap::new(), _watch })
     }
 
     /// Safe to cancel.

@@ -1,10 +1,13 @@
 //! The log: entries of any size, each appended whole or not at all, by one writer at a time.
 
-use std::sync::atomic::Ordering;
+use std::{sync::atomic::Ordering, time::Duration};
 
 use async_nats::{HeaderMap, header::NATS_EXPECTED_LAST_SEQUENCE};
 use bytes::Bytes;
 use jiff::Timestamp;
+use nixfleet_proto::Digest;
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
 use super::ControlClient;
 use crate::{
@@ -12,6 +15,16 @@ use crate::{
     parts::{self, Assembly},
     subjects::{Topic, token_of},
 };
+
+/// A leader that has just been elected may still be applying what was committed.
+const CATCHING_UP: Duration = Duration::from_secs(30);
+
+/// The last message of an entry.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Place {
+    pub position: u64,
+    pub digest: Digest,
+}
 
 /// One reader's place in the log.
 ///
@@ -22,12 +35,38 @@ pub struct Log {
     created: Option<Timestamp>,
     /// The stream sequence of the last message that was read or written.
     tail: u64,
+    /// That of the last message that ended an entry.
+    whole: u64,
     assembly: Assembly,
+    /// Since when the stream has ended before `tail`.
+    short_since: Option<Instant>,
+}
+
+impl ControlClient {
+    /// The log from behind `place` on, if it holds that message.
+    pub async fn log_after(&self, place: Place) -> Result<Option<Log>, BusError> {
+        let created = Some(self.connection.extent(Topic::Log).await?.created);
+        let log = Log { created, tail: place.position, whole: place.position, ..self.log() };
+        Ok((log.place().await? == Some(place)).then_some(log))
+    }
 }
 
 impl Log {
     pub(super) fn new(client: ControlClient) -> Self {
-        Self { client, created: None, tail: 0, assembly: Assembly::default() }
+        Self {
+            client,
+            created: None,
+            tail: 0,
+            whole: 0,
+            assembly: Assembly::default(),
+            short_since: None,
+        }
+    }
+
+    /// Of the last entry that was read or written, unless the log no longer holds it.
+    pub async fn place(&self) -> Result<Option<Place>, BusError> {
+        let record = self.client.connection.get(Topic::Log, self.whole.max(1), false).await?;
+        Ok(record.map(|record| Place { position: self.whole, digest: Digest::of(record.body) }))
     }
 
     /// The next few entries, from the stream's leader. None means that all are read.
@@ -35,18 +74,25 @@ impl Log {
         let connection = self.client.connection.clone();
         connection.check_server()?;
         let extent = connection.extent(Topic::Log).await?;
-        if extent.last() < self.tail {
-            // A leader that has just been elected may still be applying what was committed.
-            let same = self.created == Some(extent.created);
-            let behind = BusError::failed("read the log", "it ends before entries that were read");
-            let clustered = connection.client.server_info().cluster.is_some();
-            return Err(if same && clustered { behind } else { BusError::LogReplaced });
+        if *self.created.get_or_insert(extent.created) != extent.created && self.tail > 0 {
+            return Err(BusError::LogReplaced);
         }
         self.created = Some(extent.created);
+        if extent.last() < self.tail {
+            let since = *self.short_since.get_or_insert_with(Instant::now);
+            return Err(match connection.is_clustered() && since.elapsed() < CATCHING_UP {
+                true => BusError::failed("read the log", "it ends before entries that were read"),
+                false => BusError::LogReplaced,
+            });
+        }
+        self.short_since = None;
         let mut entries = Vec::new();
         while entries.is_empty() && self.tail < extent.last() {
             let (records, reached) = connection.read(Topic::Log, self.tail, extent.last()).await?;
             if records.len() as u64 != reached - self.tail {
+                if connection.extent(Topic::Log).await?.first() > self.tail + 1 {
+                    return Err(BusError::LogTrimmed);
+                }
                 let detail = format!("messages after number {} are missing", self.tail);
                 return Err(BusError::unreadable("the log", detail));
             }
@@ -56,7 +102,10 @@ impl Log {
                     BusError::unreadable("the log", detail)
                 };
                 let part = token_of(&record.subject).parse().map_err(|()| damaged())?;
-                entries.extend(self.assembly.add(part, &record.body).map_err(|_| damaged())?);
+                if let Some(entry) = self.assembly.add(part, &record.body).map_err(|_| damaged())? {
+                    entries.push(entry);
+                    self.whole = record.sequence;
+                }
             }
             self.advance(reached);
         }
@@ -75,7 +124,7 @@ impl Log {
             let subject = Topic::Log.subject(&connection.fleet, &part.to_string());
             tail = connection.store("write to the log", subject, headers, bytes).await?;
         }
-        self.assembly = Assembly::default();
+        (self.assembly, self.whole) = (Assembly::default(), tail);
         self.advance(tail);
         Ok(())
     }

@@ -4,45 +4,41 @@
 //! chooses its headers. So the connection that carries the log, reports and intents subscribes to
 //! nothing that a host or an operator can send: [`Notices`] and [`Desk`] have their own.
 
+mod archive;
+mod backup;
 mod bookmarks;
 mod desk;
+mod election;
+mod intents;
+mod lease;
 mod log;
 mod notices;
+mod objects;
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
-    time::Duration,
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
 };
 
-use async_nats::{
-    HeaderMap,
-    jetstream::{
-        self,
-        object_store::{self, GetErrorKind, ObjectStore},
-    },
-};
-use futures_util::{StreamExt, TryStreamExt, stream};
-use nixfleet_proto::{Digest, HostName, intent::Intent};
-use tokio::io::AsyncReadExt;
+use nixfleet_proto::{Digest, HostName};
+use tokio::task::JoinSet;
 
+use self::objects::Kind;
 pub use self::{
+    archive::{Horizon, Kept, Mark, Marks},
+    backup::{Backup, BackupError, Contents, backup},
     desk::{Desk, Publication, Question, Request},
-    log::Log,
+    election::Term,
+    lease::Lease,
+    log::{Log, Place},
     notices::{Notice, Notices},
 };
 use crate::{
     BusError, Login,
-    connection::{Connection, OnLoss, REQUEST_TIMEOUT, encode},
+    connection::{Connection, OnLoss},
     streams::Record,
-    subjects::{Topic, host_of, host_token},
+    subjects::{Topic, host_of},
 };
-
-const OBJECT_TIMEOUT: Duration = Duration::from_secs(60);
-/// Intents on their way at once: few enough that the last is stored well within its timeout.
-const INTENTS_IN_FLIGHT: usize = 128;
 
 /// What a stream gained. Nothing in it is verified.
 #[derive(Debug)]
@@ -68,35 +64,34 @@ pub struct ControlClient {
     login: Login,
     replicas: usize,
     connection: Connection,
-    releases: ObjectStore,
     positions: Arc<Positions>,
+    intents: Arc<intents::Known>,
+    _watch: Arc<JoinSet<()>>,
 }
 
 impl ControlClient {
     /// Creates the streams that are missing. Only a start does that: later, a stream that is not
-    /// found is more likely between leaders than gone.
-    pub async fn connect(login: Login, replicas: usize) -> Result<Self, BusError> {
+    /// found is more likely between leaders than gone. Without `replicas`, a cluster keeps three.
+    pub async fn connect(
+        login: Login,
+        replicas: impl Into<Option<usize>>,
+    ) -> Result<Self, BusError> {
         let connection = Connection::open(&login, "nixfleet reconciler", OnLoss::Reconnect).await?;
+        let replicas = connection.replicas(replicas.into());
+        connection.create_stream(Topic::Object, replicas).await?;
+        if connection.object(Kind::Restore, backup::RESTORING).await?.is_some() {
+            return Err(BusError::Restoring);
+        }
         let own = [Topic::Log, Topic::Intent, Topic::Bookmark];
         for topic in own.into_iter().chain([Topic::Report, Topic::Command, Topic::Heartbeat]) {
             connection.create_stream(topic, replicas).await?;
         }
-        let mut context = jetstream::new(connection.client.clone());
-        context.set_timeout(REQUEST_TIMEOUT);
-        let bucket = format!("nixfleet-releases-{}", login.fleet());
-        let releases = match context.get_object_store(&bucket).await {
-            Ok(store) => store,
-            Err(_) => {
-                let config =
-                    object_store::Config { bucket, num_replicas: replicas, ..Default::default() };
-                let created = context.create_object_store(config).await;
-                created.map_err(|error| BusError::failed("create the store of releases", error))?
-            }
-        };
-        Ok(Self { login, replicas, connection, releases, positions: Arc::default() })
+        let (positions, intents) = Default::default();
+        let _watch = Arc::new(connection.stay_with_the_log());
+        Ok(Self { login, replicas, connection, positions, intents, _watch })
     }
 
-    /// The log, to be read from its start.
+    /// The log, to be read from its first entry. [`Self::history`] begins where it was cut.
     pub fn log(&self) -> Log {
         Log::new(self.clone())
     }
@@ -148,41 +143,14 @@ impl ControlClient {
         Ok(Batch { messages, position, drained: position == last })
     }
 
-    /// Stores each intent, which also sends it to its host.
-    pub async fn store_intents(&self, intents: Vec<Intent>) -> Result<(), BusError> {
-        let store = |intent: Intent| async move {
-            let action = format!("store the intent of {}", intent.host);
-            let subject = Topic::Intent.subject(&intent.fleet, &host_token(&intent.host));
-            self.connection.store(&action, subject, HeaderMap::new(), encode(&intent)).await
-        };
-        let stored = stream::iter(intents).map(store).buffer_unordered(INTENTS_IN_FLIGHT);
-        stored.map_ok(drop).try_collect().await
-    }
-
     /// Keeps a release's bundle under the release's digest.
-    pub async fn store_release(&self, digest: Digest, mut bundle: &[u8]) -> Result<(), BusError> {
-        let (action, name) = (format!("store the release {digest}"), digest.to_string());
-        let put = async {
-            let stored = self.releases.put(name.as_str(), &mut bundle).await;
-            stored.map(drop).map_err(|error| BusError::failed(&action, error))
-        };
-        self.connection.attempt_within(OBJECT_TIMEOUT, &action, &name, put).await
+    pub async fn store_release(&self, digest: Digest, bundle: &[u8]) -> Result<(), BusError> {
+        self.connection.put(Kind::Release, &digest.to_string(), bundle).await
     }
 
     /// The bundle that is kept under `digest`. The caller checks that it is that release.
     pub async fn release(&self, digest: Digest) -> Result<Option<Vec<u8>>, BusError> {
-        let (action, name) = (format!("read the release {digest}"), digest.to_string());
-        let get = async {
-            let mut object = match self.releases.get(&name).await {
-                Ok(object) => object,
-                Err(error) if error.kind() == GetErrorKind::NotFound => return Ok(None),
-                Err(error) => return Err(BusError::failed(&action, error)),
-            };
-            let mut bundle = Vec::new();
-            let read = object.read_to_end(&mut bundle).await;
-            read.map(|_| Some(bundle)).map_err(|error| BusError::failed(&action, error))
-        };
-        self.connection.attempt_within(OBJECT_TIMEOUT, &action, &name, get).await
+        self.connection.object(Kind::Release, &digest.to_string()).await
     }
 }
 

@@ -59,7 +59,7 @@ impl Notices {
         let stored = Arc::new(Notify::new());
         let wake = stored.clone();
         let task = async move {
-            let _connection = connection;
+            let _watch = (connection.stay_with_the_log(), connection);
             tokio::join!(relay(news, &wake), poll_streams(&client, &wake), listen(&client, sender));
         };
         Ok(Self { receiver, stored, _task: JoinSet::from_iter([task]) })

@@ -62,7 +62,7 @@ async fn a_log_that_has_lost_entries_is_an_error() {
     let owner = bus.bare("reconciler").await;
     let purge = "$JS.API.STREAM.PURGE.nixfleet-log-default";
     owner.request(purge, r#"{"keep":1}"#.into()).await.unwrap();
-    assert!(matches!(bus.control.log().read().await, Err(BusError::Unreadable { .. })));
+    assert_eq!(bus.control.log().read().await, Err(BusError::LogTrimmed));
 
     owner.request("$JS.API.STREAM.DELETE.nixfleet-log-default", "".into()).await.unwrap();
     assert!(log.read().await.is_err());

@@ -45,7 +45,9 @@ pub async fn follow(reconciler: Handle, fleet: FleetName, forge: Forge) {
         changes.mark_unchanged();
         let started = Instant::now();
         let mut complete = true;
-        if let Some(rollouts) = rollouts(&reconciler).await {
+        if !reconciler.leads() {
+            posted.clear();
+        } else if let Some(rollouts) = rollouts(&reconciler).await {
             let wanted = wanted(&fleet, &rollouts, since);
             posted.retain(|place, _| wanted.contains_key(place));
             for (place, (outcome, rollout)) in wanted {

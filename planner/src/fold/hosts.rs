@@ -12,7 +12,9 @@ const QUARANTINE_LIMIT: usize = 64;
 
 impl Fold<'_> {
     pub(super) fn next_intent(&mut self, host: HostId) -> Position {
-        self.state.intents += 1;
+        // By the clock, so that a log whose files were put back gives out no number twice.
+        let clock = u64::try_from(self.now.as_microsecond()).unwrap_or(0);
+        self.state.intents = (self.state.intents + 1).max(clock);
         self.state.hosts[host].intent = self.state.intents;
         self.intents.push(host);
         Position { epoch: self.state.epoch, sequence: self.state.intents }

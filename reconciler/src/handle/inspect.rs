@@ -27,7 +27,7 @@ impl Handle {
     pub async fn events(&self, filter: EventFilter) -> Result<Vec<Event>, QueryError> {
         let shared = self.0.clone();
         let search = move || {
-            let found = shared.with_read_model(|model| model.search(&filter)).ok_or_else(|| {
+            let found = shared.with_events(|model| model.search(&filter)).ok_or_else(|| {
                 failed("the list of events is being rebuilt from the log; try again")
             })?;
             found.iter().map(|event| serde_json::from_str(event).map_err(failed)).collect()

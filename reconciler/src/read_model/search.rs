@@ -3,7 +3,7 @@
 use nixfleet_proto::{HostName, RolloutId, view::EventKind};
 use rusqlite::{Result, params_from_iter, types::Value};
 
-use super::{ReadModel, kind_name, number};
+use super::{ReadModel, checked, kind_name, number};
 
 /// Which events are wanted. All that is given must hold.
 #[derive(Debug, Clone, Default)]
@@ -30,7 +30,8 @@ impl ReadModel {
             Some(_) => ("mentions m CROSS JOIN events e USING (seq)", "m.rollout = ?"),
             None => ("events e", "e.rollout = ?"),
         };
-        let (mut sql, mut values) = (format!("SELECT event FROM {source} WHERE 1"), Vec::new());
+        let (mut sql, mut values) =
+            (format!("SELECT event, sum FROM {source} WHERE 1"), Vec::new());
         let mut require = |condition: &str, given: Vec<Value>| {
             sql += &format!(" AND {condition}");
             values.extend(given);
@@ -62,7 +63,7 @@ impl ReadModel {
         }
         let order = if filter.newest_first { "DESC" } else { "ASC" };
         values.push(filter.limit.into());
-        let mut query = self.0.prepare(&format!("{sql} ORDER BY seq {order} LIMIT ?"))?;
-        query.query_map(params_from_iter(values), |row| row.get(0))?.collect()
+        let mut query = self.connection.prepare(&format!("{sql} ORDER BY seq {order} LIMIT ?"))?;
+        query.query_map(params_from_iter(values), checked)?.collect()
     }
 }

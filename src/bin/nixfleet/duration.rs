@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use jiff::SignedDuration;
+use jiff::{SignedDuration, Span, SpanRelativeTo};
 
 pub fn span(text: &str) -> Result<Duration, &'static str> {
     const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -16,6 +16,15 @@ pub fn positive(text: &str) -> Result<Duration, &'static str> {
     Some(span(text)?).filter(|span| !span.is_zero()).ok_or("give a time above zero")
 }
 
+/// For how long something is kept: it may be in days or weeks, and be years of them.
+pub fn long(text: &str) -> Result<Duration, &'static str> {
+    let in_days = || {
+        let span = text.parse::<Span>().ok()?.to_duration(SpanRelativeTo::days_are_24_hours());
+        Duration::try_from(span.ok()?).ok().filter(|span| !span.is_zero())
+    };
+    positive(text).ok().or_else(in_days).ok_or("give a time above zero, such as 12h, 90d or 520w")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -26,7 +35,8 @@ mod tests {
             assert_eq!(positive(text), Ok(Duration::from_secs(seconds)));
         }
         for bad in ["", "0", "-5m", "soon", "99999999999999999999h"] {
-            assert!(positive(bad).is_err(), "{bad}");
+            assert!(positive(bad).is_err() && long(bad).is_err(), "{bad}");
         }
+        assert_eq!(long("3650d"), Ok(Duration::from_secs(3650 * 86400)));
     }
 }

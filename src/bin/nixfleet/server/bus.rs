@@ -7,6 +7,7 @@ use nixfleet_bus::{Accounts, server::AccountsFile};
 use nixfleet_manifests::VerifiedRelease;
 use nixfleet_proto::{SshKey, time::Timestamp};
 
+use super::backup;
 use crate::{connection::Options, output};
 
 const EXAMPLES: &str = "Examples:
@@ -16,7 +17,7 @@ const EXAMPLES: &str = "Examples:
 Put `accounts { include nixfleet.conf }` in the server's configuration. From then on,
 `nixfleet reconciler --accounts-file FILE --reload-cmd COMMAND` keeps it current.";
 
-/// Set up a NATS server or cluster of your own
+/// Set up a NATS server or cluster of your own; back up and restore any bus
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -44,10 +45,27 @@ enum Command {
         #[arg(long, value_name = "SIZE", value_parser = size)]
         storage_limit: Option<u64>,
     },
+    Backup(backup::BackupArgs),
+    Restore(backup::RestoreArgs),
 }
 
-pub fn run(args: Args) -> anyhow::Result<()> {
-    let Command::Config { release, reconciler, trust, out, storage_limit } = args.command;
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    match args.command {
+        Command::Config { release, reconciler, trust, out, storage_limit } => {
+            config(release, reconciler, trust, out, storage_limit)
+        }
+        Command::Backup(args) => backup::back_up(args).await,
+        Command::Restore(args) => backup::restore(args).await,
+    }
+}
+
+fn config(
+    release: PathBuf,
+    reconciler: SshKey,
+    trust: Option<PathBuf>,
+    out: Option<PathBuf>,
+    storage_limit: Option<u64>,
+) -> anyhow::Result<()> {
     let options = Options { trust, ..Options::default() }.resolve()?;
     let trust = nixfleet_ci_signer::load_trust(options.trust()?)?;
     let files = nixfleet_ci_signer::read_release(&release)?;
@@ -65,7 +83,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 /// Units are powers of 1024, as in the server's own configuration.
-fn size(text: &str) -> Result<u64, &'static str> {
+pub fn size(text: &str) -> Result<u64, &'static str> {
     let upper = text.trim().to_ascii_uppercase();
     let bare = upper.trim_end_matches('B').trim_end_matches('I');
     let unit = |(letter, shift)| Some((bare.strip_suffix(letter)?, shift));

@@ -1,5 +1,6 @@
 //! The commands that run the bus and the reconciler, and feed them.
 
+mod backup;
 mod bus;
 mod publish;
 mod serve;
@@ -23,7 +24,7 @@ pub fn run(command: Command) -> anyhow::Result<ExitCode> {
             Command::Publish(args) => publish::run(args).await,
             Command::Up(args) => serve::up(args).await,
             Command::Reconciler(args) => serve::reconciler(args).await,
-            Command::Bus(args) => bus::run(args),
+            Command::Bus(args) => bus::run(args).await,
         }
     });
     // A read of a folder that hangs must not hold up the exit.

@@ -40,7 +40,7 @@ use crate::connection::Options;
   nixfleet up --dir state --trust trust.json --source https://example.com/ops/fleet.git#releases
   nixfleet up --dir state --trust trust.json --bootstrap ./release --listen 10.0.0.1:4222")]
 pub struct UpArgs {
-    /// Where to keep the fleet's log, and the reconciler's key; back it up
+    /// Where to keep the fleet's log, and the reconciler's key
     #[arg(long, value_name = "DIR")]
     dir: PathBuf,
     /// The pinned release keys; read again for each release [env: NIXFLEET_TRUST]
@@ -77,9 +77,9 @@ pub struct ReconcilerArgs {
     /// Where to keep caches [default: a temporary folder]
     #[arg(long, value_name = "DIR")]
     dir: Option<PathBuf>,
-    /// How many servers of a cluster keep each stream that this start creates
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=5))]
-    replicas: u8,
+    /// How many servers of a cluster keep each stream that this start creates [default: 3]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=5))]
+    replicas: Option<u8>,
     /// Keep this file from `nixfleet bus config` current, as hosts and operators come and go
     #[arg(long, value_name = "FILE")]
     accounts_file: Option<PathBuf>,
@@ -106,7 +106,7 @@ pub async fn up(args: UpArgs) -> anyhow::Result<()> {
         server = LocalServer::start(server, Accounts::new(fleet.clone(), identity.public())) => Arc::new(server?),
         () = &mut stop => return Ok(()),
     };
-    let config = settings.config(server.login(fleet, identity)?, trust, dir, 1);
+    let config = settings.config(server.login(fleet, identity)?, trust, dir, None);
     let result = tokio::select! {
         result = prepared.run(config, Some(server.clone())) => result,
         () = &mut stop => Ok(()),
@@ -198,7 +198,7 @@ fn stop_signal() -> anyhow::Result<impl Future<Output = ()>> {
 }
 
 /// Waits a little, as a process that was just killed may not have let go yet.
-async fn lock(dir: &Path) -> anyhow::Result<File> {
+pub async fn lock(dir: &Path) -> anyhow::Result<File> {
     DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
     let file = File::create(dir.join("lock"))?;
     for _ in 0..20 {
@@ -212,7 +212,7 @@ async fn lock(dir: &Path) -> anyhow::Result<File> {
 }
 
 /// Made on first use.
-fn reconciler_key(path: &Path) -> anyhow::Result<Identity> {
+pub fn reconciler_key(path: &Path) -> anyhow::Result<Identity> {
     let read_or_make = || match fs::read_to_string(path) {
         Ok(text) => anyhow::Ok(Identity::from_openssh(&text)?),
         Err(error) if error.kind() == ErrorKind::NotFound => {

@@ -12,10 +12,10 @@ use nixfleet_console::{
     SecretFile,
     commit_status::{Forge, ForgeKind},
 };
-use nixfleet_reconciler::{Config, Source};
+use nixfleet_reconciler::{Config, Retention, Source};
 use tracing_subscriber::EnvFilter;
 
-use crate::duration::{positive, span};
+use crate::duration::{long, positive, span};
 
 #[derive(clap::Args)]
 pub struct Settings {
@@ -48,6 +48,13 @@ pub struct Settings {
     #[arg(long, value_name = "TIME", default_value = "2m", value_parser = positive, help_heading = "Timing")]
     source_timeout: Duration,
 
+    /// How long the log, and so events and audits, reach back
+    #[arg(long, value_name = "TIME", default_value = "90d", value_parser = long, help_heading = "Retention")]
+    keep_log: Duration,
+    /// The oldest entries go sooner once the log and its releases are larger than this
+    #[arg(long, value_name = "SIZE", default_value = "2G", value_parser = super::bus::size, help_heading = "Retention")]
+    keep_log_size: u64,
+
     /// Take push webhooks at /v1/webhook that carry the secret in this file
     #[arg(long, value_name = "FILE", requires_all = ["http", "source"], help_heading = "Git host")]
     webhook_secret_file: Option<PathBuf>,
@@ -73,10 +80,17 @@ enum LogFormat {
 }
 
 impl Settings {
-    pub fn config(&self, login: Login, trust: PathBuf, dir: PathBuf, replicas: u8) -> Config {
+    pub fn config(
+        &self,
+        login: Login,
+        trust: PathBuf,
+        dir: PathBuf,
+        replicas: Option<u8>,
+    ) -> Config {
         Config {
             login,
-            replicas: replicas.into(),
+            replicas: replicas.map(Into::into),
+            retention: Retention { age: self.keep_log, bytes: self.keep_log_size },
             trust,
             dir,
             accounts_file: None,

@@ -1,0 +1,56 @@
+//! Brings the intents on the bus in line with the state.
+
+use nixfleet_proto::HostName;
+
+use super::Ledger;
+use crate::Error;
+
+/// So that an error repeats little.
+const AT_ONCE: usize = 1024;
+
+impl Ledger {
+    /// Another reconciler has led, and may have died between a commit and its intents.
+    pub fn doubt_intents(&mut self) {
+        self.bus.forget_intents();
+        self.unsent.clear();
+        self.doubts_intents = true;
+    }
+
+    pub async fn send_intents(&mut self) -> Result<(), Error> {
+        self.send_unsent().await?;
+        if self.doubts_intents {
+            self.bus.forget_intents();
+            let hosts = self.shared.state().hosts_with_intents();
+            let stored = self.bus.look_up_intents(&hosts).await?;
+            self.catch_up().await?;
+            {
+                let state = self.shared.state();
+                let outdated =
+                    stored.into_iter().filter(|(host, at)| *at != state.position_of(host));
+                self.unsent.extend(outdated.map(|(host, _)| host));
+            }
+            self.doubts_intents = false;
+            self.send_unsent().await?;
+        }
+        Ok(())
+    }
+
+    async fn send_unsent(&mut self) -> Result<(), Error> {
+        while !self.unsent.is_empty() {
+            let hosts: Vec<HostName> = self.unsent.iter().take(AT_ONCE).cloned().collect();
+            // Each write expects what was looked up, so the state must be no older than that.
+            if !self.bus.look_up_intents(&hosts).await?.is_empty() {
+                self.catch_up().await?;
+            }
+            let intents = {
+                let state = self.shared.state();
+                hosts.iter().filter_map(|host| state.intent(host, &self.releases)).collect()
+            };
+            self.bus.store_intents(intents).await?;
+            for host in &hosts {
+                self.unsent.remove(host);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,229 @@
+//! Takes snapshots, and drops what lies behind them. All of it runs beside the tick.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use nixfleet_bus::{
+    BusError,
+    control::{ControlClient, Horizon, Kept, Mark},
+};
+use nixfleet_planner::State;
+use nixfleet_proto::{Digest, Version, log::Entry, time::Timestamp};
+use tokio::task::{JoinSet, spawn_blocking};
+
+use super::Ledger;
+use crate::{Error, handle::Shared};
+
+/// So that a damaged one, or two, cost only time.
+const SNAPSHOTS: usize = 3;
+/// A start folds about this much after its snapshot, or as much as that holds if it is more.
+const SMALLEST_STRETCH_BYTES: u64 = 4 << 20;
+const LONGEST_STRETCH: Duration = Duration::from_secs(86400);
+
+/// How much of the log is kept, with the releases that it names. The tighter limit holds.
+#[derive(Debug, Clone, Copy)]
+pub struct Retention {
+    pub age: Duration,
+    pub bytes: u64,
+}
+
+pub(super) struct Keeper {
+    pub retention: Retention,
+    origin: Option<Digest>,
+    /// Of all entries and releases so far.
+    bytes: u64,
+    /// The releases that entries have named, with the last entry that did.
+    named: BTreeMap<Digest, u64>,
+    /// `bytes` and the time at the last snapshot, and its size.
+    last: (u64, Timestamp, u64),
+    /// A snapshot was found damaged.
+    is_owed: bool,
+    /// Gives the size of its snapshot, and the sequence at which the log now begins.
+    task: JoinSet<(Option<u64>, u64)>,
+}
+
+impl Keeper {
+    pub fn new(retention: Retention, is_owed: bool) -> Self {
+        let (named, last, task) = (BTreeMap::new(), (0, Timestamp::MAX, 0), JoinSet::new());
+        Self { retention, origin: None, bytes: 0, named, last, is_owed, task }
+    }
+
+    pub fn start_from(&mut self, mark: &Mark, size: usize, is_owed: bool) {
+        let (origin, last) = (Some(mark.origin), (mark.bytes, mark.at, size as u64));
+        *self = Self { origin, bytes: mark.bytes, last, ..Self::new(self.retention, is_owed) };
+    }
+
+    pub fn count(&mut self, entry: &Entry, digest: Digest, size: usize) {
+        self.origin.get_or_insert(digest);
+        self.last.1 = self.last.1.min(entry.at);
+        self.bytes += size as u64;
+    }
+
+    pub fn count_release(&mut self, entry: &Entry, digest: Digest, size: usize) {
+        self.named.insert(digest, entry.sequence);
+        self.bytes += size as u64;
+    }
+
+    fn is_due(&mut self, now: Timestamp) -> bool {
+        if let Some(Ok((size, base))) = self.task.try_join_next() {
+            self.last.2 = size.unwrap_or(self.last.2);
+            self.named.retain(|_, sequence| *sequence > base);
+        }
+        let (bytes, at, size) = self.last;
+        let stretch = size.max(SMALLEST_STRETCH_BYTES).min(self.retention.bytes / 8);
+        let is_old = age(at, now) >= LONGEST_STRETCH.min(self.retention.age / 4);
+        let grown = self.bytes - bytes;
+        self.task.is_empty() && (self.is_owed || (grown > 0 && (grown >= stretch || is_old)))
+    }
+}
+
+fn age(at: Timestamp, now: Timestamp) -> Duration {
+    now.duration_since(at).try_into().unwrap_or_default()
+}
+
+impl Ledger {
+    /// Starts a snapshot if one is due. A standby only lets its read model follow the log's cut.
+    pub async fn keep_house(&mut self, leads: bool) -> Result<(), Error> {
+        let now = Timestamp::now();
+        let (true, Some(origin), Some(head)) =
+            (self.keeper.is_due(now), self.keeper.origin, self.head)
+        else {
+            return Ok(());
+        };
+        let (bus, shared, state) =
+            (self.bus.clone(), self.shared.clone(), self.shared.state().clone());
+        if !leads {
+            self.keeper.task.spawn(async move { (None, follow_cut(&bus, shared).await) });
+        } else if let Some(place) = self.log.place().await? {
+            let mark = Mark {
+                version: Version,
+                origin,
+                sequence: state.sequence(),
+                head,
+                at: state.at(),
+                place,
+                events: state.events(),
+                bytes: self.keeper.bytes,
+                release: state.release().map(|release| release.digest),
+                in_use: state.releases_in_use(),
+                named: BTreeSet::new(),
+            };
+            let (named, retention) = (self.keeper.named.clone(), self.keeper.retention);
+            let round = Round { horizon: bus.horizon().await?, mark, named, retention, state };
+            self.keeper.task.spawn(async move {
+                let size = round.run(&bus).await.inspect_err(|error| {
+                    tracing::warn!("the log stays as it is until the next snapshot: {error}");
+                });
+                (size.ok(), follow_cut(&bus, shared).await)
+            });
+            self.keeper.is_owed = false;
+        }
+        self.keeper.is_owed &= leads;
+        self.keeper.last = (self.keeper.bytes, now, self.keeper.last.2);
+        Ok(())
+    }
+}
+
+/// Gives the sequence after which the log begins.
+async fn follow_cut(bus: &ControlClient, shared: Arc<Shared>) -> u64 {
+    let Ok((Some(base), _)) = bus.history().await else { return 0 };
+    let _ = spawn_blocking(move || shared.with_read_model(|it| it.forget(base.events))).await;
+    base.sequence
+}
+
+/// One snapshot, and the removal of what is then needless.
+struct Round {
+    state: State,
+    mark: Mark,
+    named: BTreeMap<Digest, u64>,
+    horizon: Horizon,
+    retention: Retention,
+}
+
+impl Round {
+    async fn run(self, bus: &ControlClient) -> Result<u64, BusError> {
+        let Self { state, mut mark, named, horizon, retention } = self;
+        let found = bus.marks().await?;
+        let is_earlier =
+            |other: &Mark| other.origin == mark.origin && other.sequence < mark.sequence;
+        let mut marks: Vec<_> = found.sound.into_iter().filter(is_earlier).collect();
+        let mut snapshots: Vec<_> = bus.snapshots().await?.into_iter().filter(is_earlier).collect();
+        let previous = marks.last().map_or(0, |last| last.sequence);
+        mark.named = named.into_iter().filter(|(_, at)| *at > previous).map(|(it, _)| it).collect();
+
+        let (read, hosts) = (state.read(), state.hosts_with_intents().into_iter().collect());
+        let snapshot = spawn_blocking(move || state.snapshot()).await.expect("it does not panic");
+        // Even if this fails, as on a full disk, what is dropped below may make room.
+        let stored = bus.store_snapshot(&mark, &snapshot).await;
+        let size = snapshot.len() as u64;
+        drop(snapshot);
+        if stored.is_ok() {
+            tracing::debug!("stored a snapshot after entry {}", mark.sequence);
+            snapshots.insert(0, mark.clone());
+        }
+        snapshots.truncate(SNAPSHOTS);
+        marks.push(mark);
+
+        let base = base(&marks, snapshots.last(), retention, Timestamp::now());
+        let marks = &marks[base.unwrap_or(0)..];
+        let base = base.map(|_| &marks[0]);
+        let mut damaged = found.damaged;
+        damaged.retain(|sequence| base.is_none_or(|base| *sequence > base.sequence));
+        let named = marks[usize::from(base.is_some())..].iter().flat_map(|mark| &mark.named);
+        let releases = marks.iter().flat_map(|mark| &mark.in_use).chain(named).copied();
+        let releases = damaged.is_empty().then(|| releases.collect());
+        let (damaged, snapshots) = (&damaged[..], &snapshots[..]);
+        bus.keep_only(Kept { horizon, base, marks, damaged, snapshots, releases, hosts, read })
+            .await?;
+        stored.map(|()| size)
+    }
+}
+
+/// The newest of `marks` before which nothing need be kept. It is never after a kept snapshot.
+fn base(marks: &[Mark], oldest: Option<&Mark>, kept: Retention, now: Timestamp) -> Option<usize> {
+    let (newest, oldest) = (marks.last()?, oldest?);
+    marks.iter().rposition(|mark| {
+        let is_surplus = newest.bytes.saturating_sub(mark.bytes) >= kept.bytes;
+        mark.sequence <= oldest.sequence && (is_surplus || age(mark.at, now) >= kept.age)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use nixfleet_bus::control::Place;
+    use nixfleet_proto::time::after;
+
+    use super::*;
+
+    #[test]
+    fn the_log_is_cut_by_age_or_by_size_but_never_past_a_kept_snapshot() {
+        let (digest, day) =
+            (Digest::of(""), |day| after(Timestamp::UNIX_EPOCH, day as i64 * 86400));
+        let mark = |number: u64| Mark {
+            version: Version,
+            origin: digest,
+            sequence: number,
+            head: digest,
+            at: day(number),
+            place: Place { position: number, digest },
+            events: 0,
+            bytes: number * 100,
+            release: None,
+            in_use: [].into(),
+            named: [].into(),
+        };
+        let marks: Vec<_> = (0..=10).map(mark).collect();
+        let cut = |days: u64, bytes, oldest: Option<usize>| {
+            let kept = Retention { age: Duration::from_secs(days * 86400), bytes };
+            base(&marks, oldest.map(|at| &marks[at]), kept, day(10))
+        };
+        assert_eq!(cut(90, 5000, Some(8)), None);
+        assert_eq!(cut(6, 5000, Some(8)), Some(4));
+        assert_eq!(cut(6, 450, Some(8)), Some(5));
+        assert_eq!(cut(0, 0, Some(8)), Some(8));
+        assert_eq!(cut(0, 0, None), None);
+    }
+}

@@ -1,0 +1,79 @@
+//! Leading and standing by. A standby folds the log and hears the hosts, so it can lead at once.
+
+use nixfleet_bus::control::{Lease, Term};
+use nixfleet_planner::State;
+use nixfleet_proto::{HostName, Text, intent::Position, log::Fact, time::Timestamp};
+
+use crate::{Reconciler, supply::Origin};
+
+pub(crate) struct Role {
+    pub lease: Lease,
+    /// As of the start of the last tick.
+    pub term: Option<Term>,
+    /// Until the log holds an entry of this term, one of the last leader's could still fit.
+    pub owes_takeover: bool,
+    /// A heartbeat that named an intent which the log did not hold then.
+    pub witness: Option<(HostName, Position)>,
+}
+
+impl Role {
+    pub fn new(lease: Lease) -> Self {
+        Self { lease, term: None, owes_takeover: false, witness: None }
+    }
+
+    /// Whether it has led without a break since this tick began.
+    pub fn leads(&self) -> bool {
+        self.term.is_some() && self.lease.term() == self.term
+    }
+
+    /// Puts first what a tick must say of the log itself.
+    pub fn preface(&mut self, facts: &mut Vec<Fact>, state: &State, now: Timestamp) {
+        let heard = self.witness.take();
+        let reported = facts.iter().filter_map(|fact| match fact {
+            Fact::Report(report) => Some((&report.host, report.work.as_ref()?.order)),
+            _ => None,
+        });
+        let mut seen = reported.chain(heard.iter().map(|(host, seen)| (host, *seen)));
+        let restored = seen.find_map(|(host, seen)| state.witness(host, seen, now));
+        let takeover = self.owes_takeover.then(|| Fact::Takeover { reconciler: own_name() });
+        facts.splice(..0, takeover.into_iter().chain(restored));
+    }
+}
+
+fn own_name() -> Text {
+    let machine = rustix::system::uname();
+    Text::new(format_args!(
+        "{} (process {})",
+        machine.nodename().to_string_lossy(),
+        std::process::id()
+    ))
+}
+
+impl Reconciler {
+    pub(crate) fn follow_lease(&mut self) {
+        let term = self.role.lease.term();
+        if std::mem::replace(&mut self.role.term, term) == term {
+            return;
+        }
+        let Some(term) = term else {
+            return tracing::info!(
+                "standing by: the lease has run out, or another reconciler leads"
+            );
+        };
+        tracing::info!("leading");
+        if term.follows_a_rival {
+            self.role.owes_takeover = true;
+            self.ledger.doubt_intents();
+            // The last leader may have seen a newer release than the one that was read here.
+            self.offers.retain(|offer| !matches!(offer.origin, Origin::Source));
+            self.ledger.shared.fetch.notify_one();
+        }
+    }
+
+    pub(crate) fn stand_by(&mut self) {
+        let has_release = self.ledger.shared.state().release().is_some();
+        self.offers.retain(|offer| !(has_release && matches!(offer.origin, Origin::Bootstrap)));
+        self.role.witness = None;
+        self.ledger.unsent.clear();
+    }
+}
