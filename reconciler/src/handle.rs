@@ -18,7 +18,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::sync::{Notify, watch};
 
-use crate::{Meters, read_model::ReadModel, trouble::Trouble};
+use crate::{Meters, answers::RecentAnswers, read_model::ReadModel, trouble::Troubles};
 
 /// What the tick writes and handles read. Whoever takes both locks takes `state` first.
 pub(crate) struct Shared {
@@ -36,7 +36,8 @@ pub(crate) struct Shared {
     pub meters: Meters,
     /// Set once the log is folded.
     pub lease: OnceLock<Lease>,
-    pub trouble: Mutex<Option<Trouble>>,
+    pub troubles: Mutex<Troubles>,
+    pub answers: Mutex<RecentAnswers>,
     bus: ControlClient,
 }
 
@@ -54,7 +55,8 @@ impl Shared {
             knocked: Notify::new(),
             meters: Meters::new(),
             lease: OnceLock::new(),
-            trouble: Mutex::new(None),
+            troubles: Mutex::default(),
+            answers: Mutex::default(),
             bus,
         }
     }
@@ -76,6 +78,7 @@ impl Shared {
         let result = work(model.as_mut()?).inspect_err(|error| {
             tracing::warn!("the read model failed, and will be made anew from the log: {error}");
             *model = None;
+            self.note_read_model(Some(error));
             self.damaged.notify_one();
         });
         result.ok()
@@ -111,9 +114,7 @@ impl Shared {
                 let events = self.with_events(|m| m.events(&id, host.as_ref(), *after, limit));
                 json(events.ok_or_else(rebuilding)?)
             }
-            Query::Answer(nonce) => {
-                json(self.with_read_model(|model| model.answer(*nonce)).ok_or_else(rebuilding)?)
-            }
+            Query::Answer(nonce) => json(self.answer_to(*nonce)),
         }
     }
 }
@@ -152,8 +153,8 @@ impl Handle {
         self.0.lease.get().is_some_and(|lease| lease.term().is_some())
     }
 
-    /// Whether the log is folded and the bus is heard.
+    /// Whether the log is folded, the bus is heard, and ticks get through.
     pub fn is_ready(&self) -> bool {
-        self.0.listening.load(Ordering::Relaxed)
+        self.0.listening.load(Ordering::Relaxed) && self.0.bus_trouble().is_none()
     }
 }

@@ -9,7 +9,7 @@ use std::{
     collections::{BTreeSet, VecDeque},
     path::PathBuf,
     sync::Arc,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use nixfleet_bus::control::{ControlClient, Log};
@@ -52,7 +52,8 @@ pub(crate) struct Ledger {
     /// Whether entries are news, or the history that a start reads.
     live: bool,
     read_model_path: PathBuf,
-    rebuilt: Option<Instant>,
+    /// When the read model was last made anew, and the pause before the next time.
+    rebuilt: Option<(Instant, Duration)>,
     backfill: Option<JoinSet<()>>,
 }
 
@@ -162,7 +163,9 @@ impl Ledger {
         let tells = self.live || self.shared.read_model().as_ref().is_some_and(|it| it.is_complete);
         let events = if tells { events(entry, applied.first_event) } else { Vec::new() };
         // Under the state's lock, so that whoever sees a state also finds its events.
-        self.shared.with_read_model(|model| model.add(&events, &answers(entry)));
+        let answers = answers(entry);
+        self.shared.with_read_model(|model| model.add(&events, &answers));
+        self.shared.remember(answers);
         self.releases.keep_only(&state.releases_in_use());
         drop(state);
         (self.head, self.read) = (Some(digest), entry.read);

@@ -5,6 +5,7 @@
 
 mod access;
 mod admit;
+mod answers;
 mod error;
 mod handle;
 mod ledger;

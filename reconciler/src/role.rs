@@ -2,9 +2,14 @@
 
 use nixfleet_bus::control::{Lease, Term};
 use nixfleet_planner::State;
-use nixfleet_proto::{HostName, Text, intent::Position, log::Fact, time::Timestamp};
+use nixfleet_proto::{
+    HostName, Text, command::Answer, intent::Position, log::Fact, time::Timestamp,
+};
 
-use crate::{Reconciler, supply::Origin};
+use crate::{
+    Reconciler,
+    supply::{Offer, Origin},
+};
 
 pub(crate) struct Role {
     pub lease: Lease,
@@ -73,6 +78,18 @@ impl Reconciler {
     pub(crate) fn stand_by(&mut self) {
         let has_release = self.ledger.shared.state().release().is_some();
         self.offers.retain(|offer| !(has_release && matches!(offer.origin, Origin::Bootstrap)));
+        if !self.role.lease.is_unrivalled() {
+            // Kept for its next turn in the lead, a release could roll out days after it was sent.
+            let published = |offer: &Offer| matches!(offer.origin, Origin::Publisher(_));
+            let (published, rest) = self.offers.drain(..).partition(published);
+            self.offers = rest;
+            for offer in published {
+                if let Origin::Publisher(publication) = offer.origin {
+                    let message = "another reconciler has taken over; publish again".into();
+                    publication.answer(Answer { done: false, message });
+                }
+            }
+        }
         self.role.witness = None;
         self.ledger.unsent.clear();
     }

@@ -219,6 +219,9 @@ impl Reconciler {
         }
         self.failures = 0;
         self.end_trouble();
+        if let Some(pause) = self.ledger.next_repair() {
+            self.schedule.deadline(Instant::now(), pause);
+        }
         self.next_overdue = self.listener.deadline(&self.ledger.shared.state());
         Ok(true)
     }

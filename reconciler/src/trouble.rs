@@ -1,4 +1,4 @@
-//! The one alert that the log cannot hold: that the log cannot be written.
+//! The alerts that the log cannot hold: that it cannot be written, and what ails one reconciler.
 
 use nixfleet_bus::BusError;
 use nixfleet_proto::{
@@ -15,8 +15,15 @@ use crate::{
 /// Longer than the election of a stream's leader.
 const PATIENCE_SECONDS: i64 = 15;
 
+#[derive(Default)]
+pub(crate) struct Troubles {
+    bus: Option<BusTrouble>,
+    /// Since when the read model has lacked room.
+    own_disk: Option<Timestamp>,
+}
+
 /// Why no tick has got through, and since when.
-pub(crate) struct Trouble {
+struct BusTrouble {
     since: Timestamp,
     cause: Text,
     is_full: bool,
@@ -24,50 +31,69 @@ pub(crate) struct Trouble {
 
 impl Reconciler {
     pub(crate) fn note_trouble(&mut self, error: &Error) {
-        let mut trouble = self.ledger.shared.trouble.lock().expect(POISONED);
+        let trouble = &mut self.ledger.shared.troubles.lock().expect(POISONED).bus;
         let is_full = matches!(error, Error::Bus(BusError::Full(_)));
         // A server turns JetStream off when its disk is full, and then only says that it is off.
         if is_full || !trouble.as_ref().is_some_and(|known| known.is_full) {
             let since = trouble.as_ref().map_or_else(Timestamp::now, |known| known.since);
-            *trouble = Some(Trouble { since, cause: Text::new(error), is_full });
+            *trouble = Some(BusTrouble { since, cause: Text::new(error), is_full });
         }
     }
 
     /// Hosts could not report either, so their deadlines must wait as after any outage.
     pub(crate) fn excuse_hosts(&mut self) {
-        let since = self.ledger.shared.trouble.lock().expect(POISONED).as_ref().map(|it| it.since);
-        if let (Some(since), Some(heard_until)) = (since, self.heard_until) {
-            self.listener.disconnected(since);
+        let troubles = self.ledger.shared.troubles.lock().expect(POISONED);
+        if let (Some(trouble), Some(heard_until)) = (&troubles.bus, self.heard_until) {
+            self.listener.disconnected(trouble.since);
             self.listener.connected(heard_until);
         }
     }
 
     pub(crate) fn end_trouble(&mut self) {
-        *self.ledger.shared.trouble.lock().expect(POISONED) = None;
+        self.ledger.shared.troubles.lock().expect(POISONED).bus = None;
     }
 }
 
 impl Handle {
-    /// Stands while the bus's disk is full, or the bus has been of no use for a while.
+    /// Stands while a disk is full, or the bus has been of no use for a while.
     pub fn trouble(&self) -> Option<AlertView> {
         self.0.trouble()
     }
 }
 
+fn alert(kind: &str, since: Timestamp, message: Text) -> AlertView {
+    AlertView { kind: kind.into(), since, rollout: None, host: None, message, command: None }
+}
+
 impl Shared {
     pub fn trouble(&self) -> Option<AlertView> {
-        let trouble = self.trouble.lock().expect(POISONED);
-        let lasts = |it: &&Trouble| seconds_between(it.since, Timestamp::now()) >= PATIENCE_SECONDS;
-        let Trouble { since, cause, is_full } =
-            trouble.as_ref().filter(|it| it.is_full || lasts(it))?;
-        Some(AlertView {
-            kind: if *is_full { "disk-full" } else { "bus-unavailable" }.into(),
-            since: *since,
-            rollout: None,
-            host: None,
-            message: format!("Nothing is decided, and hosts stay as they are: {cause}.").into(),
-            command: None,
+        self.bus_trouble().or_else(|| {
+            let since = self.troubles.lock().expect(POISONED).own_disk?;
+            let message = "Rollouts go on, but events cannot be listed: the disk of the \
+                           reconciler's `--dir` is full.";
+            Some(alert("disk-full", since, message.into()))
         })
+    }
+
+    pub fn bus_trouble(&self) -> Option<AlertView> {
+        let troubles = self.troubles.lock().expect(POISONED);
+        let lasts = |since| seconds_between(since, Timestamp::now()) >= PATIENCE_SECONDS;
+        let BusTrouble { since, cause, is_full } =
+            troubles.bus.as_ref().filter(|it| it.is_full || lasts(it.since))?;
+        let message = format!("Nothing is decided, and hosts stay as they are: {cause}.");
+        Some(alert(if *is_full { "disk-full" } else { "bus-unavailable" }, *since, message.into()))
+    }
+
+    /// `None` says that the read model is whole again.
+    pub fn note_read_model(&self, error: Option<&rusqlite::Error>) {
+        let own_disk = &mut self.troubles.lock().expect(POISONED).own_disk;
+        match error.map(rusqlite::Error::sqlite_error_code) {
+            Some(Some(rusqlite::ErrorCode::DiskFull)) => {
+                *own_disk = own_disk.or(Some(Timestamp::now()))
+            }
+            Some(_) => {}
+            None => *own_disk = None,
+        }
     }
 
     pub fn with_trouble(&self, mut status: Status) -> Status {

@@ -16,7 +16,8 @@ use super::{Ledger, parse};
 use crate::{Error, handle::Shared, read_model::ReadModel};
 
 /// A full disk makes each rebuild fail, and each reads all that is kept of the log.
-const REBUILD_PAUSE: Duration = Duration::from_secs(60);
+const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 /// The tick waits for the read model while this many are added.
 const EVENTS_AT_ONCE: usize = 1000;
 
@@ -28,18 +29,28 @@ impl Ledger {
         *model = None;
         match ReadModel::create(&self.read_model_path) {
             Ok(empty) => model.insert(empty).is_complete = is_complete,
-            Err(error) => tracing::error!(
-                "cannot write {}: {error}; rollouts go on, but events cannot be listed",
-                self.read_model_path.display()
-            ),
+            Err(error) => {
+                self.shared.note_read_model(Some(&error));
+                tracing::error!(
+                    "cannot write {}: {error}; rollouts go on, but events cannot be listed",
+                    self.read_model_path.display()
+                );
+            }
         }
+    }
+
+    /// How long until the read model is made anew, if it has failed.
+    pub fn next_repair(&self) -> Option<Duration> {
+        let pause = self.rebuilt.map(|(at, pause)| pause.saturating_sub(at.elapsed()));
+        self.shared.read_model().is_none().then(|| pause.unwrap_or_default())
     }
 
     /// Makes the read model anew if it has failed, and starts to fill it if it lacks the past.
     pub fn repair_read_model(&mut self) {
-        let too_soon = self.rebuilt.is_some_and(|at| at.elapsed() < REBUILD_PAUSE);
-        if self.shared.read_model().is_none() && !too_soon {
-            self.rebuilt = Some(Instant::now());
+        if self.next_repair() == Some(Duration::ZERO) {
+            let recent = self.rebuilt.filter(|(at, _)| at.elapsed() < LONGEST_PAUSE * 10);
+            let pause = recent.map_or(SHORTEST_PAUSE, |(_, last)| LONGEST_PAUSE.min(last * 2));
+            self.rebuilt = Some((Instant::now(), pause));
             self.reset_read_model(false);
         }
         let lacks = self.shared.read_model().as_ref().is_some_and(|model| !model.is_complete);
@@ -67,6 +78,7 @@ async fn run(bus: ControlClient, shared: Arc<Shared>, last: u64) {
     }
     if let Some(model) = shared.read_model().as_mut() {
         model.is_complete = true;
+        shared.note_read_model(None);
     }
 }
 
