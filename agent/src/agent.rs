@@ -11,7 +11,7 @@ use tokio::{
     task::{AbortHandle, JoinSet},
     time::sleep,
 };
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
 use crate::{
     Backend, Error, Sight, Store, Supervisor, TrustSource, backend::uptime, ledger::Ledger, probe,
@@ -295,6 +295,7 @@ impl<B: Backend> Agent<B> {
         self.sending = None;
         match result {
             Ok(()) => {
+                debug!("the bus has stored report {sequence}");
                 self.failed_sends = 0;
                 if self.connected {
                     self.note_bus(None);

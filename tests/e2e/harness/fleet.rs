@@ -162,6 +162,12 @@ impl Fleet {
         self.server.take().expect("the server runs").stop(signal)
     }
 
+    /// Has agents and commands use a bus that the test runs. `address` is what follows `nats://`.
+    pub fn use_bus(&mut self, address: &str) {
+        self.listen = address.to_owned();
+        self.set_env("NIXFLEET_SERVER", self.url());
+    }
+
     /// The bus, once it has been started.
     pub fn url(&self) -> String {
         format!("nats://{}", self.listen)
