@@ -139,7 +139,12 @@ impl Login {
                 BusError::StrangeLogin { server }
             }
             ConnectErrorKind::Authentication => BusError::Signing(Text::new(cause)),
-            _ if is_tls_refusal(error) => BusError::Tls { server, detail: Text::new(cause) },
+            _ if is_tls_refusal(error) => {
+                // The library's advice is for programmers.
+                let cause = cause.to_string();
+                let detail = cause.split("; tls_server_name()").next().unwrap_or_default().into();
+                BusError::Tls { server, detail }
+            }
             _ => BusError::Unreachable { server, detail: Text::new(cause) },
         }
     }

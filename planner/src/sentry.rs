@@ -33,17 +33,42 @@ pub struct Sentry {
     silences: Lapses,
     /// Each stays until the log holds it.
     found: BTreeMap<(HostName, Anomaly), (Timestamp, Text)>,
+    /// What this tick has changed, as it was before.
+    unsettled: BTreeMap<HostName, Tally>,
 }
 
 #[derive(Debug, Clone, Default)]
 struct Watch {
-    /// When all that it has sent is paid for.
-    paid_at: Option<Timestamp>,
+    tally: Tally,
     agents: Turns<u64>,
     boots: Turns<Digest>,
     /// A tick that is tried again shows its reports again.
     last_report: u64,
-    strikes: BTreeMap<Anomaly, Vec<Timestamp>>,
+    lapses: BTreeMap<Anomaly, Strikes>,
+}
+
+/// What a host's messages have added up to.
+#[derive(Debug, Clone, Default)]
+struct Tally {
+    /// When all that it has sent is paid for.
+    paid_at: Option<Timestamp>,
+    bad_signatures: Strikes,
+}
+
+#[derive(Debug, Clone, Default)]
+struct Strikes(Vec<Timestamp>);
+
+impl Strikes {
+    /// Whether this one makes an anomaly.
+    fn add(&mut self, now: Timestamp) -> bool {
+        self.0.retain(|at| now < after(*at, ANOMALY_SECONDS));
+        self.0.push(now);
+        let is_enough = self.0.len() >= REPEATS;
+        if is_enough {
+            self.0.clear();
+        }
+        is_enough
+    }
 }
 
 /// The last few values, newest last. One machine never goes back to an earlier one.
@@ -123,7 +148,21 @@ impl Sentry {
             failures: Lapses::default(),
             silences: Lapses::default(),
             found: BTreeMap::new(),
+            unsettled: BTreeMap::new(),
         }
+    }
+
+    /// Starts a tick. If the last one did not get through, this one reads the same messages, so
+    /// what they cost then is given back: a full disk must not make every host look like a flood.
+    pub fn begin(&mut self) {
+        for (host, tally) in std::mem::take(&mut self.unsettled) {
+            self.watch(&host).tally = tally;
+        }
+    }
+
+    /// Ends a tick that got through.
+    pub fn settle(&mut self) {
+        self.unsettled.clear();
     }
 
     /// Whether a host may add a message of this size to the log now. If so, it is charged.
@@ -138,12 +177,12 @@ impl Sentry {
 
     /// As [`Sentry::allows`], for a message that was held back before: a refusal is no anomaly.
     pub fn has_room(&mut self, host: &HostName, bytes: usize, now: Timestamp) -> bool {
-        let watch = self.watch(host);
+        let tally = self.tally(host);
         let cost = i64::try_from(bytes).unwrap_or(i64::MAX).max(LEAST_BYTES) / BYTES_PER_SECOND;
-        let paid_at = after(watch.paid_at.map_or(now, |paid_at| paid_at.max(now)), cost);
+        let paid_at = after(tally.paid_at.map_or(now, |paid_at| paid_at.max(now)), cost);
         let allowed = paid_at <= after(now, BURST_BYTES / BYTES_PER_SECOND);
         if allowed {
-            watch.paid_at = Some(paid_at);
+            tally.paid_at = Some(paid_at);
         }
         allowed
     }
@@ -161,8 +200,10 @@ impl Sentry {
 
     /// Notes a report that the host's login sent, and that its key did not sign.
     pub fn bad_signature(&mut self, host: &HostName, now: Timestamp) {
-        let detail = "its login keeps sending reports that its key did not sign";
-        self.strike(host, Anomaly::BadSignatures, detail, now);
+        if self.tally(host).bad_signatures.add(now) {
+            let detail = "its login keeps sending reports that its key did not sign";
+            self.find(host, Anomaly::BadSignatures, detail, now);
+        }
     }
 
     /// Whether the heartbeat shows something new that is worth a tick.
@@ -222,11 +263,7 @@ impl Sentry {
     }
 
     fn strike(&mut self, host: &HostName, anomaly: Anomaly, detail: &str, now: Timestamp) {
-        let strikes = self.watch(host).strikes.entry(anomaly).or_default();
-        strikes.retain(|at| now < after(*at, ANOMALY_SECONDS));
-        strikes.push(now);
-        if strikes.len() >= REPEATS {
-            strikes.clear();
+        if self.watch(host).lapses.entry(anomaly).or_default().add(now) {
             self.find(host, anomaly, detail, now);
         }
     }
@@ -234,6 +271,12 @@ impl Sentry {
     /// Whether it is new.
     fn find(&mut self, host: &HostName, anomaly: Anomaly, detail: &str, now: Timestamp) -> bool {
         self.found.insert((host.clone(), anomaly), (now, detail.into())).is_none()
+    }
+
+    fn tally(&mut self, host: &HostName) -> &mut Tally {
+        let tally = &mut self.hosts.entry(host.clone()).or_default().tally;
+        self.unsettled.entry(host.clone()).or_insert_with(|| tally.clone());
+        tally
     }
 
     fn watch(&mut self, host: &HostName) -> &mut Watch {

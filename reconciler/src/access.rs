@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::{Arc, Mutex, PoisonError},
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use nixfleet_bus::{Accounts, Gate, Knock};
@@ -31,6 +31,8 @@ pub(crate) struct Guard {
     /// The newest report of each host that is over its allowance, with its size.
     held_back: BTreeMap<HostName, (Signed<Report>, usize)>,
     rejected: BTreeMap<HostName, Instant>,
+    /// When it last wrote the accounts file.
+    written: Option<SystemTime>,
 }
 
 impl Guard {
@@ -40,6 +42,7 @@ impl Guard {
             applications: Applications::default(),
             held_back: BTreeMap::new(),
             rejected: BTreeMap::new(),
+            written: None,
         }
     }
 
@@ -55,8 +58,10 @@ impl Guard {
         passes
     }
 
-    /// Tells a bad signature from the other reasons for which a report is rejected.
+    /// Charges a report that was rejected, so that a flood of those shows too, and tells a bad
+    /// signature from the other reasons.
     pub fn rejected(&mut self, host: &HostName, bytes: &[u8], door: &Admission, now: Timestamp) {
+        self.sentry.allows(host, bytes.len(), now);
         let report = serde_json::from_slice::<Signed<Report>>(bytes);
         if let (Ok(report), Ok(key)) = (report, door.trusted_key(host))
             && report.verify(&key).is_err()
@@ -143,19 +148,24 @@ impl Reconciler {
         if self.server.is_none() && self.accounts_file.is_none() {
             return;
         }
+        // `bus config` knows nothing of enrolments, or of the keys that a command has revoked.
+        let is_overwritten = self.role.leads()
+            && self.accounts_file.as_ref().is_some_and(|it| it.modified() != self.guard.written);
         let (accounts, source) = {
             let state = self.ledger.shared.state();
             let known = self.newest_refused.iter().chain(state.release());
             let Some(newest) = known.max_by_key(|release| release.signed_at) else { return };
             let source = Some((newest.digest, state.logins_revision()));
-            if source == self.accounts_from {
+            if source == self.accounts_from && !is_overwritten {
                 return;
             }
             (Accounts::for_logins(&state.logins(newest), self.key), source)
         };
         let result = match (&self.server, &self.accounts_file) {
             (Some(server), _) => server.set_accounts(accounts).await,
-            (None, Some(file)) => file.set_accounts(accounts).await,
+            (None, Some(file)) => {
+                file.set_accounts(accounts).await.map(|at| self.guard.written = at)
+            }
             (None, None) => Ok(()),
         };
         match result {

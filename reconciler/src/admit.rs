@@ -38,6 +38,7 @@ impl Reconciler {
         let state = shared.state();
         let mut admission = Admission::new(&state, now);
         let (mut facts, mut outcome) = (Vec::new(), Outcome::default());
+        self.guard.sentry.begin();
         // Without a plan, a tick takes in nothing but reports.
         let plans = inbox.reports.drained;
 
@@ -109,6 +110,7 @@ impl Reconciler {
     }
 
     pub(crate) fn settle(&mut self, outcome: Outcome) {
+        self.guard.sentry.settle();
         if let Some((verdict, offer)) =
             outcome.verdict.and_then(|v| Some((v, self.offers.pop_front()?)))
         {

@@ -6,7 +6,7 @@ use std::{
     io::{BufRead, BufReader, Read, Write},
     path::{Path, PathBuf},
     process::Stdio,
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use nixfleet_proto::Text;
@@ -69,17 +69,26 @@ impl AccountsFile {
         Ok(left_out)
     }
 
-    /// Writes the file, and has it reloaded.
-    pub async fn set_accounts(&self, accounts: Accounts) -> Result<(), ServerError> {
+    /// Changes whenever anyone writes the file.
+    pub fn modified(&self) -> Option<SystemTime> {
+        fs::metadata(&self.path).and_then(|file| file.modified()).ok()
+    }
+
+    /// Writes the file, and has it reloaded. Gives [`Self::modified`] as of that write.
+    pub async fn set_accounts(
+        &self,
+        accounts: Accounts,
+    ) -> Result<Option<SystemTime>, ServerError> {
         for complaint in self.write(&accounts)? {
             tracing::error!("{complaint}");
         }
-        let Some(line) = &self.reload else { return Ok(()) };
+        let written = self.modified();
+        let Some(line) = &self.reload else { return Ok(written) };
         self.run(line).await?;
         // A reload that creates an account leaves its service imports dead until the next. The
         // pause keeps two signals from counting as one.
         sleep(Duration::from_millis(250)).await;
-        self.run(line).await
+        self.run(line).await.map(|()| written)
     }
 
     async fn run(&self, line: &str) -> Result<(), ServerError> {
