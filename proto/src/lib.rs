@@ -4,6 +4,8 @@
 //! [`Version`], and every name is checked once, where it is parsed.
 
 pub mod access;
+#[doc(hidden)]
+pub mod audit;
 pub mod command;
 mod digest;
 pub mod fleet;

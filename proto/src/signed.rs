@@ -90,6 +90,10 @@ impl<T> Serialize for Signed<T> {
 impl<'de, T: Signable> Deserialize<'de> for Signed<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let wire = Wire::deserialize(deserializer)?;
+        // These bytes go into the log as they are, and an export has one entry on each line.
+        if wire.body.get().contains(['\n', '\r']) {
+            return Err(D::Error::custom("a signed body must be on one line"));
+        }
         let message = serde_json::from_str(wire.body.get()).map_err(D::Error::custom)?;
         Ok(Self { wire: Arc::new(wire), message: Arc::new(message) })
     }

@@ -9,6 +9,7 @@ use crate::{
     ChannelName, Closure, Digest, FleetName, HostName, HostState, RolloutId, RolloutState, SshKey,
     Text,
     access::Standing,
+    audit::Cursor,
     report::ProbeResult,
     time::{Instant, Timestamp},
 };
@@ -39,6 +40,10 @@ pub enum Query {
     /// Answered by the [`Answer`](crate::command::Answer) to the command with this nonce, or by
     /// `null` while the log holds none.
     Answer(Digest),
+    /// Answered by a [`LogPage`](crate::audit::LogPage): the first, or the one at a cursor.
+    Log(Option<Cursor>),
+    /// Answered by a [`BundlePart`](crate::audit::BundlePart) of a release that the log names.
+    Bundle { digest: Digest, offset: u64 },
 }
 
 /// Why a query has no answer.

@@ -1,5 +1,6 @@
 //! The way in for everything that only reads: queries from the bus, and the HTTP console.
 
+mod export;
 mod inspect;
 
 use std::sync::{
@@ -114,6 +115,7 @@ impl Shared {
                 let events = self.with_events(|m| m.events(&id, host.as_ref(), *after, limit));
                 json(events.ok_or_else(rebuilding)?)
             }
+            Query::Log(_) | Query::Bundle { .. } => unreachable!("the bus answers these"),
             Query::Answer(nonce) => json(self.answer_to(*nonce)),
         }
     }
@@ -131,9 +133,16 @@ impl Handle {
     /// The most events that one query returns.
     pub const MAX_EVENTS: u32 = 10_000;
 
-    /// The JSON that the commands print. It does not wait for the bus.
+    /// The JSON that the commands print. Only the queries of an export wait for the bus.
     pub async fn query(&self, query: Query) -> Result<Box<RawValue>, QueryError> {
         let shared = self.0.clone();
+        match query {
+            Query::Log(after) => return json(export::log(&shared.bus, after).await?),
+            Query::Bundle { digest, offset } => {
+                return json(export::bundle(&shared.bus, digest, offset).await?);
+            }
+            _ => {}
+        }
         let answer = tokio::task::spawn_blocking(move || shared.answer(&query)).await;
         answer.unwrap_or_else(|error| Err(QueryError::Failed(Text::new(error))))
     }

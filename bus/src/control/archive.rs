@@ -1,16 +1,17 @@
 //! Snapshots, the marks that tie them to the log, and the removal of what they make needless.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
-use nixfleet_proto::{Digest, HostName, Version, log::ReadPositions};
+use nixfleet_proto::{Digest, HostName, SshKey, Version, log::ReadPositions};
 use serde::{Deserialize, Serialize};
 
 use super::{ControlClient, Log, Place, objects::Kind};
 use crate::{
     BusError,
     connection::encode,
+    operator::Envelope,
     subjects::{Topic, host_of, token_of},
 };
 
@@ -36,6 +37,8 @@ pub struct Mark {
     pub in_use: BTreeSet<Digest>,
     /// Those that came since the mark before.
     pub named: BTreeSet<Digest>,
+    /// Names the keys of the hosts that had enrolled. An audit that starts here needs them.
+    pub enrolled: Option<Digest>,
 }
 
 impl Mark {
@@ -130,6 +133,30 @@ impl ControlClient {
         self.connection.put(Kind::Mark, &mark.name(), &mark.to_bytes()).await
     }
 
+    /// Gives what a [`Mark`] names them by.
+    pub async fn store_enrolled(
+        &self,
+        keys: &BTreeMap<HostName, SshKey>,
+    ) -> Result<Option<Digest>, BusError> {
+        if keys.is_empty() {
+            return Ok(None);
+        }
+        let bytes = Envelope::encode(keys);
+        let (digest, connection) = (Digest::of(&bytes), &self.connection);
+        if connection.object(Kind::Keys, &digest.to_string()).await?.as_deref() != Some(&bytes) {
+            connection.put(Kind::Keys, &digest.to_string(), &bytes).await?;
+        }
+        Ok(Some(digest))
+    }
+
+    pub async fn enrolled(&self, mark: &Mark) -> Result<BTreeMap<HostName, SshKey>, BusError> {
+        const WHAT: &str = "the keys of the enrolled hosts";
+        let Some(digest) = mark.enrolled else { return Ok(BTreeMap::new()) };
+        let bytes = self.connection.object(Kind::Keys, &digest.to_string()).await?;
+        let bytes = bytes.filter(|bytes| Digest::of(bytes) == digest);
+        Envelope::decode(WHAT, &bytes.ok_or_else(|| BusError::unreadable(WHAT, "they are lost"))?)
+    }
+
     /// All that is left of the log. If its start has been cut off, it goes on from the mark.
     pub async fn history(&self) -> Result<(Option<Mark>, Log), BusError> {
         if self.connection.extent(Topic::Log).await?.first() <= 1 {
@@ -157,6 +184,7 @@ impl ControlClient {
         }
         let names = |marks: &[Mark]| marks.iter().map(Mark::name).collect::<BTreeSet<_>>();
         let (marks, snapshots) = (names(kept.marks), names(kept.snapshots));
+        let keys: BTreeSet<_> = kept.marks.iter().filter_map(|mark| mark.enrolled).collect();
         let is_needless = |token: &str| {
             let is_unused = |name: &str| {
                 let unused =
@@ -165,7 +193,9 @@ impl ControlClient {
             };
             let is_unmarked =
                 |name: &str| !marks.contains(name) && !kept.damaged.contains(&sequence_in(name));
+            let is_unnamed = |name: &str| name.parse().is_ok_and(|it| !keys.contains(&it));
             Kind::Release.name_in(token).is_some_and(is_unused)
+                || Kind::Keys.name_in(token).is_some_and(is_unnamed)
                 || Kind::Mark.name_in(token).is_some_and(is_unmarked)
                 || Kind::Snapshot.name_in(token).is_some_and(|name| !snapshots.contains(name))
         };

@@ -21,6 +21,8 @@ pub(super) enum Kind {
     Release,
     Snapshot,
     Mark,
+    /// The keys of enrolled hosts, which marks share.
+    Keys,
     /// Stands while a restore is under way.
     Restore,
 }
@@ -31,6 +33,7 @@ impl Kind {
             Self::Release => "release",
             Self::Snapshot => "snapshot",
             Self::Mark => "mark",
+            Self::Keys => "keys",
             Self::Restore => "restore",
         }
     }

@@ -110,6 +110,7 @@ impl Ledger {
                 release: state.release().map(|release| release.digest),
                 in_use: state.releases_in_use(),
                 named: BTreeSet::new(),
+                enrolled: None,
             };
             let (named, retention) = (self.keeper.named.clone(), self.keeper.retention);
             let round = Round { horizon: bus.horizon().await?, mark, named, retention, state };
@@ -155,9 +156,14 @@ impl Round {
         mark.named = named.into_iter().filter(|(_, at)| *at > previous).map(|(it, _)| it).collect();
 
         let (read, hosts) = (state.read(), state.hosts_with_intents().into_iter().collect());
+        let enrolled = bus.store_enrolled(state.enrolled_keys()).await;
         let snapshot = spawn_blocking(move || state.snapshot()).await.expect("it does not panic");
         // Even if this fails, as on a full disk, what is dropped below may make room.
-        let stored = bus.store_snapshot(&mark, &snapshot).await;
+        let stored = async {
+            mark.enrolled = enrolled?;
+            bus.store_snapshot(&mark, &snapshot).await
+        };
+        let stored = stored.await;
         let size = snapshot.len() as u64;
         drop(snapshot);
         if stored.is_ok() {
@@ -214,6 +220,7 @@ mod tests {
             release: None,
             in_use: [].into(),
             named: [].into(),
+            enrolled: None,
         };
         let marks: Vec<_> = (0..=10).map(mark).collect();
         let cut = |days: u64, bytes, oldest: Option<usize>| {

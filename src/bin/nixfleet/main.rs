@@ -6,6 +6,7 @@
 #[macro_use]
 mod output;
 
+mod audit;
 mod connection;
 mod demo;
 mod duration;
@@ -49,6 +50,7 @@ enum Command {
     Plan(plan::Args),
     #[command(flatten)]
     Operator(operator::Command),
+    Audit(audit::Args),
     #[command(flatten)]
     Server(server::Command),
     #[command(flatten)]
@@ -63,6 +65,7 @@ fn main() -> ExitCode {
         Command::Signing(command) => signing::run(command),
         Command::Plan(args) => plan::run(args),
         Command::Operator(command) => operator::run(command),
+        Command::Audit(args) => audit::run(args),
         Command::Server(command) => server::run(command),
         Command::Manual(command) => {
             manual::run(command, Cli::command()).map(|()| ExitCode::SUCCESS)
