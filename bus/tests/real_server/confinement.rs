@@ -3,14 +3,19 @@
 use async_nats::{Client, HeaderMap};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use futures_util::{FutureExt, StreamExt};
-use nixfleet_bus::control::{Notice, Request};
+use nixfleet_bus::{
+    Gate,
+    control::{Notice, Request},
+};
+use nixfleet_proto::access::Logins;
 
 use crate::*;
 
 const OWN_REPORTS: &str = "nixfleet.default.reports.web~01~example~com";
 const OWN_INTENT: &str =
     "$JS.API.DIRECT.GET.nixfleet-intents-default.nixfleet.default.intents.web~01~example~com";
-const FOREIGN: [&str; 8] = [
+const OWN_ENROLMENT: &str = "nixfleet.default.enrol.new";
+const FOREIGN: [&str; 13] = [
     "nixfleet.default.log.1-of-1",
     "nixfleet.default.reports.Db-01",
     "nixfleet.default.heartbeats.Db-01",
@@ -19,7 +24,26 @@ const FOREIGN: [&str; 8] = [
     "nixfleet.default.commands.anyone",
     "$JS.API.STREAM.PURGE.nixfleet-log-default",
     "$JS.API.DIRECT.GET.nixfleet-intents-default.nixfleet.default.intents.Db-01",
+    "nixfleet.default.enrol.Db-01",
+    "nixfleet.default.reports.new",
+    "nixfleet.default.publish.anyone",
+    "nixfleet.default.query.anyone",
+    "$JS.API.DIRECT.GET.nixfleet-intents-default.nixfleet.default.intents.new",
 ];
+
+/// The key `applicant` may ask to be the host `new`, and is answered.
+async fn start() -> Bus {
+    let bus = Bus::start().await;
+    let mut logins = Logins::of(&release());
+    logins.applicants.insert("new".parse().unwrap(), identity("applicant").public());
+    let accounts = Accounts::for_logins(&logins, identity("reconciler").public());
+    bus.server.set_accounts(accounts).await.unwrap();
+    let mut gate = Gate::open(&login(&bus.server, "reconciler")).await.unwrap();
+    tokio::spawn(async move { gate.next().await });
+    let applicant = bus.bare("applicant").await;
+    soon(async { while applicant.request(OWN_ENROLMENT, "".into()).await.is_err() {} }).await;
+    bus
+}
 
 /// Sends to each foreign subject: directly, as the reply subject of `own`, and in headers.
 /// Returns once `own` has been answered behind all that.
@@ -37,8 +61,8 @@ async fn stray(client: &Client, own: &str) {
 }
 
 #[tokio::test]
-async fn a_host_and_a_viewer_reach_nothing_else_by_subject_reply_subject_or_header() {
-    let bus = Bus::start().await;
+async fn a_host_an_applicant_and_a_viewer_reach_nothing_else_by_subject_reply_or_header() {
+    let bus = start().await;
     bus.control.log().append("entry".into()).await.unwrap();
     bus.control.store_intents(vec![intent(DB, 1)]).await.unwrap();
     let mut desk = bus.control.desk().await.unwrap();
@@ -59,6 +83,14 @@ async fn a_host_and_a_viewer_reach_nothing_else_by_subject_reply_subject_or_head
     stray(&host, OWN_REPORTS).await;
     stray(&host, OWN_INTENT).await;
     stray(&viewer, &own_queries).await;
+    stray(&bus.bare("applicant").await, OWN_ENROLMENT).await;
+    for topic in ["commands", "publish"] {
+        let subject = own_queries.replace("query", topic);
+        witnessed.push(witness.subscribe(subject.clone()).await.unwrap());
+        settle().await;
+        viewer.publish(subject, "".into()).await.unwrap();
+        viewer.request(own_queries.clone(), "".into()).await.unwrap();
+    }
 
     settle().await;
     for subscriber in &mut witnessed {
@@ -72,19 +104,21 @@ async fn a_host_and_a_viewer_reach_nothing_else_by_subject_reply_subject_or_head
 }
 
 #[tokio::test]
-async fn a_host_and_a_viewer_hear_nothing_that_is_not_theirs() {
-    let bus = Bus::start().await;
+async fn a_host_an_applicant_and_a_viewer_hear_nothing_that_is_not_theirs() {
+    let bus = start().await;
     let (host, viewer) = (bus.bare(WEB).await, bus.bare("viewer").await);
+    let applicant = bus.bare("applicant").await;
     let mut overheard = Vec::new();
-    for client in [&host, &viewer] {
+    for client in [&host, &viewer, &applicant] {
         for subject in [">", "nixfleet.>", "_INBOX.>", "_R_.>", "nixfleet.default.notify.Db-01"] {
             overheard.push(client.subscribe(subject).await.unwrap());
         }
     }
+    overheard.push(applicant.subscribe("nixfleet.default.notify.new").await.unwrap());
     let mut own = host.subscribe("nixfleet.default.notify.web~01~example~com").await.unwrap();
     let (db, mut db_events) = bus.host(DB).await;
     db.store_report(&report(DB, 1)).await.unwrap();
-    bus.control.store_intents(vec![intent(DB, 1)]).await.unwrap();
+    bus.control.store_intents(vec![intent(DB, 1), intent("new", 1)]).await.unwrap();
     next_intent(&mut db_events).await;
     bus.control.store_intents(vec![intent(WEB, 1)]).await.unwrap();
     soon(own.next()).await.unwrap();
