@@ -4,7 +4,7 @@ export PATH := $(CURDIR)/.tools:$(PATH)
 # The end-to-end tests mostly wait for other processes.
 export RUST_TEST_THREADS ?= 4
 
-.PHONY: build demo dist test test-vm simulate lint nats-server nix
+.PHONY: build demo dist test test-vm simulate lint nats-server nix browser promtool
 .PHONY: bench-agent bench-planner bench-release
 
 build:
@@ -13,7 +13,7 @@ build:
 demo: nats-server build
 	@exec "$${CARGO_TARGET_DIR:-target}/debug/nixfleet" demo $(ARGS)
 
-test: nats-server nix
+test: nats-server nix browser promtool
 	cargo test --locked --workspace --no-fail-fast $(ARGS)
 
 # Needs root on Debian. Each guest is emulated, and takes a core.
@@ -40,6 +40,12 @@ nix:
 	@command -v git >/dev/null || sh scripts/install-package.sh git
 	@command -v openssl >/dev/null || sh scripts/install-package.sh openssl
 	@command -v ssh-keygen >/dev/null || sh scripts/install-package.sh openssh-client
+
+browser:
+	@command -v chromedriver >/dev/null || sh scripts/install-package.sh chromium-driver
+
+promtool:
+	@sh scripts/fetch-promtool.sh .tools
 
 bench-agent: nats-server
 	cargo build --release --locked --bins

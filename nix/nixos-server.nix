@@ -22,15 +22,30 @@ let
   address = types.strMatching ".+:[0-9]+";
   port = text: lib.toInt (builtins.head (builtins.match ".+:([0-9]+)" text));
 
+  webhooks = builtins.concatLists (
+    lib.mapAttrsToList (
+      form:
+      lib.mapAttrsToList (
+        name: file: {
+          inherit form;
+          name = "notify-${form}-${name}";
+          value = file;
+        }
+      )
+    ) cfg.notify
+  );
+
   # systemd reads each secret as root, and hands the service a copy.
   credentials = lib.filterAttrs (_: file: file != null) (
     cfg.credentials
+    // builtins.listToAttrs webhooks
     // {
       identity = cfg.externalBus.identityFile;
       tls-cert = cfg.tls.certFile;
       tls-key = cfg.tls.keyFile;
       webhook-secret = cfg.webhookSecretFile;
       forge-token = cfg.forge.tokenFile;
+      http-token = cfg.httpTokenFile;
     }
   );
   credential = name: if credentials ? ${name} then "/run/credentials/nixfleet.service/${name}" else null;
@@ -72,6 +87,10 @@ let
       trust = cfg.trustFile;
       offline-after = cfg.offlineAfter;
       log-format = cfg.logFormat;
+      http-token-file = credential "http-token";
+      http-behind-proxy = cfg.httpBehindProxy;
+      dashboard-url = cfg.dashboardUrl;
+      notify = map (hook: "${hook.form}=${credential hook.name}") webhooks;
       webhook-secret-file = credential "webhook-secret";
       forge = cfg.forge.kind;
       forge-repo = cfg.forge.repository;
@@ -100,7 +119,23 @@ in
       example = "0.0.0.0:4222";
       description = "Where the bus listens.";
     };
-    http = optional address "127.0.0.1:8080" "Where to serve HTTP.";
+    http = optional address "127.0.0.1:8080" "Where to serve the dashboard, the API and metrics.";
+    httpTokenFile = optional secretFile "/run/secrets/nixfleet-http" "The token that they ask for.";
+    httpBehindProxy = mkOption {
+      type = types.bool;
+      default = false;
+      description = "Whether to answer anyone, as a proxy in front decides who may look.";
+    };
+    dashboardUrl = optional types.str "https://fleet.example.com" "For the links in notifications.";
+    notify = lib.genAttrs [ "json" "slack" "ntfy" ] (
+      form:
+      mkOption {
+        type = types.attrsOf secretFile;
+        default = { };
+        example.ops = "/run/secrets/${form}-url";
+        description = "Files that each hold the address of a webhook that takes the form `${form}`.";
+      }
+    );
     openFirewall = mkOption {
       type = types.bool;
       default = false;
@@ -186,6 +221,18 @@ in
         "set both tls.certFile and tls.keyFile, or neither"
       )
       (check (cfg.webhookSecretFile == null || cfg.http != null) "webhookSecretFile needs http")
+      (check (cfg.http != null || (cfg.httpTokenFile == null && !cfg.httpBehindProxy))
+        "httpTokenFile and httpBehindProxy need http"
+      )
+      (check (
+        cfg.http == null
+        || builtins.match "(127[.].*|localhost|[[]::1]):[0-9]+" cfg.http != null
+        || cfg.httpTokenFile != null
+        || cfg.httpBehindProxy
+      ) "an http address beyond loopback needs httpTokenFile or httpBehindProxy")
+      (check (cfg.httpTokenFile == null || !cfg.httpBehindProxy)
+        "set httpTokenFile or httpBehindProxy, not both"
+      )
       (check (builtins.all (value: (value == null) == (cfg.forge.kind == null)) [
         cfg.forge.repository
         cfg.forge.tokenFile

@@ -1,46 +1,116 @@
-//! The HTTP side of a reconciler: health checks, push webhooks, and commit statuses.
+//! The HTTP side of a reconciler: the dashboard, the API, metrics, health checks and push
+//! webhooks, and what goes out: notifications and commit statuses.
 //!
 //! It sees the reconciler only through a [`Handle`], so nothing here can change the fleet. This
 //! crate serves nixfleet's own binaries, and is not a stable library.
 
+mod access;
+mod api;
 pub mod commit_status;
+mod dashboard;
+mod finish;
+mod listen;
+mod metrics;
+pub mod notify;
 mod secret;
+mod web_client;
 mod webhook;
 
+use std::{
+    io,
+    net::SocketAddr,
+    sync::{Arc, OnceLock},
+};
+
 use axum::{
-    Router,
+    Extension, Router,
     extract::State,
     http::StatusCode,
+    middleware::{from_fn, from_fn_with_state},
     routing::{get, post},
 };
 use nixfleet_reconciler::Handle;
-use tokio::net::TcpListener;
+use tokio::{net::TcpListener, task::JoinSet};
 
-pub use self::secret::{SecretError, SecretFile};
+pub use self::{
+    access::{Access, AccessError},
+    secret::{SecretError, SecretFile},
+};
+use self::{
+    api::{Api, Problem},
+    notify::Deliveries,
+    webhook::Hook,
+};
 
-/// What the routes share.
-#[derive(Clone)]
+/// Serves HTTP until it is dropped.
 pub struct Console {
-    pub reconciler: Handle,
+    address: SocketAddr,
+    access: Access,
     /// Without one, every webhook is refused.
-    pub webhook_secret: Option<SecretFile>,
+    webhook_secret: Option<SecretFile>,
+    routes: Arc<OnceLock<Router>>,
+    _serving: JoinSet<()>,
 }
 
 impl Console {
-    /// Serves until it is dropped.
-    pub async fn serve(self, listener: TcpListener) -> std::io::Result<()> {
-        let routes = Router::new()
+    /// Until [`Console::show`] it answers only that it lives, as a start may wait long for its bus.
+    pub async fn bind(
+        address: SocketAddr,
+        access: Access,
+        webhook_secret: Option<SecretFile>,
+    ) -> io::Result<Self> {
+        let listener = TcpListener::bind(address).await?;
+        let (address, routes) = (listener.local_addr()?, Arc::default());
+        let starting = Router::new()
             .route("/healthz", get("ok\n"))
-            .route("/readyz", get(ready))
-            .route("/v1/webhook", post(webhook::receive));
-        axum::serve(listener, routes.with_state(self)).await
+            .fallback(async || Problem::busy("the reconciler is starting"));
+        let mut _serving = JoinSet::new();
+        _serving.spawn(listen::serve(listener, starting, Arc::clone(&routes)));
+        Ok(Self { address, access, webhook_secret, routes, _serving })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub fn show(&self, reconciler: Handle, deliveries: Deliveries) {
+        let guarded = api::routes()
+            .merge(dashboard::routes())
+            .route("/metrics", get(metrics::scrape).layer(Extension(deliveries)))
+            .method_not_allowed_fallback(async || {
+                let why = "this only reads; changes are signed commands";
+                Problem::new(StatusCode::METHOD_NOT_ALLOWED, why)
+            })
+            .fallback(async || {
+                Problem::new(StatusCode::NOT_FOUND, "there is no such path; see /v1/openapi.json")
+            })
+            .layer(from_fn_with_state(self.access.clone(), access::guard))
+            .with_state(Api::new(reconciler.clone()));
+        let hook = Hook { reconciler: reconciler.clone(), secret: self.webhook_secret.clone() };
+        let open = Router::new()
+            .route("/healthz", get("ok\n"))
+            .route("/readyz", get(ready).with_state(reconciler))
+            .route("/v1/webhook", post(webhook::receive).with_state(hook));
+        self.routes.get_or_init(|| open.merge(guarded).layer(from_fn(finish::finish)));
     }
 }
 
-async fn ready(State(console): State<Console>) -> (StatusCode, &'static str) {
-    if console.reconciler.is_ready() {
-        (StatusCode::OK, "ready\n")
-    } else {
-        (StatusCode::SERVICE_UNAVAILABLE, "the bus is not heard\n")
+async fn ready(State(reconciler): State<Handle>) -> (StatusCode, String) {
+    match reconciler.trouble() {
+        // Its message stays out, as anyone may ask.
+        Some(alert) => (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", alert.kind)),
+        None if reconciler.is_ready() => (StatusCode::OK, "ready\n".into()),
+        None => (StatusCode::SERVICE_UNAVAILABLE, "the bus is not heard\n".into()),
     }
+}
+
+/// What `/readyz` says.
+fn is_ready(reconciler: &Handle) -> bool {
+    reconciler.is_ready() && reconciler.trouble().is_none()
+}
+
+/// The state that an event's host or rollout came to.
+fn arrival<S: serde::de::DeserializeOwned>(event: &nixfleet_proto::view::Event) -> Option<S> {
+    let (_, state) = event.transition.as_ref()?.split_once(" -> ")?;
+    serde_json::from_value(state.into()).ok()
 }

@@ -12,9 +12,10 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use futures_util::StreamExt;
 use hmac::{Hmac, KeyInit, Mac};
 use nixfleet_proto::time::Timestamp;
+use nixfleet_reconciler::Handle;
 use sha2::Sha256;
 
-use crate::Console;
+use crate::SecretFile;
 
 /// GitHub's own limit.
 const MAX_BODY_BYTES: usize = 25 << 20;
@@ -25,20 +26,26 @@ type Reply = (StatusCode, &'static str);
 
 const FORGED: Reply = (StatusCode::UNAUTHORIZED, "the signature or token is missing or wrong\n");
 
+#[derive(Clone)]
+pub(crate) struct Hook {
+    pub reconciler: Handle,
+    pub secret: Option<SecretFile>,
+}
+
 pub(crate) async fn receive(
-    State(console): State<Console>,
+    State(hook): State<Hook>,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Reply, Reply> {
     let off = (StatusCode::NOT_FOUND, "webhooks are off; give `--webhook-secret-file`\n");
-    let secret = console.webhook_secret.ok_or(off)?.read().map_err(|error| {
+    let secret = hook.secret.ok_or(off)?.read().map_err(|error| {
         tracing::error!("{error}");
         (StatusCode::INTERNAL_SERVER_ERROR, "the secret cannot be read\n")
     })?;
     let authentic = authenticate(&secret, &headers, body, Timestamp::now());
     let late = (StatusCode::REQUEST_TIMEOUT, "the body came too slowly\n");
     tokio::time::timeout(BODY_TIMEOUT, authentic).await.map_err(|_| late)??;
-    console.reconciler.fetch();
+    hook.reconciler.fetch();
     Ok((StatusCode::ACCEPTED, "fetching\n"))
 }
 

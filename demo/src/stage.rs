@@ -92,7 +92,7 @@ impl Stage {
     /// Starts the bus, the reconciler and the agents, and gives the bus's address.
     pub async fn start(&mut self) -> anyhow::Result<String> {
         let up = "up --dir server --trust trust.json --source release --listen 127.0.0.1:0 \
-                  --poll 300ms --debounce 100ms";
+                  --http 0 --poll 300ms --debounce 100ms";
         self.spawn("up", self.programs.join("nixfleet"), &up.split(' ').collect::<Vec<_>>())?;
         let server = self.line_after("up", "bus: ").await?;
         files::describe_shell(self.dir(), &self.programs, Some(&server))?;
@@ -107,6 +107,11 @@ impl Stage {
             self.spawn(&format!("agent-{name}"), self.programs.join("nixfleet-agent"), &args)?;
         }
         Ok(server)
+    }
+
+    /// The dashboard's address, once it is started.
+    pub async fn dashboard(&mut self) -> anyhow::Result<String> {
+        self.line_after("up", "http: ").await
     }
 
     /// Returns only if one of the processes ends, with what that one said last.

@@ -46,7 +46,7 @@ impl Meters {
             durations: HistogramVec::new(durations.buckets(ROLLOUT_SECONDS.into()), &["outcome"])?,
         };
         // A series must be seen at zero for its first step to show as an increase.
-        for kind in ["release", "report", "command"] {
+        for kind in ["release", "report", "command", "enrolment"] {
             meters.rejections.with_label_values(&[kind]);
         }
         for outcome in OUTCOMES {
@@ -86,6 +86,7 @@ impl Meters {
                 Fact::Source(Some(SourceProblem::Rejected(_))) => "release",
                 Fact::Rejected(Rejection::Report { .. }) => "report",
                 Fact::Rejected(Rejection::Command { .. }) => "command",
+                Fact::Rejected(Rejection::Enrolment { .. }) => "enrolment",
                 _ => continue,
             };
             self.rejections.with_label_values(&[kind]).inc();

@@ -1,15 +1,13 @@
 //! The commit status APIs of the git hosts.
 
-use std::{error::Error, str::FromStr, time::Duration};
+use std::str::FromStr;
 
 use nixfleet_proto::Text;
-use reqwest::{Client, StatusCode, Url, redirect::Policy};
+use reqwest::{Client, StatusCode, Url};
 use serde_json::json;
 
 use super::{Outcome, Place};
-use crate::{SecretError, SecretFile};
-
-const TIMEOUT: Duration = Duration::from_secs(20);
+use crate::{SecretError, SecretFile, web_client};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ForgeKind {
@@ -57,8 +55,7 @@ impl ForgeError {
     }
 
     fn http(error: reqwest::Error) -> Self {
-        let causes = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source());
-        Self::Http(causes.map(ToString::to_string).collect::<Vec<_>>().join(": ").into())
+        Self::Http(web_client::causes(&error).into())
     }
 }
 
@@ -81,16 +78,8 @@ impl Forge {
         token: SecretFile,
     ) -> Result<Self, ForgeError> {
         let statuses = statuses_url(kind, repository, api)?;
-        // It fails only if there is one already.
-        #[allow(deprecated, reason = "it has no post-quantum key exchange; the bus uses it too")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let client = Client::builder()
-            .user_agent(concat!("nixfleet/", env!("CARGO_PKG_VERSION")))
-            // GitLab's token header would follow a redirect to any host.
-            .redirect(Policy::none())
-            .timeout(TIMEOUT);
-        let client = if statuses.starts_with("http:") { client.tls_certs_only([]) } else { client };
-        Ok(Self { kind, statuses, token, client: client.build().map_err(ForgeError::http)? })
+        let client = web_client::build(!statuses.starts_with("http:")).map_err(ForgeError::http)?;
+        Ok(Self { kind, statuses, token, client })
     }
 
     pub(super) async fn post(

@@ -101,6 +101,8 @@ async fn perform(args: &Args, told: &mut bool) -> anyhow::Result<ExitCode> {
     let (session, visitors) = (Session::new(&options, false)?, Visitors::start(stage.hosts()));
     outln!("Started a bus, a reconciler, and {} agents, each with a web service.", args.hosts);
     outln!("Visitors request every host's front page all along. web-01 is the canary.");
+    let dashboard = stage.dashboard().await?;
+    outln!("Follow it in your browser. Dashboard: {dashboard}/");
 
     for (act, number) in ACTS.iter().zip(1..) {
         outln!("\n{}\n", style(format!("{number}. {}", act.title)).bold().underlined());
@@ -125,7 +127,7 @@ async fn perform(args: &Args, told: &mut bool) -> anyhow::Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     drop(visitors);
-    invite(&stage);
+    invite(&stage, &dashboard);
     Err(stage.mishap().await)
 }
 
@@ -152,9 +154,10 @@ async fn review(act: &Act, visitors: &Visitors) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn invite(stage: &Stage) {
+fn invite(stage: &Stage, dashboard: &str) {
     let (folder, url) = (stage.dir().display(), stage.hosts()[0].url());
-    outln!("\nThe fleet runs until you press Ctrl-C. In another terminal, try:\n");
+    outln!("\nThe fleet runs until you press Ctrl-C, with its dashboard at {dashboard}/");
+    outln!("In another terminal, try:\n");
     outln!("  cd '{folder}' && . ./env");
     let mut table = Table::default();
     for (command, effect) in [

@@ -41,6 +41,10 @@ fn a_kept_demo_obeys_the_commands_that_it_suggests() {
     let mut demo = start(&sandbox, &["--hosts", "2", "--keep"]);
     demo.wait_for_line("  curl ");
     let printed = demo.stdout();
+    let dashboard = printed.split_once("Dashboard: ").unwrap().1.lines().next().unwrap();
+    let site = crate::console::Site { url: dashboard.trim_end_matches('/').into() };
+    assert!(site.get("/").text().contains("<title>nixfleet</title>"));
+    assert_eq!(site.json("/v1/status")["fleet"], "demo");
     let suggested = printed.split_once("try:\n").unwrap().1.lines();
     let script: Vec<_> = suggested.filter(|line| !line.contains("curl")).collect();
     sandbox.shell(&script.join("\n")).ok().prints("stable@v4 is Terminal");

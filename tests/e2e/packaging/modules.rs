@@ -116,6 +116,7 @@ fn every_option_becomes_a_flag_that_the_binary_takes() {
     for (module, unit, without, expected) in [
         ("nixos-agent", "nixfleet-agent", "", "--heartbeat=10s"),
         ("nixos-server", "nixfleet", "externalBus", "--forge=forgejo"),
+        ("nixos-server", "nixfleet", "externalBus", "--notify=slack=/run/secrets/slack-url"),
         ("nixos-server", "nixfleet", "tls", "--replicas=3"),
     ] {
         let settings =
@@ -148,6 +149,7 @@ fn settings_that_cannot_work_are_refused_before_a_system_is_built() {
     for (settings, says) in [
         ("webhookSecretFile = ./trust.json;", "webhookSecretFile has the wrong type"),
         (r#"webhookSecretFile = "/secret";"#, "needs http"),
+        (r#"http = "0.0.0.0:80";"#, "needs httpTokenFile"),
         (r#"tls.keyFile = "/secret";"#, "set both tls.certFile"),
         (r#"forge.kind = "github";"#, "set all of forge.kind"),
         (r#"externalBus.servers = [ "nats://127.0.0.1:1" ];"#, "externalBus.identityFile"),

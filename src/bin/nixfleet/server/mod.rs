@@ -2,6 +2,7 @@
 
 mod backup;
 mod bus;
+mod monitoring;
 mod publish;
 mod serve;
 mod settings;

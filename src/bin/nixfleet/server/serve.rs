@@ -15,19 +15,16 @@ use nixfleet_bus::{
     Accounts,
     server::{AccountsFile, LocalServer, ServerOptions},
 };
-use nixfleet_console::{
-    Console, SecretFile,
-    commit_status::{self, Forge},
-};
+use nixfleet_console::commit_status::{self, Forge};
 use nixfleet_proto::{FleetName, Identity};
 use nixfleet_reconciler::{Config, Reconciler};
 use tokio::{
-    net::TcpListener,
     signal::unix::{SignalKind, signal},
     task::JoinSet,
 };
 
 use super::{
+    monitoring::Monitoring,
     settings::{Settings, address},
     tls,
 };
@@ -143,8 +140,7 @@ pub async fn reconciler(args: ReconcilerArgs) -> anyhow::Result<()> {
 
 /// All that can be found wrong before anything runs.
 struct Prepared {
-    http: Option<TcpListener>,
-    webhook_secret: Option<SecretFile>,
+    monitoring: Monitoring,
     forge: Option<Forge>,
     _lock: File,
 }
@@ -155,16 +151,12 @@ impl Prepared {
         Reconciler::check(trust)?;
         let (webhook_secret, forge) = (settings.webhook_secret()?, settings.forge()?);
         let _lock = lock(dir).await.with_context(|| format!("cannot use {}", dir.display()))?;
-        let mut http = None;
-        if let Some(address) = settings.http {
-            let bound = TcpListener::bind(address).await;
-            http = Some(bound.with_context(|| format!("cannot serve HTTP on {address}"))?);
-        }
-        Ok(Self { http, webhook_secret, forge, _lock })
+        let monitoring = settings.monitoring.open(webhook_secret).await?;
+        Ok(Self { monitoring, forge, _lock })
     }
 
     async fn run(self, config: Config, server: Option<Arc<LocalServer>>) -> anyhow::Result<()> {
-        let Self { http, webhook_secret, forge, _lock } = self;
+        let Self { mut monitoring, forge, _lock } = self;
         let (fleet, url) = (config.login.fleet().clone(), server.as_ref().map(|s| s.url()));
         let reconciler = Reconciler::start(config, server).await?;
         let mut tasks = JoinSet::new();
@@ -172,11 +164,7 @@ impl Prepared {
             Some(url) => outln!("bus: {url}"),
             None => outln!("fleet: {fleet}"),
         }
-        if let Some(listener) = http {
-            outln!("http: http://{}", listener.local_addr()?);
-            let console = Console { reconciler: reconciler.handle(), webhook_secret };
-            tasks.spawn(async { drop(console.serve(listener).await) });
-        }
+        monitoring.start(&reconciler.handle(), &fleet);
         if let Some(forge) = forge {
             tasks.spawn(commit_status::follow(reconciler.handle(), fleet, forge));
         }

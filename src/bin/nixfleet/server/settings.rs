@@ -25,9 +25,6 @@ pub struct Settings {
     /// The first release, where later ones come by `nixfleet publish`; unused once there is one
     #[arg(long, value_name = "RELEASE")]
     bootstrap: Option<PathBuf>,
-    /// Serve webhooks and health checks here; port 0 picks a free one
-    #[arg(long, value_name = "ADDR", value_parser = address)]
-    pub http: Option<SocketAddr>,
     /// How to write the log on stderr; NIXFLEET_LOG sets its level
     #[arg(long, value_name = "FORMAT", value_enum, default_value_t)]
     log_format: LogFormat,
@@ -70,6 +67,9 @@ pub struct Settings {
     /// The root of the host's API, if it is not in the usual place
     #[arg(long, value_name = "URL", requires = "forge", help_heading = "Git host")]
     forge_api: Option<String>,
+
+    #[command(flatten)]
+    pub monitoring: super::monitoring::Args,
 }
 
 #[derive(Clone, Copy, Default, clap::ValueEnum)]

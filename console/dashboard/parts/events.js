@@ -1,0 +1,51 @@
+// Lists of events, newest first.
+
+import { refined } from '../address.js';
+import { h } from '../dom.js';
+import { get } from '../server.js';
+import { count, short } from '../words.js';
+import { badge, icon } from './states.js';
+import { at, empty, hostLink, listFilter, rolloutLink, table } from './widgets.js';
+
+const KINDS = ['rollout', 'wave', 'host', 'wait', 'download', 'command', 'alert', 'release', 'presence', 'access', 'rejection'];
+/** The kinds that tell the story of a fleet without naming each host. */
+export const MILESTONES = 'rollout,wave,command,alert,release,rejection';
+const PAGE = 50;
+
+export const kindFilter = (filter) =>
+  listFilter('kind', filter, 'All kinds', [[MILESTONES, 'milestones'], ...KINDS], 'before');
+
+export const loadEvents = (path, { kind, text, before }, more) =>
+  get(path, { kind, q: text, before, order: 'newest', limit: PAGE + 1, ...more });
+
+function what(kind, transition, reason) {
+  if (transition) return h('span', { title: transition }, badge(transition.split(' -> ')[1]));
+  if (kind === 'alert') return reason.endsWith(': cleared') ? badge('Cleared', 'skip') : h('span.badge.bad', icon('warn'), 'Alert');
+  return kind === 'rejection' ? badge('Rejected', 'bad') : h(kind === 'command' ? 'b.kind' : 'span.kind', kind);
+}
+
+/** `known` is `'host'` or `'rollout'`, if the whole page is about one. */
+export function eventTable(events, known) {
+  if (!events.length) return empty('No events match.');
+  const row = ({ seq, ts, kind, rollout, host, hosts = [], transition, reason, budgets }) =>
+    h('tr', { key: seq },
+      h('td.dim.tight', at(ts)),
+      h('td.tight', what(kind, transition, reason)),
+      h('td.subject',
+        known !== 'rollout' && rollout && [rolloutLink(rollout), ' '],
+        known !== 'host' && host && hostLink(host),
+        known !== 'host' && hosts.length > 0 && h('span', { title: hosts.slice(0, 30).join(' ') }, count(hosts.length, 'host'))),
+      h('td.wide', { title: short(reason) !== reason && reason }, short(reason),
+        Object.entries(budgets).map(([name, use]) => [' ', h('span.chip', `${name}: ${use}`)])));
+  return table('events', ['Time', 'What', 'About', 'Why'], events.map(row));
+}
+
+export function eventPage(events, filter, known) {
+  const hasOlder = events.length > PAGE;
+  return [
+    eventTable(events.slice(0, PAGE), known),
+    (hasOlder || filter.before) && h('div.pager',
+      filter.before && h('a.button', { key: 'newest', href: refined({ before: null }) }, 'Newest'),
+      hasOlder && h('a.button', { key: 'older', href: refined({ before: events[PAGE - 1].seq }) }, 'Older')),
+  ];
+}

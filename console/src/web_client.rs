@@ -1,0 +1,26 @@
+//! The client for requests that go out.
+
+use std::{error::Error, time::Duration};
+
+use reqwest::{Client, redirect::Policy};
+
+const TIMEOUT: Duration = Duration::from_secs(20);
+
+/// Without `needs_tls` it trusts no certificate, and so works on a machine that has none.
+pub(crate) fn build(needs_tls: bool) -> reqwest::Result<Client> {
+    // It fails only if there is one already.
+    #[allow(deprecated, reason = "it has no post-quantum key exchange; the bus uses it too")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let client = Client::builder()
+        .user_agent(concat!("nixfleet/", env!("CARGO_PKG_VERSION")))
+        // A token in a header of its own, or a message, would follow a redirect to any host.
+        .redirect(Policy::none())
+        .timeout(TIMEOUT);
+    if needs_tls { client } else { client.tls_certs_only([]) }.build()
+}
+
+/// The error with each of its causes.
+pub(crate) fn causes(error: &reqwest::Error) -> String {
+    let causes = std::iter::successors(Some(error as &dyn Error), |error| (*error).source());
+    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}
