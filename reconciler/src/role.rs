@@ -1,7 +1,12 @@
 //! Leading and standing by. A standby folds the log and hears the hosts, so it can lead at once.
 
+use std::{
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
+
 use nixfleet_bus::control::{Lease, Term};
-use nixfleet_planner::State;
+use nixfleet_planner::{State, View};
 use nixfleet_proto::{
     HostName, Text, command::Answer, intent::Position, log::Fact, time::Timestamp,
 };
@@ -11,6 +16,9 @@ use crate::{
     supply::{Offer, Origin},
 };
 
+/// Twice the longest pause between an agent's tries to connect.
+const RECONNECTING: Duration = Duration::from_secs(8);
+
 pub(crate) struct Role {
     pub lease: Lease,
     /// As of the start of the last tick.
@@ -19,11 +27,38 @@ pub(crate) struct Role {
     pub owes_takeover: bool,
     /// A heartbeat that named an intent which the log did not hold then.
     pub witness: Option<(HostName, Position)>,
+    /// When the streams last took a write from this reconciler.
+    pub probed: Option<Instant>,
+    /// The hosts that the log had online at the start, and that have not been heard since.
+    unheard: BTreeSet<HostName>,
+    /// When the bus was first heard.
+    pub listening_since: Option<Instant>,
 }
 
 impl Role {
-    pub fn new(lease: Lease) -> Self {
-        Self { lease, term: None, owes_takeover: false, witness: None }
+    pub fn new(lease: Lease, state: &State) -> Self {
+        let hosts = View::new(state, Timestamp::now()).hosts().into_iter();
+        let unheard = hosts.filter(|host| host.online).map(|host| host.name).collect();
+        Self {
+            lease,
+            term: None,
+            owes_takeover: false,
+            witness: None,
+            probed: None,
+            unheard,
+            listening_since: None,
+        }
+    }
+
+    pub fn hear(&mut self, host: &HostName) {
+        self.unheard.remove(host);
+    }
+
+    /// The bus's files may be an old copy, and only the hosts can tell. So a new release waits
+    /// until they have had their say.
+    pub fn takes_releases(&self) -> bool {
+        self.unheard.is_empty()
+            || self.listening_since.is_some_and(|at| at.elapsed() >= RECONNECTING)
     }
 
     /// Whether it has led without a break since this tick began.
@@ -32,13 +67,12 @@ impl Role {
     }
 
     /// Puts first what a tick must say of the log itself.
-    pub fn preface(&mut self, facts: &mut Vec<Fact>, state: &State, now: Timestamp) {
-        let heard = self.witness.take();
+    pub fn preface(&self, facts: &mut Vec<Fact>, state: &State, now: Timestamp) {
         let reported = facts.iter().filter_map(|fact| match fact {
             Fact::Report(report) => Some((&report.host, report.work.as_ref()?.order)),
             _ => None,
         });
-        let mut seen = reported.chain(heard.iter().map(|(host, seen)| (host, *seen)));
+        let mut seen = reported.chain(self.witness.iter().map(|(host, seen)| (host, *seen)));
         let restored = seen.find_map(|(host, seen)| state.witness(host, seen, now));
         let takeover = self.owes_takeover.then(|| Fact::Takeover { reconciler: own_name() });
         facts.splice(..0, takeover.into_iter().chain(restored));

@@ -124,12 +124,13 @@ impl Reconciler {
 
         let (offer, incoming) = mpsc::channel(1);
         let seconds = config.offline_after.as_secs_f64().ceil() as u32;
+        let role = Role::new(lease.clone(), &ledger.shared.state());
         let mut this = Self {
             bus,
             fleet,
             key,
             ledger,
-            role: Role::new(lease.clone()),
+            role,
             listener: Listener::new(seconds),
             heard_until: None,
             next_overdue: None,
@@ -244,10 +245,11 @@ impl Reconciler {
             let recent = |until| seconds_between(until, Timestamp::now()) < HEARING_SECONDS;
             let hearing = self.heard_until.is_some_and(recent);
             let (due, term) = (self.schedule.due(), self.role.term);
+            let has_room = self.offers.len() < PUBLICATIONS_AT_ONCE && self.role.takes_releases();
             let notices = self.notices.as_mut().expect("a start opens them before it ticks");
             tokio::select! {
                 biased;
-                Some(offer) = self.incoming.recv(), if self.offers.len() < PUBLICATIONS_AT_ONCE => self.take(offer),
+                Some(offer) = self.incoming.recv(), if has_room => self.take(offer),
                 () = shared.damaged.notified() => self.schedule.event(),
                 () = shared.knocked.notified() => self.schedule.event(),
                 () = std::future::ready(()), if hearing && due <= Instant::now() => return,
@@ -281,6 +283,7 @@ impl Reconciler {
             Notice::Listening { since } => {
                 tracing::info!("listening to the bus");
                 self.listener.connected(since);
+                self.role.listening_since.get_or_insert_with(std::time::Instant::now);
                 self.heard_until = Some(since);
                 self.schedule.event();
             }
@@ -294,6 +297,7 @@ impl Reconciler {
                 let state = shared.state();
                 for (host, heartbeat) in heard {
                     self.listener.heartbeat(&host, &heartbeat, at);
+                    self.role.hear(&host);
                     let lags = state.intent_lags(&host, &heartbeat);
                     let is_odd = self.guard.sentry.heartbeat(&host, &heartbeat, at);
                     if lags || is_odd || self.listener.has_news(&state, &host) {

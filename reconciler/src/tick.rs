@@ -37,6 +37,7 @@ impl Reconciler {
             self.ledger.keep_house(false).await?;
             return Ok(Next::By(None));
         }
+        self.probe_streams().await?;
         // Taken before the read, so a deadline that has passed is judged with all reports in.
         let now = Timestamp::now().max(self.ledger.shared.state().at());
         let inbox = self.read().await?;

@@ -1,5 +1,7 @@
 //! The alerts that the log cannot hold: that it cannot be written, and what ails one reconciler.
 
+use std::time::{Duration, Instant};
+
 use nixfleet_bus::BusError;
 use nixfleet_proto::{
     Text,
@@ -14,6 +16,8 @@ use crate::{
 
 /// Longer than the election of a stream's leader.
 const PATIENCE_SECONDS: i64 = 15;
+const PROBE_PAUSE: Duration = Duration::from_secs(5);
+const SILENCE: &str = "if a server's disk has been full, make room and restart that server";
 
 #[derive(Default)]
 pub(crate) struct Troubles {
@@ -30,13 +34,29 @@ struct BusTrouble {
 }
 
 impl Reconciler {
+    /// Nothing may be decided from the silence of hosts whose reports cannot be stored.
+    pub(crate) async fn probe_streams(&mut self) -> Result<(), Error> {
+        let is_troubled = self.ledger.shared.troubles.lock().expect(POISONED).bus.is_some();
+        if is_troubled || self.role.probed.is_none_or(|at| at.elapsed() >= PROBE_PAUSE) {
+            self.bus.probe().await?;
+            self.role.probed = Some(Instant::now());
+        }
+        Ok(())
+    }
+
     pub(crate) fn note_trouble(&mut self, error: &Error) {
         let trouble = &mut self.ledger.shared.troubles.lock().expect(POISONED).bus;
-        let is_full = matches!(error, Error::Bus(BusError::Full(_)));
-        // A server turns JetStream off when its disk is full, and then only says that it is off.
+        let (is_full, cause) = match error {
+            _ if self.server.as_ref().is_some_and(|server| server.is_full()) => {
+                (true, "the disk of `--dir` is full; free some of it".into())
+            }
+            Error::Bus(BusError::TimedOut { .. }) => (false, format!("{error} ({SILENCE})").into()),
+            _ => (matches!(error, Error::Bus(BusError::Full(_))), Text::new(error)),
+        };
+        // A server may turn JetStream off when its disk is full, and then only says that it is off.
         if is_full || !trouble.as_ref().is_some_and(|known| known.is_full) {
             let since = trouble.as_ref().map_or_else(Timestamp::now, |known| known.since);
-            *trouble = Some(BusTrouble { since, cause: Text::new(error), is_full });
+            *trouble = Some(BusTrouble { since, cause, is_full });
         }
     }
 

@@ -16,7 +16,7 @@ use crate::{
     subjects::{Topic, token_of},
 };
 
-/// A leader that has just been elected may still be applying what was committed.
+/// While a stream changes leaders, one that is behind may answer.
 const CATCHING_UP: Duration = Duration::from_secs(30);
 
 /// The last message of an entry.
@@ -38,7 +38,7 @@ pub struct Log {
     /// That of the last message that ended an entry.
     whole: u64,
     assembly: Assembly,
-    /// Since when the stream has ended before `tail`.
+    /// Since when messages have been missing.
     short_since: Option<Instant>,
 }
 
@@ -79,13 +79,8 @@ impl Log {
         }
         self.created = Some(extent.created);
         if extent.last() < self.tail {
-            let since = *self.short_since.get_or_insert_with(Instant::now);
-            return Err(match connection.is_clustered() && since.elapsed() < CATCHING_UP {
-                true => BusError::failed("read the log", "it ends before entries that were read"),
-                false => BusError::LogReplaced,
-            });
+            return Err(self.doubt(BusError::LogReplaced));
         }
-        self.short_since = None;
         let mut entries = Vec::new();
         while entries.is_empty() && self.tail < extent.last() {
             let (records, reached) = connection.read(Topic::Log, self.tail, extent.last()).await?;
@@ -94,7 +89,7 @@ impl Log {
                     return Err(BusError::LogTrimmed);
                 }
                 let detail = format!("messages after number {} are missing", self.tail);
-                return Err(BusError::unreadable("the log", detail));
+                return Err(self.doubt(BusError::unreadable("the log", detail)));
             }
             for record in records {
                 let damaged = || {
@@ -109,7 +104,19 @@ impl Log {
             }
             self.advance(reached);
         }
+        self.short_since = None;
         Ok(entries)
+    }
+
+    /// In a cluster, messages count as missing only once they have been for a while.
+    fn doubt(&mut self, error: BusError) -> BusError {
+        let since = *self.short_since.get_or_insert_with(Instant::now);
+        match self.client.connection.is_clustered() && since.elapsed() < CATCHING_UP {
+            true => {
+                BusError::failed("read the log", "its leader lacks messages that it should have")
+            }
+            false => error,
+        }
     }
 
     /// Appends an entry, unless the log holds something that this reader has not read.

@@ -20,6 +20,8 @@ use std::sync::{
     atomic::{AtomicU64, Ordering},
 };
 
+use async_nats::HeaderMap;
+use bytes::Bytes;
 use nixfleet_proto::{Digest, HostName};
 use tokio::task::JoinSet;
 
@@ -37,8 +39,11 @@ use crate::{
     BusError, Login,
     connection::{Connection, OnLoss},
     streams::Record,
-    subjects::{Topic, host_of},
+    subjects::{Topic, host_of, token_of},
 };
+
+/// In the place of a sender. It is no host's name, and no key.
+const PROBE: &str = "=probe";
 
 /// What a stream gained. Nothing in it is verified.
 #[derive(Debug)]
@@ -106,6 +111,18 @@ impl ControlClient {
         Desk::open(&self.login).await
     }
 
+    /// Shows that reports and commands can be stored. A stream that has met a full disk answers
+    /// reads as ever, and drops writes without a word.
+    pub async fn probe(&self) -> Result<(), BusError> {
+        let probe = |topic: Topic, action| {
+            let subject = topic.subject(&self.connection.fleet, PROBE);
+            self.connection.store(action, subject, HeaderMap::new(), Bytes::new())
+        };
+        let reports = probe(Topic::Report, "write to the stream of reports");
+        tokio::try_join!(reports, probe(Topic::Command, "write to the stream of commands"))
+            .map(drop)
+    }
+
     /// About `limit` reports above `after`, each with the host whose login stored it.
     pub async fn reports(
         &self,
@@ -119,7 +136,8 @@ impl ControlClient {
 
     /// About `limit` commands above `after`.
     pub async fn commands(&self, after: u64, limit: usize) -> Result<Batch<Vec<u8>>, BusError> {
-        let batch = self.batch(Topic::Command, after, limit, |record| Some(record.body)).await?;
+        let open = |record: Record| (token_of(&record.subject) != PROBE).then_some(record.body);
+        let batch = self.batch(Topic::Command, after, limit, open).await?;
         self.positions.commands.store(batch.position, Ordering::Relaxed);
         Ok(batch)
     }
@@ -136,7 +154,15 @@ impl ControlClient {
         let mut position = if last < after { 0 } else { after };
         let mut messages = Vec::new();
         while position < last && messages.len() < limit {
-            let (records, reached) = self.connection.read(topic, position, last).await?;
+            let (mut records, mut reached) = self.connection.read(topic, position, last).await?;
+            // A gap is passed for good, and a leader that was just deposed may have made it up.
+            let has_gaps = (records.len() as u64) < reached - position;
+            if has_gaps && topic != Topic::Heartbeat && self.connection.is_clustered() {
+                if self.connection.extent(topic).await?.last() < last {
+                    return Err(BusError::failed("read a stream", "its leader is changing"));
+                }
+                (records, reached) = self.connection.read(topic, position, last).await?;
+            }
             messages.extend(records.into_iter().filter_map(&open));
             position = reached;
         }

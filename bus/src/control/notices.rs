@@ -20,11 +20,11 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use super::{ControlClient, from_host};
+use super::{ControlClient, PROBE, from_host};
 use crate::{
     BusError, backoff,
     connection::{Connection, OnLoss},
-    subjects::{Topic, roll_call},
+    subjects::{Topic, roll_call, token_of},
 };
 
 const HEARTBEAT_POLL: Duration = Duration::from_millis(200);
@@ -81,8 +81,10 @@ impl Notices {
 }
 
 async fn relay(mut news: Subscriber, wake: &Notify) {
-    while news.next().await.is_some() {
-        wake.notify_one();
+    while let Some(message) = news.next().await {
+        if token_of(&message.subject) != PROBE {
+            wake.notify_one();
+        }
     }
 }
 

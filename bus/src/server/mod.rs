@@ -4,22 +4,31 @@ mod accounts_file;
 mod process;
 
 use std::{
-    fs, io,
+    fs,
+    io::{self, Write},
     net::SocketAddr,
     path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
 };
 
 use nixfleet_proto::{FleetName, Identity, Text};
 use serde_json::json;
 use tokio::{
     sync::{mpsc, oneshot},
-    task::JoinHandle,
-    time::sleep,
+    task::{JoinHandle, spawn_blocking},
+    time::{Interval, MissedTickBehavior, interval, sleep},
 };
 
 pub use self::accounts_file::AccountsFile;
 use self::process::Process;
 use crate::{Accounts, BusError, Login, backoff};
+
+/// So much must be free before a server whose disk was full is started again.
+const ROOM_BYTES: usize = 8 << 20;
 
 /// Why the local server does not run.
 #[derive(Debug, thiserror::Error)]
@@ -76,6 +85,7 @@ pub struct LocalServer {
     address: SocketAddr,
     tls: Option<Certificate>,
     reloads: mpsc::Sender<Reload>,
+    is_full: Arc<AtomicBool>,
     task: JoinHandle<()>,
 }
 
@@ -85,15 +95,27 @@ impl LocalServer {
         process::check_program(&options.program).await?;
         fs::create_dir_all(&options.dir).map_err(file_error(&options.dir))?;
         let dir = fs::canonicalize(&options.dir).map_err(file_error(&options.dir))?;
-        let mut supervisor = Supervisor { options: ServerOptions { dir, ..options }, accounts };
+        let (options, is_full) = (ServerOptions { dir, ..options }, Arc::<AtomicBool>::default());
+        let mut supervisor = Supervisor { options, accounts, is_full: is_full.clone() };
         let process = supervisor.launch().await?;
         let (address, tls) = (supervisor.options.listen, supervisor.options.tls.clone());
         let (reloads, requests) = mpsc::channel(1);
-        Ok(Self { address, tls, reloads, task: tokio::spawn(supervisor.run(process, requests)) })
+        Ok(Self {
+            address,
+            tls,
+            reloads,
+            is_full,
+            task: tokio::spawn(supervisor.run(process, requests)),
+        })
     }
 
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// Whether its disk has filled up. It is restarted once there is room.
+    pub fn is_full(&self) -> bool {
+        self.is_full.load(Ordering::Relaxed)
     }
 
     /// The address at which this machine reaches the server.
@@ -133,24 +155,52 @@ impl LocalServer {
 struct Supervisor {
     options: ServerOptions,
     accounts: Accounts,
+    is_full: Arc<AtomicBool>,
+}
+
+/// A write is tried, as the free space of a disk says nothing of a quota.
+async fn until_there_is_room(dir: &Path, is_full: &AtomicBool, looks: &mut Interval) {
+    loop {
+        looks.tick().await;
+        if is_full.load(Ordering::Relaxed) {
+            let path = dir.join("room");
+            let write = move || {
+                let mut file = fs::File::create(&path)?;
+                fs::remove_file(path)?;
+                // Zeros would take no room on a disk that compresses.
+                let mut bytes = vec![0; ROOM_BYTES];
+                fastrand::fill(&mut bytes);
+                file.write_all(&bytes).and_then(|()| file.sync_all())
+            };
+            if matches!(spawn_blocking(write).await, Ok(Ok(()))) {
+                return;
+            }
+        }
+    }
 }
 
 impl Supervisor {
     async fn run(mut self, mut process: Process, mut requests: mpsc::Receiver<Reload>) {
+        let mut looks = interval(Duration::from_secs(2));
+        looks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
-                request = requests.recv() => match request {
-                    Some((accounts, done)) => drop(done.send(self.reload(&mut process, accounts).await)),
-                    None => return process.stop().await,
-                },
+                request = requests.recv() => {
+                    let Some((accounts, done)) = request else { return process.stop().await };
+                    let _ = done.send(self.reload(&mut process, accounts).await);
+                    continue;
+                }
+                () = until_there_is_room(&self.options.dir, &self.is_full, &mut looks) => {
+                    tracing::warn!("the disk has room again, so nats-server is restarted");
+                }
                 last_words = process.ended() => {
                     tracing::warn!("nats-server stopped, and is started again: {last_words}");
-                    process.stop().await;
-                    match self.relaunch(&mut requests).await {
-                        Some(next) => process = next,
-                        None => return,
-                    }
                 }
+            }
+            process.stop().await;
+            match self.relaunch(&mut requests).await {
+                Some(next) => process = next,
+                None => return,
             }
         }
     }
@@ -174,7 +224,8 @@ impl Supervisor {
     async fn launch(&mut self) -> Result<Process, ServerError> {
         let lock = process::take_over(&self.options.dir).await?;
         let config = self.write_config(&self.accounts)?;
-        let (process, port) = Process::start(&self.options.program, &config, lock).await?;
+        let (process, port) =
+            Process::start(&self.options.program, &config, lock, self.is_full.clone()).await?;
         self.options.listen.set_port(port);
         Ok(process)
     }
@@ -206,7 +257,8 @@ impl Supervisor {
              # A whole fleet may log in at once.\n\
              authorization {{ timeout: 10 }}\n\
              # By default a power cut loses up to two minutes of acknowledged writes.\n\
-             jetstream {{ store_dir: {store}, sync_interval: always }}\n\
+             # The default limit is fixed at a start, by the room that the disk had then.\n\
+             jetstream {{ store_dir: {store}, sync_interval: always, max_file_store: 1000TB }}\n\
              {tls}\
              accounts {{\n{accounts}}}\n",
             host = listen.ip(),

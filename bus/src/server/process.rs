@@ -4,6 +4,10 @@ use std::{
     fs::{self, File, TryLockError},
     path::Path,
     process::Stdio,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Duration,
 };
 
@@ -81,6 +85,8 @@ pub(super) struct Process {
     guard: ChildStdin,
     log: Split<BufReader<ChildStderr>>,
     last_complaint: Text,
+    /// Set once a write has found the disk full. The stream then takes no other until a restart.
+    is_full: Arc<AtomicBool>,
 }
 
 impl Process {
@@ -89,6 +95,7 @@ impl Process {
         program: &Path,
         config: &Path,
         lock: File,
+        is_full: Arc<AtomicBool>,
     ) -> Result<(Self, u16), ServerError> {
         let mut child = Command::new("/bin/sh")
             .args(["-c", LAUNCHER])
@@ -102,7 +109,9 @@ impl Process {
             .map_err(|error| ServerError::Start(Text::new(error)))?;
         let guard = child.stdin.take().expect("it is piped");
         let log = BufReader::new(child.stderr.take().expect("it is piped")).split(b'\n');
-        let mut process = Self { child, guard, log, last_complaint: "it gave no reason".into() };
+        let mut process =
+            Self { child, guard, log, last_complaint: "it gave no reason".into(), is_full };
+        process.is_full.store(false, Ordering::Relaxed);
         match timeout(START_TIMEOUT, process.ready()).await {
             Ok(Some(port)) => Ok((process, port)),
             _ => {
@@ -171,6 +180,9 @@ impl Process {
             tracing::debug!(target: "nats_server", "{text}");
         } else {
             tracing::warn!(target: "nats_server", "{text}");
+            if ["no space left", "quota exceeded"].iter().any(|sign| message.contains(sign)) {
+                self.is_full.store(true, Ordering::Relaxed);
+            }
             self.last_complaint = text;
         }
         Some(message.to_owned())

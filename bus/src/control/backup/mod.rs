@@ -30,7 +30,9 @@ pub(super) const RESTORING: &str = "running";
 #[non_exhaustive]
 pub enum BackupError {
     #[error(transparent)]
-    Bus(#[from] BusError),
+    Bus(BusError),
+    #[error("this takes the reconcilers' key; give it with `--identity`, and check `--fleet`")]
+    Denied,
     #[error(transparent)]
     File(#[from] io::Error),
     #[error("{0}")]
@@ -43,6 +45,12 @@ pub enum BackupError {
     InUse,
     #[error("the bus already holds a log of this fleet; give `--replace` to delete it")]
     Occupied,
+}
+
+impl From<BusError> for BackupError {
+    fn from(error: BusError) -> Self {
+        if matches!(error, BusError::Denied { .. }) { Self::Denied } else { Self::Bus(error) }
+    }
 }
 
 /// What a backup holds.
@@ -102,14 +110,11 @@ impl Tail {
 pub async fn backup(login: &Login, file: impl Write) -> Result<Contents, BackupError> {
     let connection = Connection::open(login, "nixfleet bus backup", OnLoss::Reconnect).await?;
     let (mut writer, mut tail) = (Writer::new(file, login.fleet())?, Tail::default());
-    // The log's end is fixed first, so every release that it names is stored before the objects'.
-    let log = connection.extent(Topic::Log).await?;
-    let objects = connection.extent(Topic::Object).await?;
-    for (topic, extent) in [(Topic::Object, &objects), (Topic::Log, &log)] {
-        let mut position = extent.first().saturating_sub(1);
-        while position < extent.last() {
-            let (records, reached) = connection.read(topic, position, extent.last()).await?;
-            if connection.extent(Topic::Log).await?.first() != log.first() {
+    let mut copy = async |topic: Topic, first: u64, last: u64| {
+        let mut position = first.saturating_sub(1);
+        while position < last {
+            let (records, reached) = connection.read(topic, position, last).await?;
+            if topic == Topic::Log && (records.len() as u64) < reached - position {
                 return Err(BackupError::Overtaken);
             }
             for record in records {
@@ -121,7 +126,20 @@ pub async fn backup(login: &Login, file: impl Write) -> Result<Contents, BackupE
             }
             position = reached;
         }
+        Ok(())
+    };
+    // In this order, the snapshot is of an entry that is copied, as is each release that one names.
+    let snapshot = connection.names(Kind::Mark).await?.pop();
+    let end = connection.extent(Topic::Log).await?.last();
+    let objects = connection.extent(Topic::Object).await?;
+    copy(Topic::Object, objects.first(), objects.last()).await?;
+    // The log may have been cut meanwhile, but never after a snapshot that is still there.
+    let start = connection.extent(Topic::Log).await?.first();
+    let snapshots = connection.names(Kind::Snapshot).await?;
+    if start > 1 && !snapshot.is_some_and(|name| snapshots.contains(&name)) {
+        return Err(BackupError::Overtaken);
     }
+    copy(Topic::Log, start, end).await?;
     let contents = tail.contents(login.fleet())?;
     writer.end()?;
     Ok(contents)

@@ -10,12 +10,15 @@ use std::{
 use anyhow::Context;
 use nixfleet_bus::{
     Accounts,
-    control::{Backup, Contents, backup},
+    control::{Backup, BackupError, Contents, backup},
     server::{LocalServer, ServerOptions},
 };
 
 use super::serve::{lock, reconciler_key};
 use crate::{connection::Options, output};
+
+/// A busy fleet may drop old entries just as they are to be copied.
+const TRIES: u32 = 5;
 
 /// Copy the fleet's log, releases and snapshots to a file, while the fleet runs
 #[derive(clap::Args)]
@@ -70,8 +73,14 @@ pub async fn back_up(args: BackupArgs) -> anyhow::Result<()> {
     let write = async {
         let path = std::path::absolute(&args.file)?;
         let folder = path.parent().unwrap_or(Path::new("/"));
-        let mut draft = tempfile::NamedTempFile::new_in(folder)?;
-        let contents = backup(&login, BufWriter::new(&mut draft)).await?;
+        let mut tries = 1;
+        let (draft, contents) = loop {
+            let mut draft = tempfile::NamedTempFile::new_in(folder)?;
+            match backup(&login, BufWriter::new(&mut draft)).await {
+                Err(BackupError::Overtaken) if tries < TRIES => tries += 1,
+                contents => break (draft, contents?),
+            }
+        };
         draft.as_file().sync_all()?;
         draft.persist(&path)?;
         File::open(folder)?.sync_all()?;
