@@ -1,6 +1,7 @@
 //! End-to-end tests of the real binaries. They are one program, so that they are linked once.
 
 mod agent;
+mod availability;
 mod console;
 mod fleet;
 mod harness;

@@ -1,0 +1,124 @@
+//! `bus backup` and `bus restore`, and files that are put back by hand.
+
+use std::fs;
+
+use rustix::process::Signal;
+
+use super::{
+    activations,
+    cluster::Cluster,
+    events,
+    inspector::Inspector,
+    namespaces::isolated,
+    roll_out,
+    snapshots::{fleet_with_a_cut_log, memory},
+};
+use crate::harness::{Fleet, Run};
+
+fn back_up(fleet: &Fleet) {
+    let backup = ["bus", "backup", "fleet.backup", "--identity", Inspector::KEY];
+    fleet.nixfleet(&backup).ok().prints("Backed up the fleet default up to entry");
+}
+
+fn restore(fleet: &Fleet, flags: &str) -> Run {
+    fleet.shell(&format!("nixfleet bus restore {flags}"))
+}
+
+#[test]
+fn a_backup_of_a_cut_log_brings_everything_back_to_an_empty_folder() {
+    let (mut fleet, _) = fleet_with_a_cut_log();
+    let before = memory(&fleet);
+    back_up(&fleet);
+    fleet.down(Signal::KILL);
+    fleet.shell("mv server lost").ok();
+    restore(&fleet, "fleet.backup --dir server").ok().prints("Restored");
+    fleet.up();
+    assert_eq!(memory(&fleet), before);
+    roll_out(&fleet, "v4");
+    assert_eq!(activations(&fleet), "a: v1 v2 v3 v4, b: v1 v2 v3");
+}
+
+#[test]
+fn a_restore_that_must_not_be_is_refused_and_changes_nothing() {
+    let mut fleet = Fleet::new(&["a"]).running();
+    let history = events(&fleet, "v1");
+    back_up(&fleet);
+    let whole = fs::read(fleet.path("fleet.backup")).unwrap();
+    fleet.nixfleet(&["bus", "backup", "fleet.backup"]).exits(1).warns("the reconcilers' key");
+    assert_eq!(fs::read(fleet.path("fleet.backup")).unwrap(), whole);
+
+    let live = format!("fleet.backup --replace --identity {}", Inspector::KEY);
+    restore(&fleet, &live).exits(1).warns("stop every one first");
+    restore(&fleet, "fleet.backup --replace --dir server").exits(1).warns("another nixfleet");
+    fleet.down(Signal::TERM).ok();
+    restore(&fleet, "fleet.backup --dir server").exits(1).warns("give `--replace`");
+    fleet.write("short", &whole[..whole.len() - 70]);
+    for (flags, complaint) in [
+        ("short", "damaged, or cut short"),
+        ("fleet.toml", "not a file that `nixfleet bus backup` wrote"),
+        ("nowhere", "cannot restore nowhere"),
+        ("fleet.backup --fleet other", "give `--fleet default`"),
+    ] {
+        restore(&fleet, &format!("{flags} --replace --dir server")).exits(1).warns(complaint);
+    }
+    fleet.up();
+    assert_eq!(events(&fleet, "v1"), history);
+}
+
+/// Since the copy was made, `v2` has succeeded and `v3-bad` has failed on the canary.
+fn go_back_in_time(copy: impl Fn(&mut Fleet), put_back: impl Fn(&Fleet)) {
+    let fleet = Fleet::new(&["a", "b"]).with_waves(&[&["a"], &["b"]]);
+    let mut fleet = fleet.with_rollback().running();
+    let history = events(&fleet, "v1");
+    copy(&mut fleet);
+    roll_out(&fleet, "v2");
+    fleet.release("v3-bad");
+    fleet.wait_for_state("v3-bad", "Reverted");
+
+    fleet.down(Signal::TERM).ok();
+    put_back(&fleet);
+    fleet.up();
+    fleet.wait("v3-bad").exits(1);
+    fleet.wait_for_why("a", "quarantined");
+    assert_eq!(events(&fleet, "v1")[..history.len()], history);
+    roll_out(&fleet, "v4");
+    assert_eq!(activations(&fleet), "a: v1 v2 v3-bad v2 v4, b: v1 v2 v4");
+}
+
+#[test]
+fn after_an_old_backup_no_host_switches_again_or_goes_deaf_and_a_failure_is_not_repeated() {
+    let put_back = |fleet: &Fleet| drop(restore(fleet, "fleet.backup --dir server --replace").ok());
+    go_back_in_time(|fleet| back_up(fleet), put_back);
+}
+
+#[test]
+fn nor_when_an_old_copy_of_the_folder_is_put_back() {
+    let copy = |fleet: &mut Fleet| {
+        fleet.down(Signal::TERM).ok();
+        fleet.shell("cp -a server copy").ok();
+        fleet.up();
+    };
+    go_back_in_time(copy, |fleet| drop(fleet.shell("rm -r server && mv copy server").ok()));
+}
+
+#[test]
+fn a_cluster_is_restored_with_three_replicas_from_a_backup_made_in_mid_rollout() {
+    isolated(|| {
+        let mut cluster = Cluster::running(Fleet::new(&["a", "b"]).with_waves(&[&["a"], &["b"]]));
+        let fleet = &cluster.fleet;
+        fleet.host("a").block("activate");
+        fleet.release("v2");
+        fleet.host("a").wait_for_call("activate", "v2");
+        back_up(fleet);
+        fleet.host("a").unblock("activate");
+        fleet.wait("v2").ok();
+
+        cluster.reconcilers.iter_mut().for_each(super::cluster::kill);
+        restore(fleet, &format!("fleet.backup --replace --identity {}", Inspector::KEY)).ok();
+        cluster.restart_the_dead();
+        cluster.wait_until_whole();
+        cluster.fleet.wait("v2").ok();
+        roll_out(&cluster.fleet, "v3");
+        assert_eq!(activations(&cluster.fleet), "a: v1 v2 v3, b: v1 v2 v3");
+    });
+}

@@ -1,0 +1,169 @@
+//! A full disk is an alert, and loses nothing.
+
+use rustix::process::Signal;
+
+use super::{
+    activations, events,
+    inspector::Inspector,
+    namespaces::{Disk, isolated},
+    roll_out,
+};
+use crate::harness::{Fleet, NIXFLEET, Process, wait_until};
+
+fn has_alert(fleet: &Fleet, words: &str) -> bool {
+    fleet.nixfleet(&["alerts"]).stdout.contains(words)
+}
+
+/// Adds 4 KB to the log, or gives up soon.
+fn scribble(fleet: &Fleet) {
+    let nudge = ["2", NIXFLEET, "nudge", "--reason", &"x".repeat(4000)];
+    fleet.run(fleet.command("timeout").args(nudge));
+}
+
+fn wait_for_no_alerts(fleet: &Fleet) {
+    fleet.query_until(&["alerts"], |alerts| alerts.as_array().unwrap().is_empty());
+}
+
+fn two_waves() -> Fleet {
+    Fleet::new(&["a", "b"]).with_waves(&[&["a"], &["b"]]).with_rollback()
+}
+
+/// Rolls out `v1`, and begins `v2`, in which `a` hangs.
+fn get_under_way(fleet: &mut Fleet) {
+    fleet.start_agent("a");
+    fleet.start_agent("b");
+    fleet.wait("v1").ok();
+    fleet.host("a").block("activate");
+    fleet.release("v2");
+    fleet.host("a").wait_for_call("activate", "v2");
+}
+
+#[test]
+fn a_rollout_waits_while_the_disk_of_up_is_full_and_then_goes_on_by_itself() {
+    isolated(|| {
+        let mut fleet = two_waves();
+        let disk = Disk::mount(&fleet, "server");
+        fleet.release("v1");
+        fleet.up_with(&["--source", "release", "--tick", "1s"]);
+        get_under_way(&mut fleet);
+        let history = events(&fleet, "v1");
+
+        wait_until("the alert", || {
+            disk.fill();
+            scribble(&fleet);
+            has_alert(&fleet, "Nothing is decided")
+        });
+        fleet.host("a").unblock("activate");
+        assert_eq!(fleet.query(&["status"])["attention"][0]["kind"], "disk-full");
+
+        disk.make_room();
+        fleet.wait("v2").ok();
+        assert_eq!(activations(&fleet), "a: v1 v2, b: v1 v2");
+        assert_eq!(events(&fleet, "v1"), history);
+        wait_for_no_alerts(&fleet);
+    });
+}
+
+/// A server of one's own, with its data in `bus/`, and a reconciler with its caches in `cache/`.
+struct Apart {
+    server: Process,
+    _reconciler: Process,
+}
+
+impl Apart {
+    fn start(fleet: &mut Fleet, limit: &str) -> Self {
+        fleet.use_bus("127.0.0.1:4222");
+        fleet.release("v1");
+        Self::set_limit(fleet, limit);
+        let config = "listen: 127.0.0.1:4222
+            jetstream { store_dir: bus, sync_interval: always, max_file_store: 1G }
+            accounts {\n include nixfleet.conf\n}";
+        fleet.write("bus.conf", config);
+        let server = Self::server(fleet);
+        let mut command = fleet.command(NIXFLEET);
+        command.args(["reconciler", "--identity", Inspector::KEY, "--source", "release"]);
+        command.args(["--dir", "cache", "--debounce", "50ms", "--poll", "300ms", "--tick", "1s"]);
+        let mut reconciler = fleet.spawn("reconciler", &mut command);
+        reconciler.wait_for_line("fleet: ");
+        Self { server, _reconciler: reconciler }
+    }
+
+    fn server(fleet: &Fleet) -> Process {
+        fleet.spawn("server", fleet.command("nats-server").args(["--config", "bus.conf"]))
+    }
+
+    fn set_limit(fleet: &Fleet, limit: &str) {
+        let key = Inspector::install_key(fleet);
+        let flags = format!("--reconciler '{key}' --out nixfleet.conf --storage-limit {limit}");
+        fleet.shell(&format!("nixfleet bus config release {flags}")).ok();
+    }
+}
+
+#[test]
+fn a_server_that_drops_reports_in_silence_is_found_out_and_no_host_is_blamed() {
+    isolated(|| {
+        let mut fleet = two_waves();
+        let disk = Disk::mount(&fleet, "bus");
+        let apart = Apart::start(&mut fleet, "100M");
+        get_under_way(&mut fleet);
+        // Only the stream of commands meets the full disk. It stays stuck when there is room again.
+        disk.fill();
+        wait_until("a write to fail", || {
+            scribble(&fleet);
+            apart.server.stderr().contains("no space left")
+        });
+        disk.make_room();
+        wait_until("the alert", || has_alert(&fleet, "make room and restart that server"));
+
+        fleet.host("a").unblock("activate");
+        apart.server.stop(Signal::TERM);
+        let _server = Apart::server(&fleet);
+        fleet.wait("v2").ok();
+        assert_eq!(activations(&fleet), "a: v1 v2, b: v1 v2");
+        wait_for_no_alerts(&fleet);
+    });
+}
+
+#[test]
+fn a_fleet_at_its_storage_limit_says_so_and_goes_on_once_that_is_raised() {
+    isolated(|| {
+        let mut fleet = two_waves();
+        let mut apart = Apart::start(&mut fleet, "1M");
+        get_under_way(&mut fleet);
+        Inspector::new(fleet.url()).fill();
+        fleet.host("a").unblock("activate");
+        let alert = fleet.wait_for_alert("disk-full");
+        assert!(alert["message"].as_str().unwrap().contains("raise its limit"), "{alert}");
+
+        Apart::set_limit(&fleet, "100M");
+        apart.server.signal(Signal::HUP);
+        fleet.wait("v2").ok();
+        assert_eq!(activations(&fleet), "a: v1 v2, b: v1 v2");
+        wait_for_no_alerts(&fleet);
+    });
+}
+
+#[test]
+fn a_reconciler_whose_own_disk_is_full_says_so_and_still_rolls_out_and_obeys() {
+    isolated(|| {
+        let mut fleet = two_waves();
+        let disk = Disk::mount(&fleet, "cache");
+        let _apart = Apart::start(&mut fleet, "100M");
+        get_under_way(&mut fleet);
+        let history = events(&fleet, "v1");
+        wait_until("the alert", || {
+            disk.fill();
+            scribble(&fleet);
+            has_alert(&fleet, "events cannot be listed")
+        });
+        fleet.nixfleet(&["rollout", "pause", "stable@v2"]).ok();
+        fleet.host("a").unblock("activate");
+        fleet.nixfleet(&["rollout", "resume", "stable@v2"]).ok();
+        fleet.wait("v2").ok();
+
+        disk.make_room();
+        roll_out(&fleet, "v3");
+        assert_eq!(events(&fleet, "v1"), history);
+        wait_for_no_alerts(&fleet);
+    });
+}

@@ -1,0 +1,67 @@
+//! The bus is lost with no backup, and the fleet is learned from its release and its hosts.
+
+use std::fs;
+
+use rustix::process::Signal;
+
+use super::{activations, roll_out};
+use crate::harness::Fleet;
+
+fn lose_the_bus(fleet: &mut Fleet) {
+    fleet.down(Signal::TERM).ok();
+    fs::remove_dir_all(fleet.path("server")).unwrap();
+    fleet.up();
+}
+
+#[test]
+fn no_healthy_host_switches_again_and_each_takes_the_next_release() {
+    let mut fleet = Fleet::new(&["a", "b"]).with_waves(&[&["a"], &["b"]]).running();
+    roll_out(&fleet, "v2");
+    lose_the_bus(&mut fleet);
+    fleet.wait("v2").ok();
+    assert_eq!(fleet.query(&["rollout", "list"]).as_array().unwrap().len(), 1);
+    assert_eq!(activations(&fleet), "a: v1 v2, b: v1 v2");
+    roll_out(&fleet, "v3");
+    assert_eq!(activations(&fleet), "a: v1 v2 v3, b: v1 v2 v3");
+}
+
+#[test]
+fn a_closure_that_a_host_knows_to_have_failed_goes_to_no_host_until_an_operator_says_so() {
+    // `a` is first in line, and never saw the release. Only `b` knows.
+    let mut fleet = Fleet::new(&["a", "b"]).with_rollback().running();
+    fleet.nixfleet(&["host", "hold", "a"]).ok();
+    fleet.host("b").fail("activate", "v2", 1);
+    fleet.release("v2");
+    fleet.wait_for_state("v2", "Reverted");
+    fleet.stop_agent("b", Signal::TERM);
+
+    lose_the_bus(&mut fleet);
+    fleet.query_until(&["why", "a"], |why| why["reason"].as_str().unwrap().contains("for b"));
+    fleet.start_agent("b");
+    fleet.wait("v2").exits(1);
+    fleet.wait_for_why("b", "quarantined");
+    assert_eq!(activations(&fleet), "a: v1, b: v1 v2 v1");
+
+    fleet.host("b").stop_failing("activate", "v2");
+    fleet.nixfleet(&["rollout", "resume", "stable@v2"]).ok();
+    fleet.wait("v2").ok();
+    assert_eq!(activations(&fleet), "a: v1 v2, b: v1 v2 v1 v2");
+}
+
+#[test]
+fn a_host_that_is_still_in_flight_keeps_its_slot() {
+    let budget = "disruptionBudgets = [{ selector = { all = true }, maxInFlight = 1 }]";
+    let mut fleet = Fleet::new(&["a", "b"]).with(budget).running();
+    fleet.nixfleet(&["host", "hold", "a"]).ok();
+    fleet.host("b").block("activate");
+    fleet.release("v2");
+    fleet.host("b").wait_for_call("activate", "v2");
+
+    lose_the_bus(&mut fleet);
+    fleet.wait_for_why("a", "budget");
+    assert_eq!(activations(&fleet), "a: v1, b: v1 v2");
+    fleet.host("b").unblock("activate");
+    fleet.wait("v2").ok();
+    assert_eq!(activations(&fleet), "a: v1 v2, b: v1 v2");
+    assert!(fleet.host("a").time_of("activate", "v2") > fleet.host("b").time_of("commit", "v2"));
+}
