@@ -7,5 +7,6 @@ mod fleet;
 mod harness;
 mod packaging;
 mod planning;
+mod security;
 mod server;
 mod signing;
