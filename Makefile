@@ -5,7 +5,7 @@ export PATH := $(CURDIR)/.tools:$(PATH)
 export RUST_TEST_THREADS ?= 4
 
 .PHONY: build demo dist test test-vm simulate lint nats-server nix browser promtool
-.PHONY: bench-agent bench-planner bench-release
+.PHONY: bench bench-agent bench-planner bench-release
 
 build:
 	cargo build --locked --workspace --bins

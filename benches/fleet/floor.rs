@@ -36,7 +36,8 @@ pub async fn measure(traffic: &Traffic) -> Duration {
     };
     let control = connect().await;
     for (name, kept) in [("intents", 1), ("reports", 16)] {
-        let (source, destination) = (format!("{name}.*"), format!("new.{name}.{{{{wildcard(1)}}}}"));
+        let (source, destination) =
+            (format!("{name}.*"), format!("new.{name}.{{{{wildcard(1)}}}}"));
         let config = Config {
             name: name.into(),
             subjects: vec![source.clone()],

@@ -12,7 +12,8 @@ use crate::{
 const ONE_WAVE: &str = "{ selector = { all = true } }";
 
 pub async fn measure() {
-    let shape = Shape { hosts: 100, budget: "maxInFlightPct = 10", waves: ONE_WAVE, debounce: "10ms" };
+    let shape =
+        Shape { hosts: 100, budget: "maxInFlightPct = 10", waves: ONE_WAVE, debounce: "10ms" };
     let (mut rig, mut times) = (Rig::start(shape).await, Vec::new());
     for _ in 0..21 {
         rig.sign_next().await;

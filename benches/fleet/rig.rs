@@ -69,7 +69,8 @@ impl Rig {
         fs::write(files.dir.path().join("trust.json"), trust.to_json()).unwrap();
         files.sign_next().await;
         let public = identity("reconciler").public().to_string();
-        let config = ["bus", "config", "release", "--out", "accounts.conf", "--reconciler", &public];
+        let config =
+            ["bus", "config", "release", "--out", "accounts.conf", "--reconciler", &public];
         finish(files.nixfleet().args(config)).await;
 
         let server = Server::start(files.dir.path(), "accounts { include accounts.conf }").await;
@@ -129,7 +130,8 @@ impl Rig {
     /// Until each host has been heard since the bus last started.
     pub async fn until_all_are_heard(&self) {
         let hosts = self.files.shape.hosts as u64;
-        let are_heard = async || self.stream("heartbeats").await.is_some_and(|it| it.messages == hosts);
+        let are_heard =
+            async || self.stream("heartbeats").await.is_some_and(|it| it.messages == hosts);
         until("every host's heartbeat", are_heard).await;
     }
 
@@ -200,7 +202,10 @@ async fn finish(command: &mut Command) -> Vec<u8> {
 
 async fn observer(server: &Server) -> Client {
     let options = ConnectOptions::with_auth_callback(|nonce| async move {
-        let key = nkeys::KeyPair::new_from_raw(nkeys::KeyPairType::User, *Digest::of("reconciler").as_bytes());
+        let key = nkeys::KeyPair::new_from_raw(
+            nkeys::KeyPairType::User,
+            *Digest::of("reconciler").as_bytes(),
+        );
         let (key, mut auth) = (key.unwrap(), Auth::new());
         (auth.nkey, auth.signature) = (Some(key.public_key()), key.sign(&nonce).ok());
         Ok(auth)

@@ -41,7 +41,8 @@ async fn roll_out(rig: &mut Rig, hosts: usize) -> (Duration, Traffic) {
     rig.sign_next().await;
     let watched = format!("nixfleet.default.notify.{}", host_name(0));
     let mut its_intents = rig.observer.subscribe(watched).await.unwrap();
-    let streams = async || (rig.stream("intents").await.unwrap(), rig.stream("reports").await.unwrap());
+    let streams =
+        async || (rig.stream("intents").await.unwrap(), rig.stream("reports").await.unwrap());
     let cpu = || {
         let own = cpu_seconds(std::process::id());
         [rig.server.process.cpu_seconds(), rig.reconciler.cpu_seconds(), own]
@@ -55,7 +56,10 @@ async fn roll_out(rig: &mut Rig, hosts: usize) -> (Duration, Traffic) {
     let sizes: Vec<_> = its_intents.map(|intent| intent.payload.len()).collect().await;
     let [bus, reconciler, agents] = [0, 1, 2].map(|at| cpu_after[at] - cpu_before[at]);
     show(format!("a rollout to {hosts} hosts"), format!("{time:.2?}"));
-    show("  processor time", format!("bus {bus:.1}s, reconciler {reconciler:.1}s, agents {agents:.1}s"));
+    show(
+        "  processor time",
+        format!("bus {bus:.1}s, reconciler {reconciler:.1}s, agents {agents:.1}s"),
+    );
     show("  the largest intent of one host", format!("{} bytes", sizes.iter().max().unwrap()));
     let traffic = Traffic {
         hosts,
@@ -88,7 +92,10 @@ async fn restart_bus(rig: &mut Rig, hosts: usize) {
     let start = Instant::now();
     rig.server.kill_and_start().await;
     rig.until_all_are_heard().await;
-    show("kill -9 of the bus in mid-rollout, to each host heard again", format!("{:.1?}", start.elapsed()));
+    show(
+        "kill -9 of the bus in mid-rollout, to each host heard again",
+        format!("{:.1?}", start.elapsed()),
+    );
     rig.wait().await;
     let detail = rig.json(&["rollout", "show", &rig.rollout()]).await;
     let members = detail["hosts"].as_array().unwrap().iter();
@@ -105,7 +112,10 @@ pub async fn years(hosts: usize, rollouts: usize) {
         rig.wait().await;
         if number == 2 || number % 5 == 0 {
             let [now, peak] = ["VmRSS", "VmHWM"].map(|field| rig.reconciler.megabytes(field));
-            show(format!("reconciler memory after {number} rollouts"), format!("{now} MB (peak {peak} MB)"));
+            show(
+                format!("reconciler memory after {number} rollouts"),
+                format!("{now} MB (peak {peak} MB)"),
+            );
         }
     }
     let events = rig.run(&["rollout", "events", &rig.rollout(), "--json"]).await;

@@ -21,7 +21,9 @@ impl Process {
         let mut child = command.kill_on_drop(true).spawn().unwrap();
         loop {
             let text = fs::read_to_string(log).unwrap();
-            if let Some((line, _)) = text.split_once(ready).and_then(|(_, rest)| rest.split_once('\n')) {
+            if let Some((line, _)) =
+                text.split_once(ready).and_then(|(_, rest)| rest.split_once('\n'))
+            {
                 return (Self(child), line.trim().to_owned());
             }
             assert!(child.try_wait().unwrap().is_none(), "{command:?} has ended:\n{text}");

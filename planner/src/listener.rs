@@ -48,6 +48,8 @@ impl Listener {
 
     pub fn connected(&mut self, now: Timestamp) {
         self.since.get_or_insert(now);
+        // The clock may have been set back.
+        self.heard.values_mut().for_each(|heard| heard.at = heard.at.min(now));
     }
 
     pub fn disconnected(&mut self, now: Timestamp) {

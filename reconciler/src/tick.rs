@@ -39,7 +39,7 @@ impl Reconciler {
         }
         self.probe_streams().await?;
         // Taken before the read, so a deadline that has passed is judged with all reports in.
-        let now = Timestamp::now().max(self.ledger.shared.state().at());
+        let now = self.ledger.shared.state().clock(Timestamp::now());
         let inbox = self.read().await?;
         self.excuse_hosts();
         let (mut facts, outcome) = self.admit(&inbox, now);

@@ -142,6 +142,11 @@ async fn poll_heartbeats(
         if started.elapsed() > LONGEST_POLL {
             return Err(BusError::TimedOut { action: "read heartbeats".to_owned() });
         }
+        // Otherwise every host would seem to have been silent for as long.
+        if heard_until.is_some_and(|last| at.duration_since(last).unsigned_abs() > 2 * LONGEST_POLL)
+        {
+            return Err(BusError::failed("read heartbeats", "this machine's clock has jumped"));
+        }
         position = batch.position;
         *heard_until = Some(at);
         let parse = |(host, body): (_, Vec<u8>)| Some((host, serde_json::from_slice(&body).ok()?));
