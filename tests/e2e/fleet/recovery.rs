@@ -93,3 +93,18 @@ fn rollouts_and_rollbacks_end_right_while_agents_and_the_server_are_killed_at_ra
         }
     }
 }
+
+#[test]
+fn a_rollout_goes_on_after_it_restarts_the_server_on_its_own_host() {
+    let mut fleet = Fleet::new(&["server", "web"]).with_waves(&[&["server"], &["web"]]).running();
+    fleet.host("server").block("activate");
+    fleet.release("v2");
+    fleet.host("server").wait_for_call("activate", "v2");
+    // The switch stops the bus and the reconciler, and ends before they are back.
+    fleet.down(Signal::TERM).ok();
+    fleet.host("server").unblock("activate");
+    wait_until("the switch", || fleet.host("server").current() == "v2");
+    fleet.up();
+    fleet.wait("v2").ok();
+    assert_eq!(["server", "web"].map(|name| fleet.host(name).activations()), [["v1", "v2"]; 2]);
+}
