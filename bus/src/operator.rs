@@ -6,7 +6,7 @@ use async_nats::{HeaderMap, StatusCode};
 use bytes::Bytes;
 use futures_util::StreamExt;
 use nixfleet_proto::{
-    Signed, Version,
+    Signed, Text, Version,
     command::{Answer, Command},
     view::{Query, QueryError},
 };
@@ -60,6 +60,10 @@ impl OperatorClient {
     pub async fn connect(login: Login) -> Result<Self, BusError> {
         let connection = Connection::open(&login, "nixfleet", OnLoss::Reconnect).await?;
         Ok(Self { connection, token: nkey(&login.identity().public()) })
+    }
+
+    pub fn server_version(&self) -> Text {
+        self.connection.client.server_info().version.into()
     }
 
     /// `T` is the type that the query's documentation names.

@@ -82,8 +82,8 @@ impl Bench {
             report["sequence"] = json!(2);
             report["running"] = json!(format!("new-{host}"));
             report["passed"] = json!(self.probes);
-            // Hosts are dispatched by name, and orders count from 1.
-            let order = json!({ "epoch": 1, "sequence": number + 1 });
+            // Hosts are dispatched by name, and orders count on from the clock.
+            let order = json!({ "epoch": 1, "sequence": NOW.as_microsecond() + number as i64 });
             report["work"] = json!({ "order": order, "stage": "converged" });
         }
         Fact::Report(unsigned(serde_json::from_value(report).unwrap()))

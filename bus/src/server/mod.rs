@@ -23,8 +23,8 @@ use tokio::{
     time::{Interval, MissedTickBehavior, interval, sleep},
 };
 
-pub use self::accounts_file::AccountsFile;
 use self::process::Process;
+pub use self::{accounts_file::AccountsFile, process::program_version};
 use crate::{Accounts, BusError, Login, backoff};
 
 /// So much must be free before a server whose disk was full is started again.
@@ -92,7 +92,7 @@ pub struct LocalServer {
 impl LocalServer {
     /// Returns once the server takes logins.
     pub async fn start(options: ServerOptions, accounts: Accounts) -> Result<Self, ServerError> {
-        process::check_program(&options.program).await?;
+        program_version(&options.program).await?;
         fs::create_dir_all(&options.dir).map_err(file_error(&options.dir))?;
         let dir = fs::canonicalize(&options.dir).map_err(file_error(&options.dir))?;
         let (options, is_full) = (ServerOptions { dir, ..options }, Arc::<AtomicBool>::default());

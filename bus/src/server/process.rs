@@ -38,13 +38,16 @@ exec 3<&0
 exec "$0" --config "$1" </dev/null 3<&-
 "#;
 
-pub(super) async fn check_program(program: &Path) -> Result<(), ServerError> {
+/// The version of a `nats-server` program, if it is new enough.
+pub async fn program_version(program: &Path) -> Result<Text, ServerError> {
     let missing = |cause| ServerError::Missing { program: program.to_owned(), cause };
     let run = Command::new(program).arg("--version").kill_on_drop(true).output();
     let output = timeout(RELOAD_TIMEOUT, run).await.map_err(|_| missing("it hangs".into()))?;
     let output = output.map_err(|error| missing(Text::new(error)))?;
     match String::from_utf8_lossy(&output.stdout).trim().strip_prefix("nats-server: v") {
-        Some(version) => check_version(version).map_err(ServerError::Version),
+        Some(version) => {
+            check_version(version).map(|()| version.into()).map_err(ServerError::Version)
+        }
         None => Err(missing("it does not answer `--version` as nats-server does".into())),
     }
 }

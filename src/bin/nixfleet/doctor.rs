@@ -36,7 +36,12 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     release: Option<PathBuf>,
     /// The nats-server that `up` and `demo` would run
-    #[arg(long, value_name = "PROGRAM", env = "NIXFLEET_NATS_SERVER", default_value = "nats-server")]
+    #[arg(
+        long,
+        value_name = "PROGRAM",
+        env = "NIXFLEET_NATS_SERVER",
+        default_value = "nats-server"
+    )]
     nats_server: PathBuf,
     /// Print JSON
     #[arg(long)]
@@ -178,7 +183,8 @@ impl Findings {
         let client = OperatorClient::connect(login).await.map(|client| {
             // A URL may hold a password.
             let place = server.rsplit('@').next().unwrap_or(server);
-            let message = format!("{place} runs NATS {}, and knows your key", client.server_version());
+            let message =
+                format!("{place} runs NATS {}, and knows your key", client.server_version());
             (client, message)
         });
         let Some(client) = self.judge("bus", client.map_err(Into::into)) else { return };
@@ -213,12 +219,19 @@ impl Findings {
 }
 
 /// The reconciler read its clock, `theirs`, between `asked` and `answered` on ours.
-fn compare_clocks(asked: Timestamp, theirs: Timestamp, answered: Timestamp) -> anyhow::Result<String> {
+fn compare_clocks(
+    asked: Timestamp,
+    theirs: Timestamp,
+    answered: Timestamp,
+) -> anyhow::Result<String> {
     let ahead = seconds_between(theirs, theirs.clamp(asked, answered.max(asked)));
-    let by = format!("{} {}", Span(ahead.unsigned_abs()), if ahead < 0 { "behind" } else { "ahead of" });
+    let by =
+        format!("{} {}", Span(ahead.unsigned_abs()), if ahead < 0 { "behind" } else { "ahead of" });
     match ahead.abs() {
         0 => Ok("it agrees with the reconciler's".to_owned()),
-        1..=CLOCK_TOLERANCE_SECONDS => Ok(format!("it is {by} the reconciler's, which is tolerated")),
+        1..=CLOCK_TOLERANCE_SECONDS => {
+            Ok(format!("it is {by} the reconciler's, which is tolerated"))
+        }
         _ => bail!(
             "it is {by} the reconciler's, so commands and releases from here may be refused; repair \
              the time service of the machine that is wrong"

@@ -9,6 +9,7 @@ mod output;
 mod audit;
 mod connection;
 mod demo;
+mod doctor;
 mod duration;
 mod exit;
 mod identity;
@@ -48,6 +49,7 @@ enum Command {
     #[command(flatten)]
     Signing(signing::Command),
     Plan(plan::Args),
+    Doctor(doctor::Args),
     #[command(flatten)]
     Operator(operator::Command),
     Audit(audit::Args),
@@ -64,6 +66,7 @@ fn main() -> ExitCode {
         Command::Demo(args) => demo::run(args),
         Command::Signing(command) => signing::run(command),
         Command::Plan(args) => plan::run(args),
+        Command::Doctor(args) => doctor::run(args),
         Command::Operator(command) => operator::run(command),
         Command::Audit(args) => audit::run(args),
         Command::Server(command) => server::run(command),

@@ -3,6 +3,7 @@
 mod channels;
 mod command_line;
 mod demo;
+mod doctor;
 mod nixos;
 mod pacing;
 mod queries;

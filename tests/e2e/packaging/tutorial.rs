@@ -64,7 +64,8 @@ fn every_link_leads_somewhere_and_the_readme_lists_every_page() {
         for link in links.filter(|link| !link.contains("://")) {
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
-            if !target.exists() || !(anchor.is_empty() || anchors(&target).contains(&anchor.into())) {
+            if !target.exists() || !(anchor.is_empty() || anchors(&target).contains(&anchor.into()))
+            {
                 faults.push(format!("{name} links to {link}"));
             }
         }

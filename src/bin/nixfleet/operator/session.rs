@@ -23,6 +23,8 @@ use crate::{
 };
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
+/// A bus that `up` has just started knows no key until the reconciler has read the log.
+const ACCOUNTS_TIMEOUT: Duration = Duration::from_secs(30);
 /// The wait for its answer, and the difference between two clocks.
 const COMMAND_LIFETIME_SECONDS: i64 =
     ANSWER_TIMEOUT.as_secs() as i64 + time::CLOCK_TOLERANCE_SECONDS;
@@ -165,10 +167,16 @@ impl Session {
         &self,
         attempt: impl AsyncFn() -> Result<T, BusError>,
     ) -> Result<T, BusError> {
-        let pace = Pace::start();
+        let (pace, mut unknown_since) = (Pace::start(), None);
+        let mut may_pass = |error: &BusError| match error {
+            BusError::UnknownKey { .. } => {
+                unknown_since.get_or_insert_with(Instant::now).elapsed() < ACCOUNTS_TIMEOUT
+            }
+            other => other.is_transient(),
+        };
         loop {
             match attempt().await {
-                Err(error) if error.is_transient() => {
+                Err(error) if may_pass(&error) => {
                     if self.outage.replace(Some(error.clone())).is_none() {
                         errln!("Trying again: {error}");
                     }
