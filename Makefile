@@ -47,6 +47,10 @@ browser:
 promtool:
 	@sh scripts/fetch-promtool.sh .tools
 
+# `make bench ARGS='latency scale'` leaves out the part that takes half an hour.
+bench: nats-server
+	cargo bench --locked --bench fleet -- $(ARGS)
+
 bench-agent: nats-server
 	cargo build --release --locked --bins
 	sh scripts/bench-agent.sh "$${CARGO_TARGET_DIR:-target}/release"
