@@ -4,8 +4,8 @@ export PATH := $(CURDIR)/.tools:$(PATH)
 # The end-to-end tests mostly wait for other processes.
 export RUST_TEST_THREADS ?= 4
 
-.PHONY: build demo dist test test-vm simulate lint nats-server nix browser promtool
-.PHONY: bench bench-agent bench-planner bench-release
+.PHONY: build demo dist test test-faults test-vm simulate lint nats-server nix browser promtool network
+.PHONY: bench bench-agent bench-planner bench-release bench-takeover
 
 build:
 	cargo build --locked --workspace --bins
@@ -13,8 +13,12 @@ build:
 demo: nats-server build
 	@exec "$${CARGO_TARGET_DIR:-target}/debug/nixfleet" demo $(ARGS)
 
-test: nats-server nix browser promtool
+test: nats-server nix browser promtool network
 	cargo test --locked --workspace --no-fail-fast $(ARGS)
+
+# `make test-faults SEED=7 ROUNDS=13`; without a seed it picks one, and prints it.
+test-faults: nats-server network
+	cargo test --locked --workspace --test e2e -- --ignored --nocapture through_many_faults
 
 # Needs root on Debian. Each guest is emulated, and takes a core.
 test-vm: nats-server nix
@@ -41,6 +45,12 @@ nix:
 	@command -v openssl >/dev/null || sh scripts/install-package.sh openssl
 	@command -v ssh-keygen >/dev/null || sh scripts/install-package.sh openssh-client
 
+# For the tests that partition a cluster.
+network:
+	@PATH="$$PATH:/usr/sbin:/sbin" command -v ip >/dev/null || sh scripts/install-package.sh iproute2
+	@PATH="$$PATH:/usr/sbin:/sbin" command -v nft >/dev/null || sh scripts/install-package.sh nftables
+	@command -v nsenter >/dev/null || sh scripts/install-package.sh util-linux
+
 browser:
 	@command -v chromedriver >/dev/null || sh scripts/install-package.sh chromium-driver
 
@@ -62,6 +72,9 @@ bench-planner:
 simulate: ARGS ?= --seeds 100000
 simulate:
 	cargo run --locked --profile sim -p nixfleet-simulator -- $(ARGS)
+
+bench-takeover: nats-server network
+	cargo test --locked --workspace --test e2e -- --ignored --nocapture how_long_a_takeover_takes
 
 bench-release:
 	cargo bench --locked -p nixfleet-ci-signer --bench release
