@@ -6,15 +6,27 @@ use futures_util::{FutureExt, future::BoxFuture};
 use jiff::Timestamp;
 use nixfleet_agent_machine::{Effect, Exposure, Input, Job, Outcome, Task};
 use nixfleet_bus::{BusError, HostClient, HostEvent, Login, backoff};
-use nixfleet_proto::{HostName, Text, report::Stage};
+use nixfleet_proto::{
+    HostName, Text,
+    report::Stage,
+    runs::{Demurral, Ending, Profile},
+};
 use tokio::{
+    sync::{mpsc, watch},
     task::{AbortHandle, JoinSet},
     time::sleep,
 };
 use tracing::{debug, info, warn};
 
 use crate::{
-    Backend, Error, Sight, Store, Supervisor, TrustSource, backend::uptime, ledger::Ledger, probe,
+    Backend, Error, Sight, Store, Supervisor, TrustSource,
+    backend::uptime,
+    ledger::Ledger,
+    probe,
+    runs::{
+        Programs,
+        drain::{self, Load, Wind},
+    },
     store::Record,
 };
 
@@ -42,6 +54,8 @@ struct Agent<B> {
     trust: TrustSource,
     supervisor: Supervisor,
     tasks: JoinSet<Input>,
+    programs: Programs,
+    draining: bool,
     fetch: Option<AbortHandle>,
     /// Ends with the sequence of the report that it tried to store.
     sending: Option<BoxFuture<'static, (u64, Result<(), BusError>)>>,
@@ -57,17 +71,49 @@ struct Agent<B> {
 /// Runs the agent of one host. It fails only in starting, and is safe to drop at any point.
 pub async fn run<B: Backend>(
     options: Options,
+    store: Store,
+    backend: B,
+) -> Result<Infallible, Error> {
+    let (load, winds) = (watch::Sender::default(), mpsc::unbounded_channel().1);
+    serve(options, Profile::default(), store, backend, load, winds).await
+}
+
+/// The same, until it has drained: after the first of `stops` it takes nothing new, and returns
+/// once its tasks have ended. A second one stops those.
+pub async fn run_until<B: Backend>(
+    options: Options,
+    profile: Profile,
+    store: Store,
+    backend: B,
+    stops: mpsc::Receiver<()>,
+) -> Result<(), Error> {
+    let ((wind, winds), (load, loads)) =
+        (mpsc::unbounded_channel(), watch::channel(Load::default()));
+    tokio::select! {
+        Err(error) = serve(options, profile, store, backend, load, winds) => Err(error),
+        () = drain::supervise(stops, wind, loads) => Ok(()),
+    }
+}
+
+async fn serve<B: Backend>(
+    options: Options,
+    profile: Profile,
     mut store: Store,
     backend: B,
+    load: watch::Sender<Load>,
+    mut winds: mpsc::UnboundedReceiver<Wind>,
 ) -> Result<Infallible, Error> {
     let Options { login, host, mut trust, heartbeat, supervisor } = options;
     let keys = trust.start(&mut store)?;
     let sight = supervisor.during(first_sight(&backend)).await;
-    let ledger = Ledger::open(login.fleet().clone(), host.clone(), keys, store, sight)?;
-    let (client, mut events) = HostClient::start(login.clone(), host);
+    let mut ledger = Ledger::open(login.fleet().clone(), host.clone(), keys, store, sight)?;
+    ledger.machine.set_profile(profile);
+    let (client, mut events) = HostClient::start(login.clone(), host.clone());
     let mut agent = Agent {
         ledger,
         backend: Arc::new(backend),
+        programs: Programs::new(host, client.clone()),
+        draining: false,
         client,
         login,
         instance: fastrand::u64(..1 << 53),
@@ -92,10 +138,12 @@ pub async fn run<B: Backend>(
     loop {
         supervisor.ping();
         agent.send_next();
+        load.send_replace(agent.load());
         let deadline = agent.ledger.wake_at.map_or(beat_at, |wake_at| wake_at.min(beat_at));
         let pause = deadline.saturating_sub(uptime());
         tokio::select! {
             event = events.next() => agent.hear(event).await,
+            Some(wind) = winds.recv() => agent.wind_down(wind),
             Some(ended) = agent.tasks.join_next() => match ended {
                 Ok(input) => agent.take_in(input).await,
                 Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
@@ -174,6 +222,24 @@ impl<B: Backend> Agent<B> {
         }
     }
 
+    fn wind_down(&mut self, wind: Wind) {
+        self.draining = true;
+        self.step(Input::Drain);
+        if wind == Wind::StopTasks {
+            self.programs.stop_all();
+        }
+    }
+
+    fn load(&self) -> Load {
+        Load {
+            tasks: self.ledger.machine.running_tasks(),
+            draining: self.draining,
+            connected: self.connected,
+            changing: self.ledger.machine.is_changing(),
+            has_unsent: !self.ledger.outbox.0.is_empty(),
+        }
+    }
+
     async fn beat(&mut self) {
         self.heartbeat();
         self.reload_trust();
@@ -242,6 +308,14 @@ impl<B: Backend> Agent<B> {
                     self.ledger.outbox.keep_newest(1);
                     (self.confirming, self.failed_sends, self.sending) = (true, 0, None);
                 }
+                // A task that is not on disk could be run again after a crash.
+                Effect::Launch(launch) if self.ledger.unsaved.is_some() => {
+                    let busy = Demurral::Busy("its agent cannot save its state".into());
+                    let result = Box::new(Ending::Declined(busy).into());
+                    self.tasks.spawn(async move { Input::TaskEnded(launch.id, result) });
+                }
+                Effect::Launch(launch) => drop(self.tasks.spawn(self.programs.launch(*launch))),
+                Effect::StopTask(id) => self.programs.stop(id),
                 Effect::Report(_) => {}
             }
         }

@@ -14,13 +14,14 @@ mod outbox;
 mod probe;
 mod process;
 mod reserve;
+mod runs;
 mod status;
 mod store;
 mod supervisor;
 mod trust;
 mod watchdog;
 
-pub use agent::{Options, run};
+pub use agent::{Options, run, run_until};
 pub use backend::{Backend, Sight};
 pub use error::Error;
 pub use host::{Host, Kind, Settings, work};

@@ -57,7 +57,12 @@ impl Accounts {
         for (name, &key) in &logins.hosts {
             let token = host_token(name);
             let own = |topic: Topic| topic.subject(fleet, &token);
-            let sends = [own(Topic::Report), own(Topic::Heartbeat), last_intent(fleet, &token)];
+            let sends = [
+                own(Topic::Report),
+                own(Topic::Heartbeat),
+                own(Topic::Output),
+                last_intent(fleet, &token),
+            ];
             let guest = accounts.guest(key, "host", name.as_str());
             guest.sends.extend(sends);
             guest.hears.extend([own(Topic::Notify), roll_call(fleet)]);
@@ -161,6 +166,7 @@ impl Accounts {
             "exports": [
                 { "service": Topic::Report.all(fleet) },
                 { "service": Topic::Heartbeat.all(fleet) },
+                { "service": Topic::Output.all(fleet) },
                 { "service": Topic::Command.all(fleet) },
                 { "service": Topic::Publish.all(fleet) },
                 { "service": Topic::Enrol.all(fleet) },

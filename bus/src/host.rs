@@ -9,6 +9,7 @@ use nixfleet_proto::{
     HostName, Signed,
     intent::Intent,
     report::{Heartbeat, Report},
+    runs::Chunk,
 };
 use tokio::{
     sync::{mpsc, watch},
@@ -95,6 +96,11 @@ impl HostClient {
             return connection.send(action, subject, body).await;
         }
         self.judge_server(connection.store(action, subject, HeaderMap::new(), body).await.map(drop))
+    }
+
+    /// Nothing tells whether it arrived.
+    pub async fn send_output(&self, chunk: &Chunk) -> Result<(), BusError> {
+        self.connected()?.send("send output", self.own(Topic::Output), encode(chunk)).await
     }
 
     /// A server that is cut off from its cluster keeps its clients, and answers their pings.

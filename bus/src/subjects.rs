@@ -18,6 +18,8 @@ pub(crate) enum Topic {
     Query,
     Publish,
     Enrol,
+    /// What tasks print, as it comes.
+    Output,
     /// Says that a report or a command was stored.
     Stored,
     Bookmark,
@@ -39,6 +41,7 @@ impl Topic {
             Self::Query => "query",
             Self::Publish => "publish",
             Self::Enrol => "enrol",
+            Self::Output => "output",
             Self::Stored => "stored",
             Self::Bookmark => "bookmarks",
             Self::Object => "objects",

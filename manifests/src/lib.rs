@@ -7,7 +7,6 @@ mod document;
 mod encoding;
 mod fleet;
 mod key;
-mod merkle;
 mod proof;
 mod release;
 mod trust;

@@ -1,13 +1,13 @@
 //! What an agent checks before it believes an intent.
 
 use nixfleet_proto::{
-    Text,
+    Text, merkle,
     seal::{Leaf, Proof, Seal, SignedSeal},
     time::Timestamp,
 };
 use serde::de::DeserializeOwned;
 
-use crate::{SignatureError, Trust, canonicalize, merkle};
+use crate::{SignatureError, Trust, canonicalize};
 
 /// Why a seal or a proof is refused.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

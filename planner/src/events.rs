@@ -182,6 +182,10 @@ fn decision(decision: &Decision, now: Timestamp) -> Draft {
         D::Hold { host, hold: None } => tell(Kind::Host, "no longer held").host(host),
         D::GiveUp { host, .. } => tell(Kind::Host, "no longer waited for").host(host),
         D::Access { host, change } => tell(Kind::Access, change).host(host),
+        D::Run(change) => {
+            let (told, hosts, budgets) = crate::runs::tell(change);
+            tell(Kind::Run, told).hosts(hosts).using(budgets)
+        }
         D::EndBackoff => tell(Kind::Command, "every backoff ends"),
         D::Answer { by, action, reason, answer, .. } => {
             let reason = reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
@@ -313,7 +317,11 @@ impl Draft {
             | Action::Admit { host, .. }
             | Action::Revoke(host)
             | Action::Clear(host) => self.host(host),
-            Action::Nudge => self,
+            Action::Nudge
+            | Action::Run(_)
+            | Action::CancelRun(_)
+            | Action::CancelJob(_)
+            | Action::RetryJob(_) => self,
         }
     }
 }

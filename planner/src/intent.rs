@@ -40,6 +40,7 @@ impl State {
             last_report: host.last_report(),
             download: order.is_none().then(|| self.download(id, proofs)).flatten(),
             order,
+            tasks: self.tasks(name, proofs),
         })
     }
 

@@ -178,13 +178,28 @@ impl Sentry {
     /// As [`Sentry::allows`], for a message that was held back before: a refusal is no anomaly.
     pub fn has_room(&mut self, host: &HostName, bytes: usize, now: Timestamp) -> bool {
         let tally = self.tally(host);
-        let cost = i64::try_from(bytes).unwrap_or(i64::MAX).max(LEAST_BYTES) / BYTES_PER_SECOND;
-        let paid_at = after(tally.paid_at.map_or(now, |paid_at| paid_at.max(now)), cost);
+        let paid_at = after(tally.paid_at.map_or(now, |paid_at| paid_at.max(now)), cost(bytes));
         let allowed = paid_at <= after(now, BURST_BYTES / BYTES_PER_SECOND);
         if allowed {
             tally.paid_at = Some(paid_at);
         }
         allowed
+    }
+
+    /// Gives back the cost of each report that tells a step of a task. The log asked for those, so
+    /// a host may run jobs as fast as it is given them.
+    pub fn refund(&mut self, state: &State, facts: &[Fact]) {
+        let mut told = BTreeSet::new();
+        for fact in facts {
+            let Fact::Report(report) = fact else { continue };
+            let before = told.len();
+            told.extend(state.task_news(report).into_iter().map(|step| (&report.host, step)));
+            if told.len() > before {
+                let bytes = serde_json::to_vec(report).map_or(0, |json| json.len());
+                let paid_at = &mut self.tally(&report.host).paid_at;
+                *paid_at = paid_at.map(|at| after(at, -cost(bytes)));
+            }
+        }
     }
 
     /// Notes a report that verified.
@@ -284,11 +299,17 @@ impl Sentry {
     }
 }
 
+/// In seconds of a host's allowance.
+fn cost(bytes: usize) -> i64 {
+    i64::try_from(bytes).unwrap_or(i64::MAX).max(LEAST_BYTES) / BYTES_PER_SECOND
+}
+
 /// Whether a person or a rollout may be why a host fails or is silent. A rollout that has moved
 /// since `recently` still counts.
 fn is_explained(state: &State, host: &Host, recently: Timestamp) -> bool {
     let rollout = host.channel.and_then(|channel| state.acting(channel));
     host.has_slot()
+        || host.is_tasked()
         || host.staged
         || host.failed_in.is_some()
         || host.absent

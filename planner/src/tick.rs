@@ -12,6 +12,7 @@ use crate::{
     FoldError, Releases, State, alerts, commands,
     fold::{Fold, Place},
     gates::budget::{Ledger, Standing},
+    runs,
     stages::{
         access, dispatch, downloads, failures, flights, opening, queue, rebuild, retention, review,
         rollback, waves,
@@ -45,6 +46,7 @@ pub fn plan(
     flights::judge_deadlines(&mut tick);
     commands::obey(&mut tick, facts);
     access::review(&mut tick);
+    runs::follow(&mut tick);
     // One step can clear the way for another, down a whole chain of channels.
     tick.until_settled(|tick| {
         review::review_hosts(tick);
@@ -55,6 +57,7 @@ pub fn plan(
     });
     rollback::dispatch_reverts(&mut tick);
     dispatch::dispatch_hosts(&mut tick);
+    runs::advance(&mut tick);
     downloads::download_ahead(&mut tick);
     queue::explain_waits(&mut tick);
     retention::prune(&mut tick);
@@ -95,7 +98,7 @@ impl Tick<'_> {
 
     pub fn decide(&mut self, decision: Decision) {
         self.fold.decision(&decision).expect("a decision fits the state that it was made on");
-        if matches!(decision, Decision::State { .. } | Decision::GiveUp { .. }) {
+        if matches!(decision, Decision::State { .. } | Decision::GiveUp { .. } | Decision::Run(_)) {
             self.ledger = None;
         }
         self.plan.decisions.push(decision);

@@ -5,7 +5,9 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Digest, FleetName, HostName, RolloutId, Signable, SshKey, Text, Version, plan::Role,
+    Digest, FleetName, HostName, RolloutId, Signable, SshKey, Text, Version,
+    plan::Role,
+    runs::{Request, RunId},
     time::Timestamp,
 };
 
@@ -68,6 +70,11 @@ pub enum Action {
     Clear(HostName),
     /// Reads the release source, ends every host's backoff, and ticks.
     Nudge,
+    /// Starts a run, or queues a job. The command's nonce gives it its ID.
+    Run(Box<Request>),
+    CancelRun(RunId),
+    CancelJob(RunId),
+    RetryJob(RunId),
 }
 
 impl Action {
@@ -100,6 +107,10 @@ impl fmt::Display for Action {
             Self::Revoke(host) => write!(f, "host revoke {host}"),
             Self::Clear(host) => write!(f, "host clear {host}"),
             Self::Nudge => f.write_str("nudge"),
+            Self::Run(request) => request.fmt(f),
+            Self::CancelRun(id) => write!(f, "run cancel {id}"),
+            Self::CancelJob(id) => write!(f, "job cancel {id}"),
+            Self::RetryJob(id) => write!(f, "job retry {id}"),
         }
     }
 }

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Attempt, Closure, FleetName, HostName, Signed, Version,
     command::Command,
+    runs::Tasks,
     seal::{Proof, SignedSeal},
     time::Timestamp,
 };
@@ -44,6 +45,9 @@ pub struct Intent {
     pub order: Option<Order>,
     /// A closure to fetch ahead of the host's turn.
     pub download: Option<Download>,
+    /// Its part in runs and jobs.
+    #[serde(default, skip_serializing_if = "Tasks::is_empty")]
+    pub tasks: Tasks,
 }
 
 /// A change to make. An agent acts on each `id` at most once.

@@ -13,10 +13,13 @@ pub mod intent;
 mod keys;
 #[doc(hidden)]
 pub mod log;
+#[doc(hidden)]
+pub mod merkle;
 mod names;
 pub mod plan;
 pub mod probe;
 pub mod report;
+pub mod runs;
 pub mod seal;
 mod selector;
 mod signed;

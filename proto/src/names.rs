@@ -102,6 +102,27 @@ name!(
     Closure, "closure", "._+:=@-", 255
 );
 
+name!(
+    /// A command that the fleet file declares.
+    ActionName, "action name", "-_.", 64
+);
+name!(
+    /// A value that an operator gives to an action.
+    ArgName, "argument name", "-_", 64
+);
+name!(
+    /// A set of hosts that the fleet file names.
+    GroupName, "group name", "-_.", 64
+);
+name!(
+    /// The name of something that a host says of itself.
+    LabelKey, "label name", "-_./", 63
+);
+name!(
+    /// What a host says under a label.
+    LabelValue, "label value", "-_./:+@", 63
+);
+
 impl Default for FleetName {
     fn default() -> Self {
         Self("default".into())

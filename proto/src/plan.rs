@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     ChannelName, Closure, Digest, FleetName, HostName, OperatorName, RolloutId, Selector, SshKey,
-    Text, access::Security, time::Timestamp, window::Schedule,
+    Text, access::Security, runs::Catalog, time::Timestamp, window::Schedule,
 };
 
 /// The content of one release.
@@ -24,6 +24,7 @@ pub struct Release {
     pub hosts: BTreeMap<HostName, RosterHost>,
     pub operators: BTreeMap<OperatorName, Operator>,
     pub security: Security,
+    pub catalog: Catalog,
     /// Free of cycles.
     pub channel_edges: Vec<ChannelEdge>,
     /// Every channel that has a host.
@@ -57,7 +58,7 @@ pub enum Role {
     Viewer,
     /// May publish signed releases.
     Publisher,
-    /// May steer rollouts, and hold, skip and clear hosts.
+    /// May steer rollouts, hold, skip and clear hosts, and start runs and jobs.
     Operator,
     /// May do everything, which adds enrolling and revoking hosts.
     Admin,

@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Closure, Digest, FleetName, HostName, Signable, Text, Version, intent::Position,
+    Closure, Digest, FleetName, HostName, Signable, Text, Version, intent::Position, runs::Station,
     time::Timestamp,
 };
 
@@ -47,6 +47,9 @@ pub struct Report {
     /// The newest `signedAt` that the agent has acted on. It refuses an older proof.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub floor: Option<Timestamp>,
+    /// `None` from an agent that takes no part in runs and jobs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub station: Option<Station>,
 }
 
 impl Report {

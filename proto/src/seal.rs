@@ -10,6 +10,7 @@ use crate::{
     Signature, Version,
     plan::{Operator, Policy},
     probe::Probe,
+    runs::{ActionName, Recipe},
     time::{Timestamp, after},
 };
 
@@ -66,6 +67,9 @@ pub struct Leaf {
     /// Names the probes and the failed-units gate. The signer computes it, so that agents and
     /// reconcilers of different versions agree on it.
     pub probes_hash: Digest,
+    /// All that an operator can have it run.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub actions: BTreeMap<ActionName, Recipe>,
 }
 
 /// A [`Seal`] as it was signed.

@@ -48,7 +48,7 @@ impl Text {
     }
 }
 
-fn steers_a_terminal(c: char) -> bool {
+pub(crate) fn steers_a_terminal(c: char) -> bool {
     let reorders = matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     reorders || (c.is_control() && c != '\n')
 }

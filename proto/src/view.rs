@@ -11,6 +11,7 @@ use crate::{
     access::Standing,
     audit::Cursor,
     report::ProbeResult,
+    runs::view::RunQuery,
     time::{Instant, Timestamp},
 };
 
@@ -32,7 +33,12 @@ pub enum Query {
     /// Answered by a [`RolloutDetail`] of the latest attempt.
     Rollout(String),
     /// Answered by a list of at most `limit` [`Event`]s of all attempts, above `after`.
-    Events { rollout: String, host: Option<HostName>, after: u64, limit: u32 },
+    Events {
+        rollout: String,
+        host: Option<HostName>,
+        after: u64,
+        limit: u32,
+    },
     /// Answered by a list of [`HostSummary`], sorted by name.
     Hosts,
     /// Answered by a [`HostDetail`].
@@ -40,10 +46,14 @@ pub enum Query {
     /// Answered by the [`Answer`](crate::command::Answer) to the command with this nonce, or by
     /// `null` while the log holds none.
     Answer(Digest),
+    Runs(RunQuery),
     /// Answered by a [`LogPage`](crate::audit::LogPage): the first, or the one at a cursor.
     Log(Option<Cursor>),
     /// Answered by a [`BundlePart`](crate::audit::BundlePart) of a release that the log names.
-    Bundle { digest: Digest, offset: u64 },
+    Bundle {
+        digest: Digest,
+        offset: u64,
+    },
 }
 
 /// Why a query has no answer.
@@ -271,6 +281,8 @@ pub enum WhyCode {
     Download,
     NeedsReboot,
     Drifted,
+    /// A run or a job is changing the host.
+    Run,
 }
 
 impl fmt::Display for WhyCode {
@@ -318,4 +330,6 @@ pub enum EventKind {
     Access,
     Rejection,
     Alert,
+    /// Runs and jobs.
+    Run,
 }

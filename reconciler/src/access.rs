@@ -72,6 +72,7 @@ impl Guard {
 
     /// Adds what has waited to a tick's facts, and takes out what a host has no room for.
     pub fn complete(&mut self, facts: &mut Vec<Fact>, state: &State, now: Timestamp) {
+        self.sentry.refund(state, facts);
         // A host can make its heartbeats alternate between two clocks.
         facts.retain(|fact| match fact {
             Fact::Presence { presence: Presence::Offline, .. } => true,

@@ -19,7 +19,9 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::sync::{Notify, watch};
 
-use crate::{Meters, answers::RecentAnswers, read_model::ReadModel, trouble::Troubles};
+use crate::{
+    Meters, answers::RecentAnswers, read_model::ReadModel, runs::LiveOutput, trouble::Troubles,
+};
 
 /// What the tick writes and handles read. Whoever takes both locks takes `state` first.
 pub(crate) struct Shared {
@@ -35,6 +37,7 @@ pub(crate) struct Shared {
     /// Tells it that a host asks to enrol.
     pub knocked: Notify,
     pub meters: Meters,
+    pub output: Mutex<LiveOutput>,
     /// Set once the log is folded.
     pub lease: OnceLock<Lease>,
     pub troubles: Mutex<Troubles>,
@@ -55,6 +58,7 @@ impl Shared {
             damaged: Notify::new(),
             knocked: Notify::new(),
             meters: Meters::new(),
+            output: Mutex::default(),
             lease: OnceLock::new(),
             troubles: Mutex::default(),
             answers: Mutex::default(),
@@ -108,6 +112,7 @@ impl Shared {
             Query::Rollouts => json(view.rollouts()),
             Query::Resolve(text) => json(view.resolve(text)?),
             Query::Rollout(text) => json(view.rollout(text)?),
+            Query::Runs(query) => self.answer_runs(&state, query),
             Query::Hosts => json(view.hosts()),
             Query::Host(host) => json(view.host(host)?),
             Query::Events { rollout, host, after, limit } => {
@@ -121,7 +126,7 @@ impl Shared {
     }
 }
 
-fn json(answer: impl Serialize) -> Result<Box<RawValue>, QueryError> {
+pub(crate) fn json(answer: impl Serialize) -> Result<Box<RawValue>, QueryError> {
     serde_json::value::to_raw_value(&answer).map_err(|error| QueryError::Failed(Text::new(error)))
 }
 

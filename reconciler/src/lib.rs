@@ -14,6 +14,7 @@ mod read_model;
 mod releases;
 mod requests;
 mod role;
+mod runs;
 mod schedule;
 mod service;
 mod supply;

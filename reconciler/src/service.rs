@@ -152,6 +152,8 @@ impl Reconciler {
         this.tasks.spawn(serve(desk, lease, this.handle(), verifier.clone(), offer.clone()));
         let gate = persist(async || Ok(Gate::open(&config.login).await?)).await?;
         this.tasks.spawn(access::receive(gate, this.handle(), this.guard.applications.clone()));
+        let output = persist(async || Ok(this.bus.output().await?)).await?;
+        this.tasks.spawn(crate::runs::listen(output, this.handle()));
         this.start_supply(&config, verifier, offer).await?;
         // Hosts must be able to log in before their silence counts.
         this.update_accounts().await;

@@ -209,7 +209,7 @@ impl World {
                 self.hosts[index].outbox.push_back(*report);
                 self.flush_soon(index, 5);
             }
-            Effect::Keep(_) => {}
+            Effect::Keep(_) | Effect::Launch(_) | Effect::StopTask(_) => {}
         }
     }
 }

@@ -42,7 +42,7 @@ impl Machine {
         }
         // A revert does not expire, so it can wait for the owner.
         let held_back = self.world.held && matches!(order, Order::Revert(_));
-        if held_back || self.is_busy() || self.state.candidate.is_some() {
+        if held_back || self.is_changing() || self.has_mutating_task() || self.shift.draining {
             return;
         }
         self.remember_order(id);

@@ -3,9 +3,16 @@
 use std::time::Duration;
 
 use nixfleet_proto::{
-    Closure, Text, intent::Intent, probe::Probe, report::Report, time::Timestamp,
+    Closure, Text,
+    intent::Intent,
+    probe::Probe,
+    report::Report,
+    runs::{TaskId, TaskResult},
+    time::Timestamp,
 };
 use serde::{Deserialize, Serialize};
+
+use crate::Launch;
 
 /// The clocks and the host, as the driver sees them.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -36,6 +43,9 @@ pub enum Input {
     Probed(ProbeId, Option<Text>),
     /// From the watchdog: no agent confirmed the switch in time.
     Unconfirmed,
+    TaskEnded(TaskId, Box<TaskResult>),
+    /// The agent is to stop, and takes no new task or order.
+    Drain,
 }
 
 /// What a step asks of the driver.
@@ -63,6 +73,9 @@ pub enum Effect {
     /// Close the connection to the bus. No later report may go over it.
     Reconnect,
     Report(Box<Report>),
+    Launch(Box<Launch>),
+    /// End the program of this task.
+    StopTask(TaskId),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

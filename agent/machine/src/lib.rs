@@ -20,6 +20,8 @@
 //! 7. Send reports in order until the bus stores them, and say so with [`Input::Stored`]. Any but
 //!    the newest may be dropped. On each new connection give [`Input::Connected`], send
 //!    [`Machine::heartbeat`], and fetch the intent: an order that waits is not saved.
+//! 8. Answer each [`Effect::Launch`] with one [`Input::TaskEnded`]. Its program must not begin if
+//!    the state could not be saved, and must not outlive the agent.
 
 mod admission;
 mod change;
@@ -32,7 +34,9 @@ mod recovery;
 mod report;
 mod revert;
 mod state;
+mod tasks;
 
 pub use driver::{Effect, Input, Job, JobId, Outcome, Output, ProbeId, Task, World};
 pub use machine::Machine;
 pub use state::{Exposure, State};
+pub use tasks::Launch;

@@ -16,6 +16,7 @@ use crate::{
     download::Ahead,
     health::Watch,
     state::{Phase, Step, seconds},
+    tasks::Shift,
 };
 
 /// How long a job may wait to begin. Later, the reconciler may have given its slot away.
@@ -35,6 +36,7 @@ pub struct Machine {
     pub(crate) download: Option<Download>,
     pub(crate) ahead: Option<Ahead>,
     pub(crate) watch: Watch,
+    pub(crate) shift: Shift,
     /// What the last report said, without what changes all the time.
     pub(crate) reported: Option<Report>,
     pub(crate) must_report: bool,
@@ -62,6 +64,7 @@ impl Machine {
             download: None,
             ahead: None,
             watch: Watch::default(),
+            shift: Shift::default(),
             reported: None,
             must_report: false,
             roots: Vec::new(),
@@ -86,6 +89,7 @@ impl Machine {
     pub fn step(&mut self, world: &World, input: Input) -> Output {
         let before = self.state.clone();
         self.world = world.clone();
+        self.open_book();
         let starting = !std::mem::replace(&mut self.started, true);
         if starting {
             // Each connection brings a report, so a start that changes nothing needs none.
@@ -130,6 +134,8 @@ impl Machine {
             }
             Input::Probed(id, failure) => self.watch.record(id, failure, self.world.uptime),
             Input::Unconfirmed => self.give_up_confirming(),
+            Input::TaskEnded(id, result) => self.task_ended(id, *result),
+            Input::Drain => self.shift.draining = true,
         }
     }
 
@@ -146,6 +152,7 @@ impl Machine {
         self.count_from(intent.last_report);
         self.order = intent.order;
         self.download = intent.download;
+        self.read_tasks(intent.tasks);
     }
 
     /// Asks for a new job.
@@ -211,6 +218,9 @@ impl Machine {
             Step::Soaking { until } => Some(until).filter(|until| *until > self.world.uptime),
             _ => None,
         });
-        [acceptance, change, self.watch.next_due()].into_iter().flatten().min()
+        [acceptance, change, self.watch.next_due(), self.next_announcement()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 }

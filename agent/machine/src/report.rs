@@ -52,6 +52,7 @@ impl Machine {
             download: state.downloaded.clone(),
             failed: state.failures.known.clone(),
             floor: state.accepted.as_ref().map(|accepted| accepted.signed_at),
+            station: self.station(),
         }
     }
 
@@ -59,6 +60,7 @@ impl Machine {
     pub(crate) fn essence(&self) -> Report {
         let mut report =
             Report { sequence: 0, at: Timestamp::UNIX_EPOCH, floor: None, ..self.condition() };
+        report.station.iter_mut().for_each(|station| station.tasks.clear());
         if let Some(Work { stage: Stage::Soaking { remaining_seconds }, .. }) = &mut report.work {
             *remaining_seconds = 0;
         }
@@ -89,10 +91,12 @@ impl Machine {
 
     pub(crate) fn report_changes(&mut self) {
         let essence = Some(self.essence());
+        self.must_report |= self.tasks_have_news();
         if !std::mem::take(&mut self.must_report) && essence == self.reported {
             return;
         }
         self.reported = essence;
+        self.note_tasks_told();
         let clock = u64::try_from(self.world.wall.as_microsecond()).ok();
         let clock = clock.filter(|clock| *clock < HIGHEST_LEAP / 2).unwrap_or(0);
         self.state.last_report = (self.state.last_report + 1).max(clock);

@@ -16,7 +16,7 @@ use nixfleet_proto::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Job, JobId, Task, failures::Failures};
+use crate::{Job, JobId, Task, failures::Failures, tasks::Book};
 
 /// The running closure and the three before it.
 const KEPT_CLOSURES: usize = 4;
@@ -52,6 +52,8 @@ pub struct State {
     pub(crate) ahead: Option<Closure>,
     #[serde(default)]
     pub(crate) failures: Failures,
+    #[serde(default)]
+    pub(crate) tasks: Book,
 }
 
 /// What is remembered of a verified activation order.

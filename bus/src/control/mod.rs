@@ -14,6 +14,7 @@ mod lease;
 mod log;
 mod notices;
 mod objects;
+mod output;
 
 use std::sync::{
     Arc,
@@ -34,6 +35,7 @@ pub use self::{
     lease::Lease,
     log::{Log, Place},
     notices::{Notice, Notices},
+    output::OutputFeed,
 };
 use crate::{
     BusError, Login,

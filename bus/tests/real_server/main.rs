@@ -51,6 +51,7 @@ fn release() -> Release {
         operators: roles.map(operator).into(),
         channel_edges: vec![],
         security: Default::default(),
+        catalog: Default::default(),
         channels: BTreeMap::new(),
     }
 }
@@ -147,6 +148,7 @@ fn intent(host: &str, sequence: u64) -> Intent {
         position: Position { epoch: Epoch(1), sequence },
         last_report: 0,
         order: None,
+        tasks: Default::default(),
         download: None,
     }
 }
@@ -169,6 +171,7 @@ fn report(host: &str, sequence: u64) -> Signed<Report> {
         download: None,
         failed: vec![],
         floor: None,
+        station: None,
     };
     Signed::new(report, &identity(host))
 }

@@ -1,5 +1,6 @@
 //! A fleet file, checked and resolved: every host in its wave, with its probes and windows.
 
+mod actions;
 mod advice;
 mod budgets;
 mod controls;
@@ -107,6 +108,7 @@ impl Fleet {
         validate::check(&file, foreign, &mut problems);
         pins::settle(&mut file, now, &mut problems);
         let index = select::Index::new(&file);
+        actions::check(&file, &index, &mut problems);
         let budgets = budgets::resolve(&file, &index, &mut problems);
         let mut channels = resolve_channels(&file, &index, &given, &mut problems);
         edges::resolve(&file, &mut channels, &mut problems);
@@ -184,7 +186,7 @@ fn resolve_channels(
     given: &waves::Given,
     problems: &mut Problems,
 ) -> BTreeMap<ChannelName, ResolvedChannel> {
-    let mut resolved = BTreeMap::new();
+    let (mut resolved, actions) = (BTreeMap::new(), actions::Actions::new(file));
     for (name, channel) in &file.channels {
         let Some(rules) = file.rollout_policies.get(&channel.rollout_policy) else { continue };
         if index.of_channel(name).is_empty() {
@@ -193,7 +195,7 @@ fn resolve_channels(
         }
         let policy = Policy::from(rules);
         let waves = waves::resolve(name, &channel.rollout_policy, rules, given, index, problems);
-        let mut shared = probes::Shared::new(file, channel, policy);
+        let mut shared = probes::Shared::new(file, &actions, channel, policy);
         let mut members = Vec::new();
         for (wave, hosts) in (0..).zip(waves.iter().map(|wave| &wave.hosts)) {
             members.extend(hosts.iter().map(|name| (name, wave)));

@@ -7,12 +7,13 @@ use nixfleet_proto::{
     fleet::{Channel, FleetFile, HealthCheck, Host, ProbeKind, Tag},
     plan::Policy,
     probe::{Check, Probe, ProbeMode},
+    runs::{ActionName, Recipe},
     window::Schedule,
 };
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use super::controls;
+use super::{actions::Actions, controls};
 use crate::{
     canonical::to_canonical,
     document::{Problems, Step, at, quoted},
@@ -92,23 +93,34 @@ pub(super) fn validate(path: &[Step], check: &HealthCheck, problems: &mut Proble
 struct Profile<'a> {
     probes: &'a [Probe],
     probes_hash: Digest,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    actions: BTreeMap<&'a ActionName, &'a Recipe>,
 }
+
+/// A host's tags that have settings, and its actions.
+type Likeness<'a> = (Vec<&'a str>, Vec<usize>);
 
 /// Numbers the distinct profiles and schedules of one channel.
 pub(super) struct Shared<'a> {
     file: &'a FleetFile,
+    actions: &'a Actions<'a>,
     channel: &'a Channel,
     policy: Policy,
-    /// For hosts with no settings of their own, by those of their tags that have some.
-    by_tags: BTreeMap<Vec<&'a str>, (u32, Option<u32>)>,
+    /// For hosts with no settings of their own.
+    alike: BTreeMap<Likeness<'a>, (u32, Option<u32>)>,
     profiles: Numbered<Box<RawValue>>,
     schedules: Numbered<Schedule>,
 }
 
 impl<'a> Shared<'a> {
-    pub fn new(file: &'a FleetFile, channel: &'a Channel, policy: Policy) -> Self {
+    pub fn new(
+        file: &'a FleetFile,
+        actions: &'a Actions<'a>,
+        channel: &'a Channel,
+        policy: Policy,
+    ) -> Self {
         let (profiles, schedules) = (Numbered::new(), Numbered::new());
-        Self { file, channel, policy, by_tags: BTreeMap::new(), profiles, schedules }
+        Self { file, actions, channel, policy, alike: BTreeMap::new(), profiles, schedules }
     }
 
     /// The numbers of a host's profile and schedule.
@@ -122,13 +134,15 @@ impl<'a> Shared<'a> {
         let names: Vec<_> =
             host.distinct_tags().into_iter().filter(|tag| file.tags.contains_key(*tag)).collect();
         let plain = host.health_checks.is_empty() && host.windows.is_empty();
-        if let Some(known) = self.by_tags.get(&names).filter(|_| plain) {
+        let likeness = (names, self.actions.of(name, host));
+        if let Some(known) = self.alike.get(&likeness).filter(|_| plain) {
             return *known;
         }
-        let tags: Vec<_> = names.iter().map(|name| (*name, &file.tags[*name])).collect();
-        let placed = (self.profile(name, host, &tags, problems), self.schedule(host, &tags));
+        let tags: Vec<_> = likeness.0.iter().map(|name| (*name, &file.tags[*name])).collect();
+        let placed =
+            (self.profile(name, host, &tags, &likeness.1, problems), self.schedule(host, &tags));
         if plain {
-            self.by_tags.insert(names, placed);
+            self.alike.insert(likeness, placed);
         }
         placed
     }
@@ -142,6 +156,7 @@ impl<'a> Shared<'a> {
         name: &HostName,
         host: &Host,
         tags: &[(&str, &Tag)],
+        actions: &[usize],
         problems: &mut Problems,
     ) -> u32 {
         let mut checks: BTreeMap<_, _> = self.file.health_checks.iter().collect();
@@ -153,12 +168,14 @@ impl<'a> Shared<'a> {
         probes.sort_by(|a, b| a.name.cmp(&b.name));
 
         let probes_hash = Digest::of(to_canonical(&(&probes, self.policy.max_failed_units)));
-        let profile = serde_json::value::to_raw_value(&Profile { probes: &probes, probes_hash });
-        let profile = profile.expect("probes are plain data");
+        let profile =
+            Profile { probes: &probes, probes_hash, actions: self.actions.recipes(actions) };
+        let profile = serde_json::value::to_raw_value(&profile).expect("probes are plain data");
         if profile.get().len() > MAX_PROFILE_BYTES {
             let limit = format!("the limit of {} KiB", MAX_PROFILE_BYTES >> 10);
-            let message =
-                format!("its probes are over {limit}; move long scripts into its closure");
+            let message = format!(
+                "its probes and actions are over {limit}; move long scripts into its closure"
+            );
             problems.error(at!["hosts", name.as_str()], message);
         }
         self.profiles.number(Digest::of(profile.get()), profile)

@@ -36,6 +36,10 @@ impl<'a> Index<'a> {
         self.hosts[place].0
     }
 
+    pub fn has_tag(&self, tag: &str) -> bool {
+        self.by_tag.contains_key(tag)
+    }
+
     pub fn of_channel(&self, channel: &ChannelName) -> &[usize] {
         self.by_channel.get(channel).map_or(&[], Vec::as_slice)
     }

@@ -32,6 +32,11 @@ pub(super) fn check(file: &FleetFile, foreign: bool, problems: &mut Problems) {
     checker.channels();
     checker.edges();
     checker.budgets();
+    for (name, action) in &file.actions {
+        if let Some(selector) = &action.selector {
+            checker.selector(&at!["actions", name.as_str(), "selector"], selector);
+        }
+    }
     for (name, policy) in &file.rollout_policies {
         checker.policy(&at!["rolloutPolicies", name.as_str()], policy);
     }

@@ -7,15 +7,17 @@ use nixfleet_proto::{
     ChannelName, ChannelRef, Closure, Digest, FleetName, HostName, OperatorName, RolloutId, SshKey,
     Text, Version,
     access::AnomalyPolicy,
-    fleet::{ChannelOrder, HealthGate, Revocation, SelectorTable},
+    fleet::{ActionTable, ChannelOrder, HealthGate, Revocation, SelectorTable},
+    merkle,
     plan::{Budget, Edge, OnDrift, Operator, Policy, Violation, Wave},
+    runs::{ActionName, Group, GroupName},
     time::Timestamp,
     window::Schedule,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::{canonicalize, merkle};
+use crate::canonicalize;
 
 pub(super) const SNAPSHOT: &str = "fleet.resolved.json";
 pub(super) const REVOCATIONS: &str = "revocations.json";
@@ -56,6 +58,10 @@ pub(super) struct Roster {
     pub channel_edges: Vec<ChannelOrder>,
     #[serde(default)]
     pub anomalies: AnomalyPolicy,
+    #[serde(default)]
+    pub actions: BTreeMap<ActionName, ActionTable>,
+    #[serde(default)]
+    pub groups: BTreeMap<GroupName, Group>,
     /// The ref of each channel that has hosts. A release without seals lacks it.
     pub rollouts: Option<BTreeMap<ChannelName, ChannelRef>>,
 }

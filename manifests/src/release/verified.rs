@@ -8,7 +8,9 @@ use std::{
 use nixfleet_proto::{
     ChannelName, Digest, HostName, Text,
     access::Security,
+    merkle::Tree,
     plan::{ChannelEdge, ChannelPlan, ChannelRelease, PlannedHost, Release, RosterHost, Wave},
+    runs::Catalog,
     seal::{Proof, SignedSeal},
     time::Timestamp,
 };
@@ -20,7 +22,7 @@ use super::{
     format::{self, HostEntry, SNAPSHOT},
     open::{Opened, OpenedRollout, require},
 };
-use crate::{Fleet, Format, Trust, merkle::Tree};
+use crate::{Fleet, Format, Trust};
 
 /// A whole release that a trusted key signed. Cheap to clone.
 ///
@@ -135,6 +137,7 @@ impl VerifiedRelease {
             after: edge.after,
             reason: edge.reason.map(Text::new),
         });
+        let actions = roster.actions.iter().map(|(name, table)| (name.clone(), table.into()));
         let release = Release {
             digest: files.digest(),
             fleet: roster.name,
@@ -143,6 +146,7 @@ impl VerifiedRelease {
             hosts: hosts.collect::<Result<_, ReleaseError>>()?,
             operators: roster.operators,
             security,
+            catalog: Catalog { actions: actions.collect(), groups: roster.groups },
             channel_edges: edges.collect(),
             channels,
         };

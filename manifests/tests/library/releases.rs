@@ -156,11 +156,10 @@ fn a_faulty_signer_cannot_make_a_reconciler_panic_or_send_proofs_that_fail() {
 fn a_leaf_of_a_newer_signer_reaches_its_agent_whole() {
     let release = signed(&fleet(&["a"], ""));
     let mut newer: Value = serde_json::from_str(proof(&release, "a").leaf.get()).unwrap();
-    newer["actions"] = json!(["restart"]);
+    newer["secrets"] = json!(["tls"]);
     let root = Digest::of(format!("\0{newer}"));
     let mut files = Files::of(&release);
-    let hash =
-        files.rewrite(MANIFEST, |m| m["plan"]["profiles"][0]["actions"] = json!(["restart"]));
+    let hash = files.rewrite(MANIFEST, |m| m["plan"]["profiles"][0]["secrets"] = json!(["tls"]));
     files.rewrite(SEAL, |seal| {
         (seal["manifestHash"], seal["merkleRoot"]) = (json!(hash), json!(root))
     });

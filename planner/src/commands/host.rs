@@ -58,7 +58,7 @@ pub fn skip(tick: &mut Tick, name: &HostName) -> Outcome {
         ));
     }
     if !host.is_online() {
-        if host.absent && !host.silent {
+        if host.absent && !host.silent && !host.is_tasked() {
             return Err(format!("{name} is already skipped until it is back"));
         }
         tick.decide(Decision::GiveUp { host: name.clone(), absent: true });
@@ -70,7 +70,7 @@ pub fn skip(tick: &mut Tick, name: &HostName) -> Outcome {
         seat.member.aside != Some(Aside::Skipped) && (!is_done || seat.rollout.is_reverting())
     };
     let rollout = current(tick, id).filter(is_awaited).map(|seat| seat.rollout.attempt.clone());
-    let was_silent = host.silent;
+    let was_silent = host.silent || tick.runs.posts(name).iter().any(|post| post.lost);
     if was_silent {
         tick.decide(Decision::GiveUp { host: name.clone(), absent: false });
     }

@@ -14,7 +14,7 @@ use nixfleet_proto::{
 };
 
 use crate::{
-    State,
+    State, runs,
     stages::{failures, review},
     state::Rollout,
     tick::Tick,
@@ -63,7 +63,12 @@ pub fn obey(tick: &mut Tick, facts: &[Fact]) {
 }
 
 fn carry_out(tick: &mut Tick, request: &Request) -> Outcome {
-    if stopped(&request.command.action).is_none() {
+    let Request { by, command } = request;
+    let is_about_runs = matches!(
+        command.action,
+        Action::Run(_) | Action::CancelRun(_) | Action::CancelJob(_) | Action::RetryJob(_)
+    );
+    if stopped(&command.action).is_none() && !is_about_runs {
         // Nothing is let through on a view that this tick's reports have outdated.
         review::review_hosts(tick);
         failures::judge_waves(tick);
@@ -85,6 +90,9 @@ fn carry_out(tick: &mut Tick, request: &Request) -> Outcome {
         Action::Admit { host, key } => access::admit(tick, host, *key),
         Action::Revoke(name) => access::revoke(tick, name),
         Action::Clear(name) => access::clear(tick, name),
+        Action::Run(asked) => runs::commands::open(tick, by, command, asked),
+        Action::CancelRun(id) | Action::CancelJob(id) => runs::commands::cancel(tick, by, *id),
+        Action::RetryJob(id) => runs::commands::retry(tick, command, *id),
         Action::Nudge => {
             tick.decide(Decision::EndBackoff);
             Ok("the source is read again, and hosts that were put off are tried now".into())

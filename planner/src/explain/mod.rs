@@ -5,6 +5,7 @@
 mod access;
 mod host;
 mod rollout;
+mod task;
 mod wait;
 
 use std::cell::OnceCell;

@@ -91,6 +91,7 @@ impl<'a> Explainer<'a> {
             }
             Wait::Edge { gate } | Wait::GateFailed { gate } => self.edge(seat, gate),
             Wait::Backoff => self.backoff(seat),
+            Wait::Run => self.tasked(host),
             Wait::Budget { .. } => self.budget(seat),
             Wait::DownloadSlot => link(
                 Code::Download,
@@ -225,7 +226,8 @@ impl<'a> Explainer<'a> {
                 named.join("; ")
             ),
         );
-        match hosts.iter().map(|id| &self.state.hosts[*id]).find(|host| host.is_lost()) {
+        let mut occupants = hosts.iter().map(|id| &self.state.hosts[*id]);
+        match occupants.find(|host| host.is_lost() || (host.is_tasked() && host.is_offline())) {
             Some(silent) => waits.ended_by(Action::Skip(silent.name.clone())),
             None => waits,
         }
@@ -238,6 +240,7 @@ impl<'a> Explainer<'a> {
             Some(seat) if host.in_flight => self.flight(seat),
             _ if host.is_lost() => "silent".into(),
             _ if host.stray => "in flight since before the log was rebuilt".into(),
+            _ if host.is_tasked() => self.task(host).0,
             _ if host.is_offline() => "offline".into(),
             _ => "unhealthy".into(),
         }

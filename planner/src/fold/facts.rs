@@ -73,6 +73,7 @@ impl Fold<'_> {
     fn report(&mut self, report: &Arc<Report>) -> Result<(), FoldError> {
         let id = self.host(&report.host)?;
         self.count(id, report);
+        self.note_stray_tasks(id, report);
         let host = &mut self.state.hosts[id];
         host.report = Some(report.clone());
         host.reported_at = self.now;

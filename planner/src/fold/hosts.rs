@@ -45,6 +45,7 @@ impl Fold<'_> {
     }
 
     pub(super) fn give_up(&mut self, host: HostId, absent: bool) {
+        self.give_up_tasks(host);
         let host = &mut self.state.hosts[host];
         (host.silent, host.stray) = (false, false);
         host.absent = absent;

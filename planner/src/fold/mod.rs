@@ -9,6 +9,7 @@ mod hosts;
 mod members;
 mod rebuild;
 mod rollouts;
+mod runs;
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -16,6 +17,7 @@ use nixfleet_proto::{
     Attempt, Digest, HostName, RolloutId,
     log::{Decision, Entry},
     plan::Release,
+    runs::RunId,
     time::Timestamp,
 };
 
@@ -42,6 +44,8 @@ pub enum FoldError {
     NotQueued(RolloutId),
     #[error("host {0} is not in rollout {1}")]
     NotMember(HostName, Attempt),
+    #[error("run or job {0} never opened, or has no such task")]
+    UnknownRun(RunId),
 }
 
 /// What an entry leaves to be done.
@@ -147,6 +151,7 @@ impl<'a> Fold<'a> {
             D::Hold { host, hold } => self.hold(self.host(host)?, hold.clone()),
             D::GiveUp { host, absent } => self.give_up(self.host(host)?, *absent),
             D::Access { host, change } => self.access(self.host(host)?, change),
+            D::Run(change) => self.run_change(change)?,
             D::EndBackoff => self.end_backoff(),
             D::Answer { .. } => {}
             D::Raise { alert, .. } => {

@@ -1,10 +1,11 @@
-//! Disruption budgets, counted across all rollouts.
+//! Disruption budgets, counted across all rollouts, runs and jobs.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use nixfleet_proto::{
     Selector, Text,
     log::{BudgetUse, Step, Wait},
+    plan,
     report::Health,
 };
 
@@ -55,7 +56,7 @@ impl Standing {
     pub fn of(state: &State, id: HostId) -> Self {
         let host = &state.hosts[id];
         let Some(channel) = host.channel else { return Self::Free };
-        if host.has_slot() {
+        if host.has_slot() || host.is_tasked() {
             return Self::InFlight;
         }
         // A failure in an earlier rollout is over once the host's probes pass.
@@ -110,8 +111,33 @@ impl Ledger {
         ledger
     }
 
+    /// Runs and jobs freeze no plan, so the budgets of the release in force bind them too.
+    pub fn for_tasks(state: &State) -> Self {
+        let mut in_force: Vec<(&plan::Budget, Text, Vec<HostId>)> = Vec::new();
+        let channels = state.release.iter().flat_map(|release| release.channels.values());
+        let mut seen = BTreeSet::new();
+        for budget in channels.flat_map(|part| &part.plan.budgets) {
+            if seen.insert((&budget.selector, budget.cap(), budget.count_unhealthy)) {
+                let hosts = budget.hosts.iter().filter_map(|name| state.hosts.id(name));
+                in_force.push((budget, Text::new(&budget.selector), hosts.collect()));
+            }
+        }
+        Self::with(state, binding(state), &in_force)
+    }
+
     fn new(state: &State, rollouts: BTreeSet<RolloutKey>) -> Self {
+        Self::with(state, rollouts, &[])
+    }
+
+    fn with(
+        state: &State,
+        rollouts: BTreeSet<RolloutKey>,
+        others: &[(&plan::Budget, Text, Vec<HostId>)],
+    ) -> Self {
         let mut by_selector: BTreeMap<&Selector, Vec<_>> = BTreeMap::new();
+        for (budget, name, hosts) in others {
+            by_selector.entry(&budget.selector).or_default().push((*budget, name, hosts));
+        }
         for rollout in rollouts.iter().map(|key| &state[*key]) {
             for (budget, (name, hosts)) in
                 rollout.plan().budgets.iter().zip(&rollout.layout.budgets)
@@ -139,7 +165,8 @@ impl Ledger {
                 first[host.index()] = Some(links.len() as u32);
                 links.push(Link { budget: index, next });
                 budget.hosts += 1;
-                if (budget.counts_unhealthy || state.hosts[host].has_slot())
+                let member = &state.hosts[host];
+                if (budget.counts_unhealthy || member.has_slot() || member.is_tasked())
                     && let Some(counter) = budget.counter(Standing::of(state, host))
                 {
                     *counter += 1;

@@ -15,6 +15,7 @@ pub mod edge;
 pub mod freshness;
 pub mod quarantine;
 pub mod revert;
+mod task;
 pub mod wave;
 mod window;
 
@@ -74,6 +75,7 @@ impl Gates {
         let closes = self.windows.check(seat, self.now)?;
         edge::check(state, seat)?;
         backoff::check(seat, self.now)?;
+        task::check(seat.host)?;
         ledger.check(state, seat.id)?;
         self.downloads.check(seat, self.now)?;
 

@@ -6,7 +6,7 @@ use nixfleet_proto::{
     report::Health,
 };
 
-use super::{availability, budget::Ledger, census};
+use super::{availability, budget::Ledger, census, task};
 use crate::{
     State,
     state::{Order, Rollout, Seat},
@@ -74,6 +74,7 @@ impl Reverts {
     pub fn check(&self, state: &State, ledger: &Ledger, seat: Seat) -> Result<Closure, Wait> {
         let to = check_able(state, seat)?.clone();
         census::check(state)?;
+        task::check(seat.host)?;
         if is_urgent(seat) {
             return Ok(to);
         }

@@ -12,6 +12,7 @@ use nixfleet_proto::{
     log::{Hold, OrderKind, Presence},
     plan::PlannedHost,
     report::{Health, Report},
+    runs::{Station, TaskId, TaskReport},
     time::Timestamp,
 };
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -57,6 +58,12 @@ pub struct Host {
     /// It is in flight on an order that this log did not give, and so takes a slot.
     #[serde(default, skip_serializing_if = "is_default")]
     pub stray: bool,
+    /// It has a task that changes it, and so takes a slot.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub mutating_task: bool,
+    /// The same, for a task that it reports and that the log does not wait for.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub stray_task: bool,
     /// It has reported in this epoch.
     #[serde(default, skip_serializing_if = "is_default")]
     pub counted: bool,
@@ -133,6 +140,8 @@ impl Host {
             in_flight: false,
             silent: false,
             stray: false,
+            mutating_task: false,
+            stray_task: false,
             counted: false,
             staged: false,
             failed_in: None,
@@ -155,6 +164,20 @@ impl Host {
 
     pub fn has_slot(&self) -> bool {
         self.in_flight || self.silent || self.stray
+    }
+
+    /// Whether a run or a job may be changing it.
+    pub fn is_tasked(&self) -> bool {
+        self.mutating_task || self.stray_task
+    }
+
+    pub fn station(&self) -> Option<&Station> {
+        self.report.as_ref()?.station.as_ref()
+    }
+
+    /// What it last said of a task.
+    pub fn task(&self, id: TaskId) -> Option<&TaskReport> {
+        self.station()?.tasks.iter().find(|task| task.id == id)
     }
 
     /// Whether it keeps a slot that only its return, or an operator, can free.

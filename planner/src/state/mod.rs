@@ -5,6 +5,7 @@ mod channel;
 mod host;
 mod layout;
 mod rollout;
+mod runs;
 mod signing;
 mod snapshot;
 mod table;
@@ -31,6 +32,7 @@ pub(crate) use self::{
     host::{Download, Host, HostId, Hosts, Order},
     layout::Layout,
     rollout::{Backoff, Member, Origin, Rollback, Rollout, RolloutKey},
+    runs::{Post, Row, Run, Runs},
     signing::{ReleaseSet, Signing},
     table::Table,
 };
@@ -68,6 +70,8 @@ pub struct State {
     pub(crate) alerts: Arc<BTreeMap<Alert, Timestamp>>,
     /// Of the commands that have yet to expire, with the time when they do.
     pub(crate) nonces: BTreeMap<Digest, Timestamp>,
+    #[serde(default)]
+    pub(crate) runs: Runs,
 }
 
 /// One member of a rollout, with all that is known of it.
@@ -104,6 +108,7 @@ impl State {
             recorded: 0,
             alerts: Arc::default(),
             nonces: BTreeMap::new(),
+            runs: Runs::default(),
         }
     }
 

@@ -3,6 +3,7 @@
 //! The doc comments here are also the descriptions in the JSON Schema. Written back, these types
 //! give the form of `fleet.resolved.json`, in which older tools expect some fields always to be set.
 
+mod actions;
 mod checks;
 mod policy;
 mod selector;
@@ -10,6 +11,7 @@ mod values;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+pub use actions::ActionTable;
 pub use checks::{Compliance, ComplianceMode, Control, ControlType, HealthCheck, ProbeKind};
 pub use policy::{DisruptionBudget, FailedUnits, HealthGate, RolloutPolicy, WaveRule};
 use schemars::JsonSchema;
@@ -21,6 +23,7 @@ use crate::{
     ChannelName, Closure, FleetName, HostName, OperatorName, SshKey, Version,
     access::AnomalyPolicy,
     plan::{OnDrift, Operator},
+    runs::{ActionName, Group, GroupName},
     window::Window,
 };
 
@@ -62,6 +65,12 @@ pub struct FleetFile {
     /// What to do about hosts that behave oddly.
     #[serde(skip_serializing_if = "AnomalyPolicy::is_default")]
     pub anomalies: AnomalyPolicy,
+    /// All that operators can have hosts run.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub actions: BTreeMap<ActionName, ActionTable>,
+    /// Named targets for runs and jobs.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub groups: BTreeMap<GroupName, Group>,
 }
 
 /// A machine.

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{AccessChange, Alert, Cause, Failure, QueueWait, Reason, Step, Wait};
+use super::{AccessChange, Alert, Cause, Failure, QueueWait, Reason, RunChange, Step, Wait};
 use crate::{
     Attempt, Closure, Digest, HostName, HostState, OperatorName, RolloutId, RolloutState, Signed,
     Text,
@@ -160,6 +160,7 @@ pub enum Decision {
         host: HostName,
         change: AccessChange,
     },
+    Run(Box<RunChange>),
     /// Every host that was put off may be tried again now.
     EndBackoff,
     /// What came of a command.

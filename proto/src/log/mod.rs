@@ -8,6 +8,7 @@ mod alert;
 mod decision;
 mod progress;
 mod reason;
+mod runs;
 mod wait;
 
 use serde::{Deserialize, Serialize};
@@ -18,6 +19,7 @@ pub use self::{
     decision::{Aside, BudgetUse, Decision, Dispatch, Hold, Move, OrderKind},
     progress::{Cause, Failure, Step},
     reason::{Names, Reason},
+    runs::{Halt, Hindrance, RunChange, Verdict},
     wait::{QueueWait, Wait},
 };
 use crate::{

@@ -50,6 +50,8 @@ pub enum Wait {
         name: Text,
     },
     DownloadSlot,
+    /// A run or a job is changing it.
+    Run,
     /// In a rollback: hosts of later waves, and those that it gates, go back first.
     RevertOrder,
     /// In a rollback: it ran nothing before.
@@ -60,8 +62,12 @@ impl Wait {
     /// Whether going from `self` to `other` is no news. A host in two busy budgets would
     /// otherwise be logged again at each dispatch.
     pub fn is_like(&self, other: &Self) -> bool {
-        let for_room = |wait: &Self| matches!(wait, Self::Budget { .. } | Self::DownloadSlot);
-        (for_room(self) && for_room(other)) || self == other
+        (self.is_for_room() && other.is_for_room()) || self == other
+    }
+
+    /// Whether the host would go if others had finished.
+    pub fn is_for_room(&self) -> bool {
+        matches!(self, Self::Budget { .. } | Self::DownloadSlot | Self::Run)
     }
 }
 
@@ -91,6 +97,7 @@ impl fmt::Display for Wait {
             Self::Backoff => f.write_str("waiting to be tried again"),
             Self::Budget { name } => write!(f, "waiting for a slot in budget {name}"),
             Self::DownloadSlot => f.write_str("waiting for a turn to download"),
+            Self::Run => f.write_str("waiting for a run or a job to end"),
             Self::RevertOrder => f.write_str("waiting for later hosts to go back first"),
             Self::NoWayBack => f.write_str("there is nothing to go back to"),
         }

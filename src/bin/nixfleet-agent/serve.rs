@@ -13,8 +13,15 @@ use anyhow::{Context, ensure};
 use clap::{CommandFactory, ValueEnum, error::ErrorKind};
 use nixfleet_agent::{Host, Kind, Options, Settings, StateLock, Store, Supervisor, TrustSource};
 use nixfleet_bus::{DEFAULT_SERVER, Login, TokenSource};
-use nixfleet_proto::{FleetName, HostName, Identity, Text, access::Token};
-use tokio::signal::unix::{SignalKind, signal};
+use nixfleet_proto::{
+    FleetName, HostName, Identity, Text,
+    access::Token,
+    runs::{LabelKey, LabelValue, Profile},
+};
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    sync::mpsc,
+};
 use tracing::info;
 
 const MAX_KEY_BYTES: u64 = 64 << 10;
@@ -54,6 +61,13 @@ pub struct Args {
     /// Manage the system under this folder, with its own Nix store, and not this machine's
     #[arg(long, value_name = "DIR")]
     root: Option<PathBuf>,
+    /// Something for the targets of runs and jobs to match, such as pool=build. Give it for each
+    #[arg(long, value_name = "KEY=VALUE", value_parser = label)]
+    label: Vec<(LabelKey, LabelValue)>,
+    /// How many jobs to run at once; 0 takes none. Runs do not count
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    #[arg(value_parser = clap::value_parser!(u32).range(..=i64::from(Profile::MAX_JOBS)))]
+    max_jobs: u32,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -67,16 +81,27 @@ enum Backend {
 pub async fn run(args: Args, state_dir: PathBuf) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
-    tokio::select! {
-        result = serve(args, state_dir) => return result,
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
-    }
+    let (stop, stops) = mpsc::channel(2);
+    tokio::spawn(async move {
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+            let _ = stop.send(()).await;
+        }
+    });
+    serve(args, state_dir, stops).await?;
     info!("stopping; a switch that is running goes on");
     Ok(())
 }
 
-async fn serve(args: Args, state_dir: PathBuf) -> anyhow::Result<()> {
+async fn serve(
+    args: Args,
+    state_dir: PathBuf,
+    mut stops: mpsc::Receiver<()>,
+) -> anyhow::Result<()> {
+    let profile = profile(args.label, args.max_jobs);
     let (Some(host), Some(identity), Some(trust)) = (args.host, args.identity, args.trust) else {
         unreachable!("clap requires these");
     };
@@ -98,14 +123,38 @@ async fn serve(args: Args, state_dir: PathBuf) -> anyhow::Result<()> {
             .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()))
             .collect(),
     };
-    let backend = Host::new(settings).await?;
-
-    let supervisor = Supervisor::announce_ready();
-    let _lock = StateLock::for_agent(&state_dir, supervisor).await?;
+    let start = async {
+        let backend = Host::new(settings).await?;
+        let supervisor = Supervisor::announce_ready();
+        anyhow::Ok((backend, supervisor, StateLock::for_agent(&state_dir, supervisor).await?))
+    };
+    let (backend, supervisor, _lock) = tokio::select! {
+        started = start => started?,
+        _ = stops.recv() => return Ok(()),
+    };
     let store = Store::open(&state_dir)?;
     info!(%host, version = %env!("CARGO_PKG_VERSION"), "started");
     let options = Options { login, host, trust, heartbeat: args.heartbeat, supervisor };
-    match nixfleet_agent::run(options, store, backend).await? {}
+    Ok(nixfleet_agent::run_until(options, profile, store, backend, stops).await?)
+}
+
+fn profile(given: Vec<(LabelKey, LabelValue)>, max_jobs: u32) -> Profile {
+    let refuse = |message| crate::Cli::command().error(ErrorKind::ValueValidation, message).exit();
+    let mut profile = Profile { max_jobs, ..Profile::default() };
+    for (key, value) in given {
+        if profile.labels.insert(key.clone(), value.clone()).is_some_and(|other| other != value) {
+            refuse(format!("`--label {key}` is given two values; keep one"));
+        }
+    }
+    if profile.labels.len() > Profile::MAX_LABELS {
+        refuse(format!("give at most {} labels", Profile::MAX_LABELS));
+    }
+    profile
+}
+
+fn label(text: &str) -> anyhow::Result<(LabelKey, LabelValue)> {
+    let (key, value) = text.split_once('=').context("write it as KEY=VALUE, such as pool=build")?;
+    Ok((key.parse()?, value.parse()?))
 }
 
 fn kind(backend: Option<Backend>, activator: Option<PathBuf>) -> anyhow::Result<Kind> {

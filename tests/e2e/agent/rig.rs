@@ -245,6 +245,7 @@ impl Rig {
             last_report: self.last_report,
             order,
             download,
+            tasks: Default::default(),
         };
         self.runtime.block_on(self.control.store_intents(vec![intent])).unwrap();
     }

@@ -88,6 +88,7 @@ fn a_writer_that_is_behind_stores_nothing(Cluster { inspector, .. }: &Cluster) {
         last_report: 0,
         order: None,
         download: None,
+        tasks: Default::default(),
     };
     inspector.persist(async || old.look_up_intents(&hosts).await);
     inspector.persist(async || {

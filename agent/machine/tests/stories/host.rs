@@ -146,6 +146,7 @@ impl Host {
             last_report: self.last_logged,
             order,
             download,
+            tasks: Default::default(),
         };
         self.intent = Some(intent.clone());
         self.give(Input::Intent(Box::new(intent)))
@@ -253,6 +254,7 @@ impl Host {
                 let failure = fails.then(|| format!("down at {}{noise}", self.world.wall).into());
                 self.inbox.push_back(Input::Probed(id, failure));
             }
+            Effect::Launch(_) | Effect::StopTask(_) => unreachable!("this host has no profile"),
             Effect::Reconnect => self.unsent = None,
             Effect::Report(report) => {
                 self.unsent = Some(report.sequence);

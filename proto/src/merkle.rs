@@ -1,9 +1,10 @@
 //! Merkle trees, hashed as in RFC 9162, section 2.1.
 
-use nixfleet_proto::Digest;
 use sha2::{Digest as _, Sha256};
 
-pub(crate) fn leaf_hash(leaf: &[u8]) -> Digest {
+use crate::Digest;
+
+pub fn leaf_hash(leaf: &[u8]) -> Digest {
     Digest::from_bytes(Sha256::new().chain_update([0]).chain_update(leaf).finalize().into())
 }
 
@@ -15,7 +16,7 @@ fn node_hash(left: &Digest, right: &Digest) -> Digest {
 /// Every level of a tree, from the leaves up. A node without a sibling moves up as it is, which
 /// gives the RFC's split at the largest power of two.
 #[derive(Debug)]
-pub(crate) struct Tree(Vec<Vec<Digest>>);
+pub struct Tree(Vec<Vec<Digest>>);
 
 impl Tree {
     pub fn new(leaf_hashes: Vec<Digest>) -> Self {
@@ -36,7 +37,7 @@ impl Tree {
 }
 
 /// The root that `path` leads to from leaf `index` of `count`; `None` if its length is wrong.
-pub(crate) fn root_from_path(
+pub fn root_from_path(
     leaf: Digest,
     mut index: u32,
     mut count: u32,

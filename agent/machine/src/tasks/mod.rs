@@ -1,0 +1,231 @@
+//! The tasks of runs and jobs: each is begun at most once, and its result is kept until an intent
+//! shows that the log has it.
+
+mod authority;
+
+use std::{collections::BTreeMap, time::Duration};
+
+use nixfleet_proto::{
+    OperatorName,
+    runs::{
+        ActionName, Assignment, Demurral, Ending, Profile, Start, Station, TaskId, TaskReport,
+        TaskResult, Tasks, Wish,
+    },
+    seal::Proof,
+    time::Timestamp,
+};
+use serde::{Deserialize, Serialize};
+
+use self::authority::Memory;
+use crate::{Effect, Machine};
+
+/// A task that ends sooner costs one report, and not two.
+const ANNOUNCE_AFTER: Duration = Duration::from_millis(300);
+/// More than a reconciler ever gives one host.
+const MOST_TASKS: usize = 64;
+/// Of a report, what is left for results beside all else, and what each probe takes of that.
+const RESULT_BYTES: usize = 44 << 10;
+const PROBE_BYTES: usize = 512;
+/// What a result takes without its output, at most.
+const ENDING_BYTES: usize = 2 << 10;
+
+/// A program to run for a task.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Launch {
+    pub id: TaskId,
+    pub action: ActionName,
+    pub by: OperatorName,
+    /// The program, then its arguments.
+    pub argv: Vec<String>,
+    pub mutating: bool,
+    pub is_job: bool,
+    /// It is stopped after this long, and has timed out.
+    pub limit: Duration,
+    /// How much of its output goes into its result.
+    pub output_bytes: usize,
+}
+
+/// What is saved.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Book {
+    /// When this state was made, and what its agent was last started with.
+    station: Option<(Timestamp, Profile)>,
+    open: Vec<TaskReport>,
+    memory: Memory,
+}
+
+/// What ends with the agent's process, as its tasks do.
+#[derive(Debug, Default)]
+pub(crate) struct Shift {
+    profile: Option<Profile>,
+    pub draining: bool,
+    running: BTreeMap<TaskId, Running>,
+    /// The tasks of the last report, and whether it gave their results.
+    told: Vec<(TaskId, bool)>,
+}
+
+#[derive(Debug)]
+struct Running {
+    is_job: bool,
+    /// An uptime, until it has passed.
+    announce_at: Option<Duration>,
+    is_stopping: bool,
+}
+
+impl Machine {
+    /// Has the host take part in runs and jobs, from the next step on.
+    pub fn set_profile(&mut self, profile: Profile) {
+        self.shift.profile = Some(profile);
+    }
+
+    pub fn running_tasks(&self) -> usize {
+        self.shift.running.len()
+    }
+
+    /// Whether a change of closure is under way.
+    pub fn is_changing(&self) -> bool {
+        self.is_busy() || self.state.candidate.is_some()
+    }
+
+    pub(crate) fn has_mutating_task(&self) -> bool {
+        self.state.tasks.open.iter().any(|task| task.mutating && task.result.is_none())
+    }
+
+    pub(crate) fn open_book(&mut self) {
+        let book = &mut self.state.tasks;
+        if let Some(profile) = self.shift.profile.take() {
+            let born = book.station.as_ref().map_or(self.world.wall, |(born, _)| *born);
+            book.station = Some((born, profile));
+        }
+        let is_orphan = |task: &&mut TaskReport| !self.shift.running.contains_key(&task.id);
+        for task in book.open.iter_mut().filter(|task| task.result.is_none()).filter(is_orphan) {
+            task.result =
+                Some(Ending::Lost("its agent or its host stopped under it".into()).into());
+        }
+    }
+
+    pub(crate) fn read_tasks(&mut self, Tasks { mut assignments, proof }: Tasks) {
+        let Some((born, _)) = self.state.tasks.station else { return };
+        assignments.retain(|assignment| assignment.born == born);
+        assignments.truncate(MOST_TASKS);
+        let is_wanted = |id| assignments.iter().any(|assignment| assignment.id == id);
+        self.state.tasks.open.retain(|task| task.result.is_none() || is_wanted(task.id));
+
+        for Assignment { id, wish, .. } in assignments {
+            if self.state.tasks.open.iter().any(|task| task.id == id) {
+                if matches!(wish, Wish::Stop) {
+                    self.stop_task(id);
+                }
+                continue;
+            }
+            let begun = match wish {
+                Wish::Start(start) => self.begin_task(id, &start, proof.as_ref()),
+                _ if self.state.tasks.memory.has_begun(id) => {
+                    Err(Ending::Lost("it ran here, and its result is no longer kept".into()))
+                }
+                _ => Err(Ending::Declined(Demurral::Withdrawn)),
+            };
+            let (mutating, result) = (begun == Ok(true), begun.err().map(TaskResult::from));
+            self.state.tasks.open.push(TaskReport { id, mutating, result });
+        }
+    }
+
+    /// Says whether it changes the host.
+    fn begin_task(
+        &mut self,
+        id: TaskId,
+        start: &Start,
+        proof: Option<&Proof>,
+    ) -> Result<bool, Ending> {
+        let (launch, grant) = self.authorise_task(id, start, proof)?;
+        let Launch { mutating, is_job, .. } = launch;
+        let jobs = self.shift.running.values().filter(|task| task.is_job).count();
+        let max_jobs = self.state.tasks.station.as_ref().map_or(0, |(_, own)| own.max_jobs);
+        let busy = |why: &str| Some(Demurral::Busy(why.into()));
+        let demurral = match () {
+            () if self.shift.draining => Some(Demurral::Draining),
+            () if self.world.wall >= start.start_by => Some(Demurral::Late),
+            () if mutating && self.world.held => Some(Demurral::Held),
+            () if mutating && !start.has_slot => busy("the action now takes a slot, and has none"),
+            () if mutating && self.is_changing() => busy("a rollout is changing it"),
+            () if self.running_tasks() >= MOST_TASKS || (is_job && jobs >= max_jobs as usize) => {
+                busy("it runs as much as it takes at once")
+            }
+            () => None,
+        };
+        if let Some(demurral) = demurral {
+            return Err(Ending::Declined(demurral));
+        }
+        self.state.tasks.memory.note(grant);
+        let announce_at = Some(self.world.uptime + ANNOUNCE_AFTER);
+        self.shift.running.insert(id, Running { is_job, announce_at, is_stopping: false });
+        self.effects.push(Effect::Launch(Box::new(launch)));
+        Ok(mutating)
+    }
+
+    fn stop_task(&mut self, id: TaskId) {
+        if let Some(task) = self.shift.running.get_mut(&id).filter(|task| !task.is_stopping) {
+            task.is_stopping = true;
+            self.effects.push(Effect::StopTask(id));
+        }
+    }
+
+    pub(crate) fn task_ended(&mut self, id: TaskId, result: TaskResult) {
+        let task = self.state.tasks.open.iter_mut().find(|task| task.id == id);
+        if let Some(task) = task.filter(|_| self.shift.running.remove(&id).is_some()) {
+            task.result = Some(result);
+        }
+    }
+
+    /// Whether the last report is behind. That the log has taken a result is no news.
+    pub(crate) fn tasks_have_news(&mut self) -> bool {
+        for task in self.shift.running.values_mut() {
+            task.announce_at.take_if(|at| *at <= self.world.uptime);
+        }
+        let now = self.shown_tasks();
+        let is_young = |id| self.shift.running.get(id).is_some_and(|it| it.announce_at.is_some());
+        now.iter().any(|task| !self.shift.told.contains(task) && !is_young(&task.0))
+            || self.shift.told.iter().any(|task| !task.1 && !now.contains(task))
+    }
+
+    pub(crate) fn note_tasks_told(&mut self) {
+        self.shift.told = self.shown_tasks();
+    }
+
+    pub(crate) fn next_announcement(&self) -> Option<Duration> {
+        self.shift.running.values().filter_map(|task| task.announce_at).min()
+    }
+
+    fn shown_tasks(&self) -> Vec<(TaskId, bool)> {
+        self.fitted_tasks().iter().map(|task| (task.id, task.result.is_some())).collect()
+    }
+
+    /// A result for which a report has no room waits for the log to take those before it.
+    fn fitted_tasks(&self) -> Vec<TaskReport> {
+        if self.state.tasks.open.is_empty() {
+            return Vec::new();
+        }
+        let whole = RESULT_BYTES.saturating_sub(self.watch.results().len() * PROBE_BYTES);
+        let (mut used, mut tasks) = (0, self.state.tasks.open.clone());
+        for task in &mut tasks {
+            let Some(result) = &mut task.result else { continue };
+            // In JSON, each byte of output may take two.
+            result.output = result.output.tail(whole.saturating_sub(ENDING_BYTES) / 2);
+            let size = ENDING_BYTES + 2 * result.output.len();
+            match used == 0 || used + size <= whole {
+                true => used += size,
+                false => task.result = None,
+            }
+        }
+        // One that never began must not pass for running.
+        let has_begun = |id| self.state.tasks.memory.has_begun(id);
+        tasks.retain(|task| task.result.is_some() || has_begun(task.id));
+        tasks
+    }
+
+    pub(crate) fn station(&self) -> Option<Station> {
+        let (born, profile) = self.state.tasks.station.clone()?;
+        Some(Station { born, profile, draining: self.shift.draining, tasks: self.fitted_tasks() })
+    }
+}

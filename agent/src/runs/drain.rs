@@ -1,0 +1,74 @@
+//! How the agent stops: it takes nothing new, finishes its tasks, and tells the bus.
+//!
+//! This watches the agent's loop from outside, so a loop that waits for a slow host delays the
+//! exit only while a task runs.
+
+use std::time::Duration;
+
+use tokio::{
+    sync::{mpsc, watch},
+    time::{Instant, sleep_until},
+};
+use tracing::info;
+
+/// How long the bus has to store that an idle agent stops, and how long to store results. What it
+/// misses is saved, and the next agent sends it.
+const FAREWELL: Duration = Duration::from_secs(2);
+const LAST_RESULTS: Duration = Duration::from_secs(15);
+
+/// What the loop is asked to do.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Wind {
+    Drain,
+    StopTasks,
+}
+
+/// What the loop says of itself.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Load {
+    pub tasks: usize,
+    pub draining: bool,
+    pub connected: bool,
+    pub changing: bool,
+    pub has_unsent: bool,
+}
+
+/// Returns when the agent may be dropped. The first of `stops` drains it, and the next one stops
+/// its tasks.
+pub async fn supervise(
+    mut stops: mpsc::Receiver<()>,
+    wind: mpsc::UnboundedSender<Wind>,
+    mut load: watch::Receiver<Load>,
+) {
+    if stops.recv().await.is_none() {
+        return std::future::pending().await;
+    }
+    let Load { tasks, connected, changing, .. } = *load.borrow_and_update();
+    if tasks > 0 {
+        info!(
+            tasks,
+            "draining: taking nothing new, and finishing what runs; a second signal stops that"
+        );
+    } else if changing || !connected {
+        // A switch restarts the agent, and must not wait for this.
+        return info!("drained");
+    }
+    let _ = wind.send(Wind::Drain);
+    let mut give_up_at = Instant::now() + FAREWELL;
+    loop {
+        let now = *load.borrow_and_update();
+        if now.draining && now.tasks == 0 && !(now.has_unsent && now.connected) {
+            break;
+        }
+        tokio::select! {
+            Ok(()) = load.changed() => {}
+            Some(()) = stops.recv() => drop(wind.send(Wind::StopTasks)),
+            () = sleep_until(give_up_at), if now.tasks == 0 => break,
+            else => break,
+        }
+        if now.tasks > 0 {
+            give_up_at = Instant::now() + LAST_RESULTS;
+        }
+    }
+    info!("drained");
+}
