@@ -6,7 +6,7 @@ import { MILESTONES, eventTable } from '../parts/events.js';
 import { badge, bar, icon, legend, rolloutState, tally, total } from '../parts/states.js';
 import { ago, alertList, card, empty, facts, listFilter, pager, rolloutLink, startOf } from '../parts/widgets.js';
 import { get, now } from '../server.js';
-import { clock, count, number, short, since, span } from '../words.js';
+import { clock, count, number, short, span } from '../words.js';
 
 const ALERTS = 4;
 const BUDGETS = 8;
@@ -43,14 +43,14 @@ function channel({ name, rollout, queued, freshUntil }, release) {
     h('div.line',
       h('h3', rollout ? h('a', { href: to('rollouts', rollout.id) }, name, h('span.ref', short(rollout.id.slice(name.length)))) : name),
       rollout && badge(rolloutState(rollout)),
-      rollout && h('span.dim', rollout.endedAt ? ago(rollout.endedAt) : `for ${since(rollout.openedAt)}`),
+      rollout && h('span.dim', rollout.endedAt ? ago(rollout.endedAt) : ['opened ', ago(rollout.openedAt)]),
       freshUntil && freshness(freshUntil, release)),
     rollout ? [
       waves(rollout),
       legend(tally(rollout.waves), (state) => to('rollouts', rollout.id, { state })),
       !['Active', 'Terminal'].includes(rollout.state) && h('p.dim', short(rollout.reason)),
-    ] : h('p.dim', 'No rollout has opened.'),
-    queued && h('p.queued', badge('Queued'), ' ', rolloutLink(queued.id), ' ', h('span.dim', short(queued.reason))));
+    ] : !queued && h('p.dim', 'No rollout has opened.'),
+    queued && h('p.queued', badge('Queued'), ' ', rolloutLink(queued.id), ' ', h('span.dim', short(queued.reason.replace(`${queued.id} `, '')))));
 }
 
 /** Widths follow the root of a wave's size, so that a canary still shows beside thousands. */
@@ -86,7 +86,7 @@ function fleet({ hosts, online, release }) {
 }
 
 function budgets(all, filter) {
-  const fullest = all.toSorted((one, other) => other.used / other.cap - one.used / one.cap);
+  const fullest = all.toSorted((one, other) => other.used / other.cap - one.used / one.cap || one.name.localeCompare(other.name, 'en', { numeric: true }));
   const shown = all.length <= BUDGETS || filter.budgets ? all : fullest.slice(0, BUDGETS);
   const budget = ({ name, used, cap, hosts }) =>
     h('li', { key: name },

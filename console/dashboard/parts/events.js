@@ -11,12 +11,18 @@ const KINDS = ['rollout', 'wave', 'host', 'wait', 'download', 'command', 'alert'
 /** The kinds that tell the story of a fleet without naming each host. */
 export const MILESTONES = 'rollout,wave,command,alert,release,rejection';
 const PAGE = 50;
+const CHIPS = 2;
 
 export const kindFilter = (filter) =>
   listFilter('kind', filter, 'All kinds', [[MILESTONES, 'milestones'], ...KINDS], 'before');
 
 export const loadEvents = (path, { kind, text, before }, more) =>
   get(path, { kind, q: text, before, order: 'newest', limit: PAGE + 1, ...more });
+
+const chips = (all) => [
+  all.slice(0, CHIPS).map((text) => [' ', h('span.chip', text)]),
+  all.length > CHIPS && [' ', h('span.chip', { title: all.slice(CHIPS).join('\n') }, `${all.length - CHIPS} more`)],
+];
 
 function what(kind, transition, reason) {
   if (transition) return h('span', { title: transition }, badge(transition.split(' -> ')[1]));
@@ -36,7 +42,7 @@ export function eventTable(events, known) {
         known !== 'host' && host && hostLink(host),
         known !== 'host' && hosts.length > 0 && h('span', { title: hosts.slice(0, 30).join(' ') }, count(hosts.length, 'host'))),
       h('td.wide', { title: short(reason) !== reason && reason }, short(reason),
-        Object.entries(budgets).map(([name, use]) => [' ', h('span.chip', `${name}: ${use}`)])));
+        chips(Object.entries(budgets).map(([name, use]) => `${name}: ${use}`))));
   return table('events', ['Time', 'What', 'About', 'Why'], events.map(row));
 }
 

@@ -3,19 +3,24 @@
 // A few get a tile each. Thousands get a cell each, drawn as one patterned path for each look, so
 // that the page holds the same few elements however many there are.
 
+import { here, refined } from '../address.js';
 import { announce, h, redraw } from '../dom.js';
+import { number, short } from '../words.js';
 import { icon } from './states.js';
 
 export const TILES = 36;
 const LOOKS = ['wait', 'move', 'soak', 'good', 'bad', 'back', 'pause', 'skip'];
 /** Of a large grid, these also get tiles, in this order. */
 const NOTABLE = ['bad', 'back', 'pause', 'move', 'soak'];
-const NOTABLE_TILES = 8;
+/** A larger grid in which all hosts look alike says nothing, and is shown only on request. */
+const ALIKE = 500;
+
+const isNarrow = () => innerWidth <= 720;
 
 /** The room inside a card. */
-export const cardWidth = () => Math.min(document.documentElement.clientWidth, 1280) - (innerWidth > 720 ? 82 : 50);
+export const cardWidth = () => Math.max(240, Math.min(document.documentElement.clientWidth, 1280) - (isNarrow() ? 50 : 82));
 
-export const cellSize = (hosts) => (hosts > 2000 ? (innerWidth > 720 ? 11 : 8) : 18);
+export const cellSize = (hosts) => (hosts > 2000 ? (isNarrow() ? 7 : 11) : 18);
 
 /** Once on each page that has a grid. */
 export function patterns(size) {
@@ -29,12 +34,17 @@ export function patterns(size) {
 export const tiles = (hosts) =>
   h('ul.tiles', hosts.map(({ name, state, look, note, href }) =>
     h('li', { key: name, class: note && ['bad', 'back'].includes(look) && 'noted' }, h('a.tile', { class: look, href, title: note ? `${name}: ${note}` : name },
-      h('b', icon(look), h('span', name)), h('small', h('em', state), note && ` · ${note}`)))));
+      h('b', icon(look), h('span', name)), h('small', h('em', state), note && ` · ${short(note)}`)))));
 
 export function grid(key, hosts, size) {
   if (hosts.length <= TILES) return tiles(hosts);
-  const notable = NOTABLE.flatMap((look) => hosts.filter((host) => host.look === look).slice(0, NOTABLE_TILES));
-  return [notable.length > 0 && tiles(notable.slice(0, NOTABLE_TILES)), cells(key, hosts, size)];
+  const notable = NOTABLE.flatMap((look) => hosts.filter((host) => host.look === look)).slice(0, isNarrow() ? 3 : 6);
+  const isFolded = hosts.length > ALIKE && !here().filter.cells && hosts.every(({ look }) => look === hosts[0].look);
+  return [
+    notable.length > 0 && tiles(notable),
+    isFolded ? h('a.folded', { class: hosts[0].look, href: refined({ cells: 'all' }) }, `All ${number(hosts.length)} are ${hosts[0].state}. Show each`)
+      : cells(key, hosts, size),
+  ];
 }
 
 /** The cell under the pointer or the arrow keys. */
@@ -80,5 +90,5 @@ function cells(key, hosts, size) {
       Object.entries(paths).map(([look, d]) => h('path', { key: look, d, fill: `url(#cell-${look})` })),
       host && h('rect.cursor', { x: x - 1, y: y - 1, width: size + 1, height: size + 1 })),
     host && h('div.tip', { class: host.look, style: `top:${y + size + 6}px;left:${Math.max(0, Math.min(x, columns * size - 280))}px` },
-      h('b', icon(host.look), host.name), h('small', h('em', host.state), host.note && ` · ${host.note}`)));
+      h('b', icon(host.look), host.name), h('small', h('em', host.state), host.note && ` · ${short(host.note)}`)));
 }

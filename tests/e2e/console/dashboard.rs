@@ -140,7 +140,8 @@ fn ten_thousand_hosts_make_small_pages_on_which_each_can_be_found() {
         ("", ".channels", "1 Failed 9,999 Pending"),
         ("hosts?from=9950", "tbody", "web-9999"),
         ("rollouts/stable?q=web-7777", ".tile", "web-7777"),
-        ("rollouts/stable", ".cells", ""),
+        ("rollouts/stable", ".folded", "All 9,999 are Pending"),
+        ("rollouts/stable?cells=all", ".cells", ""),
     ] {
         browser.open(&site, page);
         browser.sees(selector, text);
