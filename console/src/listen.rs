@@ -36,7 +36,7 @@ pub(crate) async fn serve(
                 let connection = http1::Builder::new()
                     .timer(TokioTimer::new())
                     .header_read_timeout(HEADER_TIMEOUT)
-                    .max_buf_size(HEADER_BYTES)
+                    .max_header_size(HEADER_BYTES)
                     .keep_alive(routes.is_some())
                     .serve_connection(TokioIo::new(stream), service);
                 open.spawn(connection);

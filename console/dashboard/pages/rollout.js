@@ -20,26 +20,24 @@ export function rollout(name) {
   /** Counts what has come in, so that the timeline is worked out only when it may have changed. */
   let [version, drawn] = [0, {}];
 
-  async function loadHosts(path, sequence) {
-    const pause = resolved.rollout.state === listed.state ? hosts.size * PAUSE_PER_HOST_MS : 0;
-    const isSettled = sequence === listed.sequence && resolved.rollout.endedAt;
-    if (isSettled || Date.now() - listed.time < pause) return;
-    const detail = await get(`${path}/state`);
-    hosts = new Map(detail.hosts.map((host) => [host.name, host]));
-    listed = { time: Date.now(), state: detail.state, sequence };
+  async function loadDetail(path, { state, endedAt }, sequence) {
+    const pause = state === listed.state ? hosts.size * PAUSE_PER_HOST_MS : 0;
+    const isSettled = sequence === listed.sequence && endedAt;
+    return !isSettled && !(Date.now() - listed.time < pause) && get(`${path}/state`);
   }
 
-  async function loadMoves(path) {
-    for (let more = true; more; ) {
-      const page = await get(`${path}/timeline`, { after: lastMove });
-      for (const { seq, ts, host, state } of page.moves) {
-        if (!tracks.has(host)) tracks.set(host, []);
-        tracks.get(host).push({ time: Date.parse(ts), state });
-        const known = hosts.get(host);
-        if (known && known.state !== state) Object.assign(known, { state, reason: null });
-        lastMove = seq;
-      }
-      more = page.more;
+  async function loadMoves(path, after) {
+    const { moves, more } = await get(`${path}/timeline`, { after });
+    return more ? moves.concat(await loadMoves(path, moves.at(-1).seq)) : moves;
+  }
+
+  function take(moves) {
+    for (const { seq, ts, host, state } of moves) {
+      if (!tracks.has(host)) tracks.set(host, []);
+      tracks.get(host).push({ time: Date.parse(ts), state });
+      const known = hosts.get(host);
+      if (known && known.state !== state) Object.assign(known, { state, reason: null });
+      lastMove = seq;
     }
   }
 
@@ -48,15 +46,22 @@ export function rollout(name) {
     async load(filter, sequence) {
       const latest = await get(`rollouts/${segment(name)}/summary`);
       const [path, attempt] = [`rollouts/${segment(latest.id)}`, `${latest.id} ${latest.rollout?.attempt}`];
-      if (attempt !== followed) [followed, hosts, tracks, lastMove, listed] = [attempt, new Map(), new Map(), 0, {}];
-      resolved = latest;
+      const isNew = attempt !== followed;
+      if (isNew) listed = {};
       const history = loadEvents(`${path}/events`, filter).catch((error) => error);
-      if (resolved.rollout) {
-        // The grid must show even while the list of events is being rebuilt.
-        await loadMoves(path).catch(() => {});
-        await loadHosts(path, sequence);
-      }
+      // The grid must show even while the list of events is being rebuilt.
+      const moves = latest.rollout ? await loadMoves(path, isNew ? 0 : lastMove).catch(() => []) : [];
+      const detail = latest.rollout && (await loadDetail(path, latest.rollout, sequence));
       events = await history;
+
+      // All of it changes at once, so that the counts, the grid and the timeline agree.
+      if (isNew) [followed, hosts, tracks, lastMove] = [attempt, new Map(), new Map(), 0];
+      resolved = detail ? { ...latest, rollout: detail } : latest;
+      take(moves);
+      if (detail) {
+        hosts = new Map(detail.hosts.map((host) => [host.name, host]));
+        listed = { time: Date.now(), state: detail.state, sequence };
+      }
       version++;
     },
     view(filter, status) {
@@ -64,7 +69,7 @@ export function rollout(name) {
       const alerts = status.attention.filter((alert) => alert.rollout === id);
       const history = card('Events',
         h('div.filters', textFilter('text', filter, 'Host or reason', 'before'), kindFilter(filter)),
-        !events ? empty('Loading…') : events.message ? empty(events.message) : eventPage(events, filter, 'rollout'));
+        events.message ? empty(events.message) : eventPage(events, filter, 'rollout'));
       const heading = h('div.heading', h('h1', { title: id }, short(id)), badge(rollout ? rolloutState(rollout) : 'Queued'),
         rollout && h('span.dim', rollout.attempt > 1 && `attempt ${rollout.attempt} · `, 'opened ', at(rollout.openedAt),
           ` · ${rollout.endedAt ? 'took' : 'open for'} ${duration(rollout)}`),

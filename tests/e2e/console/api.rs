@@ -113,6 +113,7 @@ fn a_bad_request_is_refused_with_its_cause_and_nothing_can_be_changed() {
         assert_eq!(site.get(&format!("/v1/rollouts/stable@v1/events?{query}")).text(), "[]");
     }
     assert_ne!(site.get("/v1/rollouts/stable@v1/events").text(), "[]");
+    assert_eq!(site.get_with("/v1/status", &[("X-Long", &"x".repeat(66_000))]).status, 431);
     for method in ["POST", "PUT", "DELETE"] {
         let answer = site.try_send(method, "/v1/rollouts/stable", &[], "").unwrap();
         assert!(answer.status == 405 && answer.text().contains("signed commands"));

@@ -96,9 +96,10 @@ fn each_form_tells_of_outcomes_and_alerts_and_what_a_host_printed_stays_text() {
     fleet.script(fleet.host("a").activator(), &loud);
     fleet.write("slack-url", format!("{}/slack\r\n", hook.url));
     let flags = format!(
-        "--notify json={0}/json --notify slack=slack-url --notify ntfy={0}/ntfy \
+        "--notify json={0}/json --notify slack=slack-url --notify ntfy={1}/ntfy \
          --notify-interval 1s --dashboard-url https://fleet.example.com/ops",
-        hook.url
+        hook.url,
+        hook.url.replace("://", "://:token@")
     );
     fleet.host("a").block("activate");
     let site = start(&mut fleet, "v1", &flags);
@@ -106,6 +107,7 @@ fn each_form_tells_of_outcomes_and_alerts_and_what_a_host_printed_stays_text() {
     fleet.host("a").unblock("activate");
     let calm = hook.wait_for("/ntfy", "stable@v1 succeeded: 1 converged");
     assert_eq!(calm.headers["priority"], "low");
+    assert_eq!(calm.headers["authorization"], "Basic OnRva2Vu");
     hook.wait_for("/json", "Terminal");
     hook.wait_for("/slack", "succeeded");
 
