@@ -153,7 +153,7 @@ impl Connection {
         }
     }
 
-    /// Calls the JetStream API. The error `tolerated` gives `None`.
+    /// Makes a call of the JetStream API that does no harm if it is made twice. The error `tolerated` gives `None`.
     pub async fn call<T: DeserializeOwned>(
         &self,
         (verb, topic): (&str, Topic),
@@ -163,7 +163,9 @@ impl Connection {
         let stream = topic.stream(&self.fleet);
         let (action, subject) =
             (format!("use the stream {stream}"), format!("$JS.API.STREAM.{verb}.{stream}"));
-        let reply = match self.request(&action, subject, HeaderMap::new(), encode(body)).await {
+        let body = encode(body);
+        let request = || self.request(&action, subject.clone(), HeaderMap::new(), body.clone());
+        let reply = match self.insist(request).await {
             Err(BusError::Unserved { .. }) => {
                 Err(BusError::failed(&action, "JetStream is off, or the server is reloading"))
             }

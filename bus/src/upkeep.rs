@@ -8,6 +8,7 @@ use async_nats::{
     jetstream::{ErrorCode, response::Response},
 };
 use bytes::Bytes;
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::json;
 use tokio::{
@@ -17,6 +18,7 @@ use tokio::{
 
 use crate::{BusError, connection::Connection, streams::parse, subjects::Topic};
 
+const FIRST_REPEAT: Duration = Duration::from_secs(1);
 const LOOK: Duration = Duration::from_secs(2);
 /// Together they outlast most elections of a stream's leader.
 const LOOKS: u32 = 3;
@@ -83,6 +85,21 @@ impl Connection {
     /// How many servers keep a new stream: as `asked`, or else three of a cluster.
     pub fn replicas(&self, asked: Option<usize>) -> usize {
         asked.unwrap_or(if self.is_clustered() { 3 } else { 1 })
+    }
+
+    /// In a cluster, makes the same attempt again while none has ended, and takes the first that
+    /// does. A request that comes while a stream has no leader is dropped without a word.
+    pub async fn insist<T, F: Future<Output = T>>(&self, attempt: impl Fn() -> F) -> T {
+        let mut attempts = FuturesUnordered::from_iter([attempt()]);
+        let mut pause = FIRST_REPEAT;
+        loop {
+            tokio::select! {
+                biased;
+                Some(outcome) = attempts.next() => return outcome,
+                () = sleep(pause) => attempts.extend(self.is_clustered().then(&attempt)),
+            }
+            pause = pause.mul_f32(1.2);
+        }
     }
 
     /// Tries another server of a cluster. A server that is cut off from the others keeps its

@@ -77,8 +77,10 @@ impl ControlClient {
             let last = self.known().remove(&intent.host).unwrap_or(0);
             let mut headers = HeaderMap::new();
             headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, last.to_string());
-            let sequence =
-                self.connection.store(&action, subject, headers, encode(&intent)).await?;
+            let (connection, body) = (&self.connection, encode(&intent));
+            let store =
+                || connection.store(&action, subject.clone(), headers.clone(), body.clone());
+            let sequence = connection.insist(store).await?;
             self.known().insert(intent.host, sequence);
             Ok(())
         };

@@ -129,7 +129,16 @@ impl Log {
             let mut headers = HeaderMap::new();
             headers.insert(NATS_EXPECTED_LAST_SEQUENCE, tail.to_string());
             let subject = Topic::Log.subject(&connection.fleet, &part.to_string());
-            tail = connection.store("write to the log", subject, headers, bytes).await?;
+            // If an earlier try was stored, a later one is a conflict, which a read clears up.
+            let store = || {
+                connection.store(
+                    "write to the log",
+                    subject.clone(),
+                    headers.clone(),
+                    bytes.clone(),
+                )
+            };
+            tail = connection.insist(store).await?;
         }
         (self.assembly, self.whole) = (Assembly::default(), tail);
         self.advance(tail);

@@ -22,7 +22,6 @@ use std::sync::{
 };
 
 use async_nats::HeaderMap;
-use bytes::Bytes;
 use nixfleet_proto::{Digest, HostName};
 use tokio::task::JoinSet;
 
@@ -116,12 +115,15 @@ impl ControlClient {
     /// Shows that reports and commands can be stored. A stream that has met a full disk answers
     /// reads as ever, and drops writes without a word.
     pub async fn probe(&self) -> Result<(), BusError> {
-        let probe = |topic: Topic, action| {
-            let subject = topic.subject(&self.connection.fleet, PROBE);
-            self.connection.store(action, subject, HeaderMap::new(), Bytes::new())
+        let probe = |topic: Topic, action, bytes| {
+            self.connection.insist(move || {
+                let subject = topic.subject(&self.connection.fleet, PROBE);
+                self.connection.store(action, subject, HeaderMap::new(), vec![0; bytes].into())
+            })
         };
-        let reports = probe(Topic::Report, "write to the stream of reports");
-        tokio::try_join!(reports, probe(Topic::Command, "write to the stream of commands"))
+        // As large as most reports, so that it does not fit where they would not.
+        let reports = probe(Topic::Report, "write to the stream of reports", 4096);
+        tokio::try_join!(reports, probe(Topic::Command, "write to the stream of commands", 0))
             .map(drop)
     }
 
