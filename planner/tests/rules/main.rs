@@ -9,6 +9,7 @@ mod failures;
 mod fleet;
 mod reasons;
 mod releases;
+mod retention;
 mod rollback;
 mod story;
 mod waves;
