@@ -29,6 +29,8 @@ pub(crate) struct Role {
     pub witness: Option<(HostName, Position)>,
     /// When the streams last took a write from this reconciler.
     pub probed: Option<Instant>,
+    /// When room was last made on a full bus.
+    pub swept: Option<Instant>,
     /// The hosts that the log had online at the start, and that have not been heard since.
     unheard: BTreeSet<HostName>,
     /// When the bus was first heard.
@@ -45,6 +47,7 @@ impl Role {
             owes_takeover: false,
             witness: None,
             probed: None,
+            swept: None,
             unheard,
             listening_since: None,
         }
@@ -57,7 +60,7 @@ impl Role {
     /// The bus's files may be an old copy, and only the hosts can tell. So a new release waits
     /// until they have had their say.
     pub fn takes_releases(&self) -> bool {
-        self.unheard.is_empty()
+        (self.unheard.is_empty() && self.witness.is_none())
             || self.listening_since.is_some_and(|at| at.elapsed() >= RECONNECTING)
     }
 
@@ -68,12 +71,12 @@ impl Role {
 
     /// Puts first what a tick must say of the log itself.
     pub fn preface(&self, facts: &mut Vec<Fact>, state: &State, now: Timestamp) {
-        let reported = facts.iter().filter_map(|fact| match fact {
-            Fact::Report(report) => Some((&report.host, report.work.as_ref()?.order)),
+        // Only a report counts, as it also answers the census that it begins. With a heartbeat,
+        // a host could begin one and then keep the whole fleet waiting for its report.
+        let restored = facts.iter().find_map(|fact| match fact {
+            Fact::Report(report) => state.witness(&report.host, report.work.as_ref()?.order, now),
             _ => None,
         });
-        let mut seen = reported.chain(self.witness.iter().map(|(host, seen)| (host, *seen)));
-        let restored = seen.find_map(|(host, seen)| state.witness(host, seen, now));
         let takeover = self.owes_takeover.then(|| Fact::Takeover { reconciler: own_name() });
         facts.splice(..0, takeover.into_iter().chain(restored));
     }

@@ -17,6 +17,7 @@ use crate::{
 /// Longer than the election of a stream's leader.
 const PATIENCE_SECONDS: i64 = 15;
 const PROBE_PAUSE: Duration = Duration::from_secs(5);
+const SWEEP_PAUSE: Duration = Duration::from_secs(60);
 const SILENCE: &str = "if a server's disk has been full, make room and restart that server";
 
 #[derive(Default)]
@@ -36,8 +37,13 @@ struct BusTrouble {
 impl Reconciler {
     /// Nothing may be decided from the silence of hosts whose reports cannot be stored.
     pub(crate) async fn probe_streams(&mut self) -> Result<(), Error> {
-        let is_troubled = self.ledger.shared.troubles.lock().expect(POISONED).bus.is_some();
-        if is_troubled || self.role.probed.is_none_or(|at| at.elapsed() >= PROBE_PAUSE) {
+        let is_full =
+            self.ledger.shared.troubles.lock().expect(POISONED).bus.as_ref().map(|it| it.is_full);
+        if is_full == Some(true) && self.role.swept.is_none_or(|at| at.elapsed() >= SWEEP_PAUSE) {
+            self.role.swept = Some(Instant::now());
+            self.ledger.make_room().await?;
+        }
+        if is_full.is_some() || self.role.probed.is_none_or(|at| at.elapsed() >= PROBE_PAUSE) {
             self.bus.probe().await?;
             self.role.probed = Some(Instant::now());
         }

@@ -39,7 +39,7 @@ pub(super) struct Keeper {
     named: BTreeMap<Digest, u64>,
     /// `bytes` and the time at the last snapshot, and its size.
     last: (u64, Timestamp, u64),
-    /// A snapshot was found damaged.
+    /// A snapshot was found damaged, or the bus is full.
     is_owed: bool,
     /// Gives the size of its snapshot, and the sequence at which the log now begins.
     task: JoinSet<(Option<u64>, u64)>,
@@ -85,6 +85,12 @@ fn age(at: Timestamp, now: Timestamp) -> Duration {
 }
 
 impl Ledger {
+    /// Has all that retention allows dropped now, which may be all that a full bus needs.
+    pub async fn make_room(&mut self) -> Result<(), Error> {
+        self.keeper.is_owed = true;
+        self.keep_house(true).await
+    }
+
     /// Starts a snapshot if one is due. A standby only lets its read model follow the log's cut.
     pub async fn keep_house(&mut self, leads: bool) -> Result<(), Error> {
         let now = Timestamp::now();

@@ -2,11 +2,13 @@
 
 use std::fs;
 
+use nixfleet_proto::Digest;
 use rustix::process::Signal;
 
 use super::{
     activations,
-    cluster::Cluster,
+    apart::Apart,
+    cluster::{Cluster, kill},
     events,
     inspector::Inspector,
     namespaces::isolated,
@@ -65,6 +67,37 @@ fn a_restore_that_must_not_be_is_refused_and_changes_nothing() {
     assert_eq!(events(&fleet, "v1"), history);
 }
 
+#[test]
+fn no_reconciler_starts_on_a_restore_that_broke_off_until_it_is_done_again() {
+    isolated(|| {
+        let mut fleet = Fleet::new(&["a"]);
+        let Apart { server, reconciler } = Apart::start(&mut fleet, "100M");
+        fleet.nixfleet(&["host", "hold", "a"]).ok();
+        let inspector = Inspector::new(fleet.url());
+        let (control, large) = (inspector.control(), vec![0; 2 << 20]);
+        inspector.persist(async || control.store_release(Digest::of(&large), &large).await);
+        back_up(&fleet);
+        reconciler.stop(Signal::TERM).ok();
+        server.stop(Signal::TERM);
+        fs::remove_dir_all(fleet.path("bus")).unwrap();
+
+        let restore_within = |limit| {
+            Apart::set_limit(&fleet, limit);
+            let server = Apart::server(&fleet);
+            super::wait_for_log_line(&server, "Server is ready");
+            (server, restore(&fleet, &format!("fleet.backup --identity {}", Inspector::KEY)))
+        };
+        let (server, run) = restore_within("1M");
+        run.exits(1).warns("no room");
+        Apart::reconciler(&fleet, "cache").finish().exits(1).warns("restore` again");
+        server.stop(Signal::TERM);
+        let (_server, run) = restore_within("100M");
+        run.ok();
+        let _reconciler = Apart::reconciler(&fleet, "cache");
+        fleet.query_until(&["host", "show", "a"], |host| host["held"] == true);
+    });
+}
+
 /// Since the copy was made, `v2` has succeeded and `v3-bad` has failed on the canary.
 fn go_back_in_time(copy: impl Fn(&mut Fleet), put_back: impl Fn(&Fleet)) {
     let fleet = Fleet::new(&["a", "b"]).with_waves(&[&["a"], &["b"]]);
@@ -113,7 +146,7 @@ fn a_cluster_is_restored_with_three_replicas_from_a_backup_made_in_mid_rollout()
         fleet.host("a").unblock("activate");
         fleet.wait("v2").ok();
 
-        cluster.reconcilers.iter_mut().for_each(super::cluster::kill);
+        cluster.reconcilers.iter_mut().for_each(kill);
         restore(fleet, &format!("fleet.backup --replace --identity {}", Inspector::KEY)).ok();
         cluster.restart_the_dead();
         cluster.wait_until_whole();

@@ -1,14 +1,17 @@
 //! A full disk is an alert, and loses nothing.
 
+use nixfleet_proto::Digest;
 use rustix::process::Signal;
 
 use super::{
-    activations, events,
+    activations,
+    apart::Apart,
+    events,
     inspector::Inspector,
     namespaces::{Disk, isolated},
     roll_out,
 };
-use crate::harness::{Fleet, NIXFLEET, Process, wait_until};
+use crate::harness::{Fleet, NIXFLEET, wait_until};
 
 fn has_alert(fleet: &Fleet, words: &str) -> bool {
     fleet.nixfleet(&["alerts"]).stdout.contains(words)
@@ -64,41 +67,6 @@ fn a_rollout_waits_while_the_disk_of_up_is_full_and_then_goes_on_by_itself() {
     });
 }
 
-/// A server of one's own, with its data in `bus/`, and a reconciler with its caches in `cache/`.
-struct Apart {
-    server: Process,
-    _reconciler: Process,
-}
-
-impl Apart {
-    fn start(fleet: &mut Fleet, limit: &str) -> Self {
-        fleet.use_bus("127.0.0.1:4222");
-        fleet.release("v1");
-        Self::set_limit(fleet, limit);
-        let config = "listen: 127.0.0.1:4222
-            jetstream { store_dir: bus, sync_interval: always, max_file_store: 1G }
-            accounts {\n include nixfleet.conf\n}";
-        fleet.write("bus.conf", config);
-        let server = Self::server(fleet);
-        let mut command = fleet.command(NIXFLEET);
-        command.args(["reconciler", "--identity", Inspector::KEY, "--source", "release"]);
-        command.args(["--dir", "cache", "--debounce", "50ms", "--poll", "300ms", "--tick", "1s"]);
-        let mut reconciler = fleet.spawn("reconciler", &mut command);
-        reconciler.wait_for_line("fleet: ");
-        Self { server, _reconciler: reconciler }
-    }
-
-    fn server(fleet: &Fleet) -> Process {
-        fleet.spawn("server", fleet.command("nats-server").args(["--config", "bus.conf"]))
-    }
-
-    fn set_limit(fleet: &Fleet, limit: &str) {
-        let key = Inspector::install_key(fleet);
-        let flags = format!("--reconciler '{key}' --out nixfleet.conf --storage-limit {limit}");
-        fleet.shell(&format!("nixfleet bus config release {flags}")).ok();
-    }
-}
-
 #[test]
 fn a_server_that_drops_reports_in_silence_is_found_out_and_no_host_is_blamed() {
     isolated(|| {
@@ -106,7 +74,7 @@ fn a_server_that_drops_reports_in_silence_is_found_out_and_no_host_is_blamed() {
         let disk = Disk::mount(&fleet, "bus");
         let apart = Apart::start(&mut fleet, "100M");
         get_under_way(&mut fleet);
-        // Only the stream of commands meets the full disk. It stays stuck when there is room again.
+        // A stream that has met the full disk stays stuck when there is room again.
         disk.fill();
         wait_until("a write to fail", || {
             scribble(&fleet);
@@ -125,12 +93,21 @@ fn a_server_that_drops_reports_in_silence_is_found_out_and_no_host_is_blamed() {
 }
 
 #[test]
-fn a_fleet_at_its_storage_limit_says_so_and_goes_on_once_that_is_raised() {
+fn a_fleet_at_its_storage_limit_drops_what_it_can_and_else_waits_for_more_room() {
     isolated(|| {
         let mut fleet = two_waves();
         let mut apart = Apart::start(&mut fleet, "1M");
         get_under_way(&mut fleet);
-        Inspector::new(fleet.url()).fill();
+        let inspector = Inspector::new(fleet.url());
+        let control = inspector.control();
+        inspector
+            .fill(async |number, bytes| control.store_release(Digest::of(number), &bytes).await);
+        wait_until("unused releases to go", || inspector.objects("release").len() <= 2);
+
+        inspector.fill(async |number, mut bytes| {
+            bytes.truncate(1000);
+            control.store_bookmark(&number, bytes).await
+        });
         fleet.host("a").unblock("activate");
         let alert = fleet.wait_for_alert("disk-full");
         assert!(alert["message"].as_str().unwrap().contains("raise its limit"), "{alert}");

@@ -120,6 +120,7 @@ impl Drop for SetOnDrop<'_> {
 }
 
 fn play(cluster: &mut Cluster, version: &str, fault: Fault, is_brief: bool, random: &mut Rng) {
+    cluster.wait_until_whole();
     let target = match fault {
         KillServer(stream) | FreezeServer(stream) | SplitOffServer(stream) => {
             cluster.leader_of(stream)
@@ -156,7 +157,6 @@ fn play(cluster: &mut Cluster, version: &str, fault: Fault, is_brief: bool, rand
     }
     cluster.restart_the_dead();
     cluster.fleet.wait(version).ok();
-    cluster.wait_until_whole();
 }
 
 /// Gives the nonces of those that the bus acknowledged.

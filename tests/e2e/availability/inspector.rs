@@ -1,13 +1,13 @@
 //! Looks at the bus, and tampers with it, under the reconcilers' key.
 
-use std::fs;
+use std::{fs, os::unix::fs::PermissionsExt};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use nixfleet_bus::{
     BusError, Login,
     control::{ControlClient, Log},
 };
-use nixfleet_proto::{Digest, FleetName, Identity, log::Entry};
+use nixfleet_proto::{FleetName, Identity, log::Entry};
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
 
@@ -26,7 +26,6 @@ impl Inspector {
 
     /// Comes before the first start. Gives the public key.
     pub fn install_key(fleet: &Fleet) -> String {
-        use std::os::unix::fs::PermissionsExt;
         let identity = Identity::from_seed(&SEED);
         let path = fleet.write(Self::KEY, identity.to_openssh());
         fs::set_permissions(path, fs::Permissions::from_mode(0o600)).unwrap();
@@ -89,6 +88,11 @@ impl Inspector {
         self.request(&subject, json!({ "subjects_filter": ">" }).to_string().into())
     }
 
+    pub fn streams(&self) -> Vec<String> {
+        let mut names = self.request("$JS.API.STREAM.NAMES", Vec::new());
+        serde_json::from_value(names["streams"].take()).unwrap()
+    }
+
     /// The subjects of the objects of a kind, such as `snapshot`, oldest first.
     pub fn objects(&self, kind: &str) -> Vec<String> {
         let stream = self.stream("objects");
@@ -100,16 +104,12 @@ impl Inspector {
         subjects
     }
 
-    /// Stores releases of no use, until not even the smallest fits.
-    pub fn fill(&self) {
-        let (control, mut number) = (self.control(), 0_u32);
-        for bytes in [1 << 16, 1 << 10, 0] {
-            let mut store = async || {
-                number += 1;
-                control.store_release(Digest::of(number.to_le_bytes()), &vec![0; bytes]).await
-            };
-            let error =
-                std::iter::repeat_with(|| self.block_on(store())).take(2000).find_map(Result::err);
+    /// Has `store` keep bytes under new names, until the bus has no room for a report.
+    pub fn fill(&self, store: impl AsyncFn(String, Vec<u8>) -> Result<(), BusError>) {
+        let mut numbers = 0..5000;
+        for bytes in [1 << 16, 1 << 8] {
+            let store = |number: u32| self.block_on(store(number.to_string(), vec![0; bytes]));
+            let error = numbers.by_ref().map(store).find_map(Result::err);
             assert!(matches!(error, Some(BusError::Full(_))), "{error:?}");
         }
     }

@@ -1,5 +1,6 @@
 //! What a fleet survives: the loss of reconcilers, servers, networks, disks and its log.
 
+mod apart;
 mod backup;
 mod cluster;
 mod disk;

@@ -38,7 +38,7 @@ pub fn isolated(test: impl FnOnce()) {
     assert!(child.wait().unwrap().success() && passed, "it failed in its namespaces; {advice}");
 }
 
-fn assert_isolated() {
+pub fn assert_isolated() {
     assert!(env::var_os(INSIDE).is_some(), "only a test within `isolated` may do this");
 }
 

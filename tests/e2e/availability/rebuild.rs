@@ -4,7 +4,10 @@ use std::fs;
 
 use rustix::process::Signal;
 
-use super::{activations, roll_out};
+use super::{
+    activations, apart::Apart, inspector::Inspector, namespaces::isolated, roll_out,
+    wait_for_log_line,
+};
 use crate::harness::Fleet;
 
 fn lose_the_bus(fleet: &mut Fleet) {
@@ -64,4 +67,29 @@ fn a_host_that_is_still_in_flight_keeps_its_slot() {
     fleet.wait("v2").ok();
     assert_eq!(activations(&fleet), "a: v1 v2, b: v1 v2");
     assert!(fleet.host("a").time_of("activate", "v2") > fleet.host("b").time_of("commit", "v2"));
+}
+
+#[test]
+fn a_running_reconciler_makes_no_new_log_but_follows_one_that_a_start_has_made() {
+    isolated(|| {
+        let mut fleet = Fleet::new(&["a"]);
+        let Apart { server, reconciler } = Apart::start(&mut fleet, "100M");
+        fleet.start_agent("a");
+        fleet.wait("v1").ok();
+        roll_out(&fleet, "v2");
+        server.stop(Signal::KILL);
+        fs::remove_dir_all(fleet.path("bus")).unwrap();
+        let _server = Apart::server(&fleet);
+        wait_for_log_line(&reconciler, "restore a backup or start the reconciler again");
+        assert_eq!(Inspector::new(fleet.url()).streams(), ["nixfleet-heartbeats-default"]);
+
+        let mut second = Apart::reconciler(&fleet, "other");
+        second.wait_for_line("fleet: ");
+        second.stop(Signal::TERM).ok();
+        fleet.query_until(&["rollout", "list"], |all| {
+            all.as_array().unwrap().len() == 1 && all[0]["state"] == "Terminal"
+        });
+        roll_out(&fleet, "v3");
+        assert_eq!(activations(&fleet), "a: v1 v2 v3");
+    });
 }
