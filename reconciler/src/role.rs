@@ -7,9 +7,7 @@ use std::{
 
 use nixfleet_bus::control::{Lease, Term};
 use nixfleet_planner::{State, View};
-use nixfleet_proto::{
-    HostName, Text, command::Answer, intent::Position, log::Fact, time::Timestamp,
-};
+use nixfleet_proto::{HostName, Text, command::Answer, log::Fact, time::Timestamp};
 
 use crate::{
     Reconciler,
@@ -25,8 +23,6 @@ pub(crate) struct Role {
     pub term: Option<Term>,
     /// Until the log holds an entry of this term, one of the last leader's could still fit.
     pub owes_takeover: bool,
-    /// A heartbeat that named an intent which the log did not hold then.
-    pub witness: Option<(HostName, Position)>,
     /// When the streams last took a write from this reconciler.
     pub probed: Option<Instant>,
     /// When room was last made on a full bus.
@@ -45,7 +41,6 @@ impl Role {
             lease,
             term: None,
             owes_takeover: false,
-            witness: None,
             probed: None,
             swept: None,
             unheard,
@@ -53,6 +48,7 @@ impl Role {
         }
     }
 
+    /// The host's heartbeat names no intent that the log lacks.
     pub fn hear(&mut self, host: &HostName) {
         self.unheard.remove(host);
     }
@@ -60,7 +56,7 @@ impl Role {
     /// The bus's files may be an old copy, and only the hosts can tell. So a new release waits
     /// until they have had their say.
     pub fn takes_releases(&self) -> bool {
-        (self.unheard.is_empty() && self.witness.is_none())
+        self.unheard.is_empty()
             || self.listening_since.is_some_and(|at| at.elapsed() >= RECONNECTING)
     }
 
@@ -127,7 +123,6 @@ impl Reconciler {
                 }
             }
         }
-        self.role.witness = None;
         self.ledger.unsent.clear();
     }
 }

@@ -299,17 +299,14 @@ impl Reconciler {
                 let state = shared.state();
                 for (host, heartbeat) in heard {
                     self.listener.heartbeat(&host, &heartbeat, at);
-                    self.role.hear(&host);
                     let lags = state.intent_lags(&host, &heartbeat);
                     let is_odd = self.guard.sentry.heartbeat(&host, &heartbeat, at);
                     if lags || is_odd || self.listener.has_news(&state, &host) {
                         self.schedule.event();
                     }
-                    if let Some(seen) =
-                        heartbeat.intent.filter(|seen| state.witness(&host, *seen, at).is_some())
+                    if heartbeat.intent.is_none_or(|seen| state.witness(&host, seen, at).is_none())
                     {
-                        self.role.witness = Some((host.clone(), seen));
-                        self.schedule.event();
+                        self.role.hear(&host);
                     }
                     self.ledger.unsent.extend(lags.then_some(host));
                 }
