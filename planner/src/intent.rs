@@ -50,7 +50,7 @@ impl State {
     }
 
     /// Whether a heartbeat shows that its host has missed its intent, has lost count of its
-    /// reports, or has yet to learn that they go to a new log.
+    /// reports, or has yet to learn that the log is new or holds none of them.
     pub fn intent_lags(&self, name: &HostName, heartbeat: &Heartbeat) -> bool {
         self.hosts.get(name).filter(|host| host.channel.is_some()).is_some_and(|host| {
             let position = self.position(host);
@@ -58,6 +58,7 @@ impl State {
                 |seen: Position| seen.epoch == position.epoch && !seen.is_before(position);
             let is_unreported = !host.counted && heartbeat.last_report > 0;
             heartbeat.last_report < host.last_report()
+                || (host.report.is_none() && heartbeat.last_report > 0)
                 || ((host.intent > 0 || is_unreported) && !heartbeat.intent.is_some_and(has_seen))
         })
     }

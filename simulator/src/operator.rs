@@ -161,7 +161,14 @@ impl World {
         }
         for host in view.hosts() {
             let index = host_index(&host.name);
-            match view.why(&host.name).expect("the host is listed").code {
+            let why = view.why(&host.name).expect("the host is listed");
+            match why.code {
+                WhyCode::Budget => {
+                    let held = why.command.as_ref().and_then(|line| {
+                        line.as_str().strip_prefix("nixfleet rollout approve ")?.parse().ok()
+                    });
+                    actions.extend(held.map(Action::Approve));
+                }
                 WhyCode::Held => actions.push(Action::Unhold(host.name)),
                 WhyCode::NeedsReboot => reboots.push(index),
                 // An agent that has lost its state cannot know that it must go back.

@@ -2,7 +2,8 @@
 # Writes a menu shaped like NixOS's: this system as the default, then every generation.
 set -eu
 # With fixed addresses, QEMU translates each program only once.
-for_emulation="norandmaps nokaslr mitigations=off init_on_alloc=0 cryptomgr.notests audit=0 \
+# A TSC that is calibrated on a busy machine runs fast, and the guest has no time service.
+for_emulation="tsc=unstable norandmaps nokaslr mitigations=off init_on_alloc=0 cryptomgr.notests audit=0 \
 no_timer_check nosoftlockup nvme_core.io_timeout=600 systemd.default_timeout_start_sec=600"
 
 entry() {

@@ -146,7 +146,8 @@ impl Machine {
         }
         // A log that is new to this agent may have missed its reports.
         let is_new = self.state.intent.is_none_or(|seen| seen.epoch != intent.position.epoch);
-        self.must_report |= is_new;
+        // One that saw its key leave the fleet has forgotten them.
+        self.must_report |= is_new || intent.last_report == 0;
         self.state.intent = Some(intent.position);
         self.withdraw_unless_wanted(&intent);
         self.count_from(intent.last_report);

@@ -3,7 +3,7 @@
 use nixfleet_proto::{
     HostName,
     command::Action,
-    log::{Aside, Failure, Names, Presence, Wait},
+    log::{Aside, Failure, Names, Presence, QueueWait, Wait},
     report::Decline,
     view::WhyCode as Code,
 };
@@ -229,8 +229,26 @@ impl<'a> Explainer<'a> {
         let mut occupants = hosts.iter().map(|id| &self.state.hosts[*id]);
         match occupants.find(|host| host.is_lost() || (host.is_tasked() && host.is_offline())) {
             Some(silent) => waits.ended_by(Action::Skip(silent.name.clone())),
-            None => waits,
+            None if budget.has_flights() => waits,
+            None => self.repair(waits, &hosts),
         }
+    }
+
+    /// For a budget that no landing will free. The fix for the hosts that fill it may itself wait,
+    /// behind a channel edge, for the host that they keep out.
+    fn repair(&self, waits: Link<'a>, unhealthy: &[HostId]) -> Link<'a> {
+        let mut channels = unhealthy.iter().filter_map(|id| self.state.hosts[*id].channel);
+        let held_fix = channels.find_map(|channel| {
+            self.state[channel].queue.last().filter(|offer| {
+                matches!(offer.wait, Some(QueueWait::Edge(_) | QueueWait::EdgeStopped(_)))
+            })
+        });
+        let way_out = match held_fix {
+            Some(fix) => format!("let {} past its channel edge", fix.plan.id),
+            None => "remove them from the fleet".to_owned(),
+        };
+        let clause = format!("{}; repair those hosts, or {way_out}", waits.clause);
+        Link { clause, action: held_fix.map(|fix| Action::Approve(fix.plan.id.clone())), ..waits }
     }
 
     /// Why a host counts in a budget.

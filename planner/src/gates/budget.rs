@@ -74,6 +74,10 @@ impl Budget {
         self.in_flight + self.unhealthy
     }
 
+    pub fn has_flights(&self) -> bool {
+        self.in_flight > 0
+    }
+
     pub fn counts(&self, standing: Standing) -> bool {
         standing == Standing::InFlight || (standing == Standing::Unhealthy && self.counts_unhealthy)
     }

@@ -38,7 +38,7 @@ const ACCEPT_SECONDS: i64 = 2 * CLOCK_TOLERANCE_SECONDS;
 pub struct Gates {
     now: Timestamp,
     stranded: Downstream,
-    windows: Windows,
+    pub windows: Windows,
     pub downloads: Downloads,
 }
 

@@ -14,6 +14,15 @@ impl Windows {
         Self(vec![OnceCell::new(); rollout.plan().schedules.len()])
     }
 
+    /// When the next of the windows that hosts have asked about closes.
+    pub fn next_closing(&self) -> Option<Timestamp> {
+        let closes = |opening: &Opening| match *opening {
+            Opening::Open { until } => until,
+            Opening::Closed { .. } => None,
+        };
+        self.0.iter().filter_map(OnceCell::get).filter_map(closes).min()
+    }
+
     /// When the host's open window closes, if it does.
     pub fn check(&self, seat: Seat, now: Timestamp) -> Result<Option<Timestamp>, Wait> {
         let Some(index) = seat.planned.schedule.map(|index| index as usize) else {

@@ -50,6 +50,7 @@ fn dispatch_rollout(tick: &mut Tick, key: RolloutKey) {
         }
     }
     waits.log(tick, key);
+    tick.wake_at(gates.windows.next_closing());
     tick.wake_at([tick[key].signing.fresh_until]);
 }
 

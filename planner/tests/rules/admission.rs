@@ -145,3 +145,14 @@ fn a_heartbeat_that_lags_behind_the_log_asks_for_the_intent_again() {
     };
     assert_eq!([lags(intent, 1), lags(None, 1), lags(intent, 0)], [false, true, true]);
 }
+
+#[test]
+fn a_host_whose_key_left_the_fleet_and_came_back_is_asked_for_a_report() {
+    let mut story = Story::settled(Fleet::of("a b"));
+    story.fleet.keyless.push("b".into());
+    story.push("v2").fleet.keyless.clear();
+    story.push("v3");
+    let intent = story.intent("b");
+    let beat = Heartbeat { intent: Some(intent.position), last_report: 3, ..heartbeat(story.now) };
+    assert!(story.state.intent_lags(&name("b"), &beat) && intent.last_report == 0);
+}

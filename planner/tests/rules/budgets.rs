@@ -116,3 +116,13 @@ fn a_host_that_catches_up_takes_a_slot_like_any_other() {
     assert_eq!(story.in_one_tick(|story| _ = story.online("a").online("b")).flying(), "a");
     assert_eq!(story.converge("a").flying(), "b");
 }
+
+#[test]
+fn why_names_the_way_out_when_broken_hosts_keep_their_own_fix_behind_an_edge() {
+    let fleet = Fleet::of("a").channel("edge", "e").channel_edge("edge", "stable");
+    let mut story = Story::settled(fleet.budget("maxInFlight = 1\ncountUnhealthy = true"));
+    let why = story.health("a", Health::Failed(probe_fault())).push("v2").why("e");
+    assert!(why.reason.as_str().ends_with("or let stable@v2 past its channel edge."), "{why:?}");
+    assert_eq!(why.command.unwrap().as_str(), "nixfleet rollout approve stable@v2");
+    assert_eq!(story.run("approve stable@v2").converge("a").flying(), "e");
+}

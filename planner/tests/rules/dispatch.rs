@@ -215,3 +215,10 @@ fn a_host_whose_agent_lost_its_state_is_probed_again() {
     assert_eq!(Story::settled(Fleet::of("a")).report("a", wipe).host("a"), Activating);
     assert_eq!(Story::begun(Fleet::of("a")).soak("a", 60).report("a", wipe).host("a"), Activating);
 }
+
+#[test]
+fn a_window_that_closes_on_a_waiting_host_is_logged_as_it_does() {
+    let mut story = Story::begun(Fleet::of("a b").set("b", NIGHTS).edge("a", "b"));
+    assert_eq!(story.soak("a", 86400).wait(13 * 3600).code("b"), Code::Edge);
+    assert_eq!(story.wait(3600).code("b"), Code::Window);
+}

@@ -149,3 +149,13 @@ fn a_download_ahead_is_verified() {
     assert!(host.intend(None, Some(download)).done.is_empty());
     assert!(host.report().download.as_ref().unwrap().failure.is_some());
 }
+
+#[test]
+fn a_log_that_holds_no_report_of_the_host_is_given_one() {
+    let mut host = Host::after(&["v1"], "");
+    let last = host.report().sequence;
+    host.last_logged = last;
+    assert_eq!(host.intend(None, None).report().sequence, last);
+    host.last_logged = 0;
+    assert!(host.intend(None, None).report().sequence > last);
+}
