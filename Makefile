@@ -4,7 +4,7 @@ export PATH := $(CURDIR)/.tools:$(PATH)
 # The end-to-end tests mostly wait for other processes.
 export RUST_TEST_THREADS ?= 4
 
-.PHONY: build demo dist test test-faults test-vm simulate lint nats-server nix browser promtool network
+.PHONY: mcp-client build demo dist test test-faults test-vm simulate lint nats-server nix browser promtool network mcp-client
 .PHONY: bench bench-agent bench-planner bench-release bench-takeover
 
 build:
@@ -53,6 +53,9 @@ network:
 
 browser:
 	@command -v chromedriver >/dev/null || sh scripts/install-package.sh chromium-driver
+
+mcp-client:
+	@sh scripts/fetch-mcp-client.sh .tools
 
 promtool:
 	@sh scripts/fetch-promtool.sh .tools

@@ -7,6 +7,7 @@ mod fleet;
 mod harness;
 mod packaging;
 mod planning;
+mod runs;
 mod security;
 mod server;
 mod signing;

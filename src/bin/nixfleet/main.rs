@@ -17,6 +17,7 @@ mod identity;
 mod manual;
 mod operator;
 mod plan;
+mod runs;
 mod server;
 mod signing;
 mod ssh_agent;
@@ -52,6 +53,8 @@ enum Command {
     Doctor(doctor::Args),
     #[command(flatten)]
     Operator(operator::Command),
+    #[command(flatten)]
+    Runs(runs::Command),
     Audit(audit::Args),
     #[command(flatten)]
     Server(server::Command),
@@ -68,6 +71,7 @@ fn main() -> ExitCode {
         Command::Plan(args) => plan::run(args),
         Command::Doctor(args) => doctor::run(args),
         Command::Operator(command) => operator::run(command),
+        Command::Runs(command) => runs::run(command),
         Command::Audit(args) => audit::run(args),
         Command::Server(command) => server::run(command),
         Command::Manual(command) => {

@@ -12,6 +12,6 @@ mod nix_reboots;
 mod outages;
 mod probes;
 mod refusals;
-mod rig;
+pub mod rig;
 mod service;
 mod switching;

@@ -14,6 +14,7 @@ use nixfleet_proto::{
     Attempt, Digest, FleetName, Signed, Version,
     intent::{Activation, Download, Epoch, Intent, Order, Position, Revert},
     report::{Report, Stage},
+    runs::Tasks,
     seal::Proof,
     time::after,
 };
@@ -237,6 +238,14 @@ impl Rig {
     }
 
     pub fn intend(&mut self, order: Option<Order>, download: Option<Download>) {
+        self.send_intent(order, download, Tasks::default());
+    }
+
+    pub fn assign(&mut self, tasks: Tasks) {
+        self.send_intent(None, None, tasks);
+    }
+
+    fn send_intent(&mut self, order: Option<Order>, download: Option<Download>, tasks: Tasks) {
         let intent = Intent {
             version: Version,
             fleet: FleetName::default(),
@@ -245,7 +254,7 @@ impl Rig {
             last_report: self.last_report,
             order,
             download,
-            tasks: Default::default(),
+            tasks,
         };
         self.runtime.block_on(self.control.store_intents(vec![intent])).unwrap();
     }

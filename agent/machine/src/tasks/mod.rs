@@ -111,6 +111,8 @@ impl Machine {
         assignments.truncate(MOST_TASKS);
         let is_wanted = |id| assignments.iter().any(|assignment| assignment.id == id);
         self.state.tasks.open.retain(|task| task.result.is_none() || is_wanted(task.id));
+        // If one comes again, its new answer is news.
+        self.shift.told.retain(|(id, has_ended)| !has_ended || is_wanted(*id));
 
         for Assignment { id, wish, .. } in assignments {
             if self.state.tasks.open.iter().any(|task| task.id == id) {

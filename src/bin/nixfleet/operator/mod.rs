@@ -3,7 +3,7 @@
 mod access;
 mod events;
 mod host;
-mod look;
+pub mod look;
 mod progress;
 mod rollout;
 mod session;
@@ -17,8 +17,7 @@ use std::process::ExitCode;
 use nixfleet_proto::{HostName, command::Action, view::Query};
 
 use crate::connection::Options;
-use session::Reason;
-pub use session::Session;
+pub use session::{Pace, Reason, Session};
 pub use table::Table;
 pub use watch::watch;
 

@@ -33,7 +33,7 @@ const COMMAND_LIFETIME_SECONDS: i64 =
 pub struct Reason {
     /// Why, for the log and for whoever looks next
     #[arg(long, value_name = "TEXT")]
-    reason: Option<String>,
+    pub reason: Option<String>,
 }
 
 pub struct Session {
@@ -96,6 +96,11 @@ impl Session {
 
     /// Signs a command, and gives its result once the log holds that.
     pub async fn answer(&self, action: Action, reason: Reason) -> anyhow::Result<Answer> {
+        Ok(self.submit(action, reason).await?.1)
+    }
+
+    /// The same, with the command's nonce.
+    pub async fn submit(&self, action: Action, reason: Reason) -> anyhow::Result<(Digest, Answer)> {
         let command = self.sign(action, reason)?;
         // With nobody to obey it now, a command is better refused than left to act later.
         self.ask::<Option<Answer>>(Query::Answer(command.nonce)).await?;
@@ -108,7 +113,7 @@ impl Session {
                 command.expires_at
             )));
         };
-        answer
+        Ok((command.nonce, answer?))
     }
 
     /// Prints a result, and fails if it is a refusal.
