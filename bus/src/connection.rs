@@ -4,7 +4,8 @@ use std::{error::Error, future::ready, path::Path, sync::Arc, time::Duration};
 
 use async_nats::{
     Auth, AuthError, Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, HeaderMap,
-    Message, Request, RequestErrorKind, ServerAddr, ServerError, Subscriber, connection::State,
+    Message, ReconnectToServer, Request, RequestErrorKind, ServerAddr, ServerError, Subscriber,
+    connection::State,
 };
 use bytes::Bytes;
 use nixfleet_proto::{FleetName, KeyError, Signable, Signed, Signer, Text};
@@ -13,7 +14,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{BusError, TokenSource, subjects, tls::Roots};
+use crate::{BusError, TokenSource, subjects, tls::Roots, upkeep::Rota};
 
 /// Where `nixfleet up` listens unless told otherwise.
 pub const DEFAULT_SERVER: &str = "nats://127.0.0.1:4222";
@@ -193,6 +194,7 @@ impl Connection {
         // The library cannot be told never to reconnect. So it gets one round, in which the login
         // is withheld.
         let (rounds, revived) = (login.servers.len(), link.clone());
+        let (rota, known) = (Rota::default(), link.clone());
         let options = login
             .options(move || on_loss == OnLoss::Reconnect || revived.borrow().generation == 0)
             .max_reconnects((on_loss == OnLoss::End).then_some(rounds))
@@ -200,6 +202,11 @@ impl Connection {
             .reconnect_delay_callback(move |attempt| match first.borrow().generation {
                 0 => Duration::ZERO,
                 _ => backoff(attempt.try_into().unwrap_or(u32::MAX)),
+            })
+            .reconnect_to_server_callback(move |pool, _| {
+                let is_again = on_loss == OnLoss::Reconnect && known.borrow().generation > 0;
+                let addr = is_again.then(|| rota.next(&pool)).flatten();
+                ready(addr.map(|addr| ReconnectToServer { addr, delay: None }))
             })
             .event_callback(move |event| {
                 match event {

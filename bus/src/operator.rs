@@ -25,6 +25,9 @@ const PUBLISH_TIMEOUT: Duration = Duration::from_secs(120);
 /// Tells apart the uploads that one key makes at once.
 pub(crate) const UPLOAD_HEADER: &str = "Nixfleet-Upload";
 
+/// Marks an answer that may be out of date.
+pub(crate) const DOUBT_HEADER: &str = "Nixfleet-Cut-Off";
+
 /// A query or a reply on the wire.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Envelope<T> {
@@ -74,7 +77,7 @@ impl OperatorClient {
         const ACTION: &str = "ask about hosts and rollouts";
         const WHAT: &str = "the reconciler's answer";
         let (subject, client) = (self.own(Topic::Query), &self.connection.client);
-        let exchange = async {
+        let exchange = || async {
             let inbox = client.new_inbox();
             let mut replies = self.connection.subscribe(inbox.clone()).await?;
             let sent = client.publish_with_reply(subject.clone(), inbox, Envelope::encode(query));
@@ -90,24 +93,25 @@ impl OperatorClient {
                     part.ok_or_else(|| BusError::unreadable(WHAT, "it has no part number"))?;
                 let whole = assembly.add(part, &reply.payload);
                 if let Some(whole) = whole.map_err(|error| BusError::failed(ACTION, error))? {
-                    return Envelope::decode(WHAT, &whole);
+                    let is_in_doubt =
+                        reply.headers.is_some_and(|it| it.get(DOUBT_HEADER).is_some());
+                    return Ok((Envelope::decode(WHAT, &whole)?, is_in_doubt));
                 }
             }
         };
-        let answer =
-            self.connection.attempt_within(QUERY_TIMEOUT, ACTION, &subject, exchange).await;
-        if matches!(answer, Err(BusError::Unserved { .. } | BusError::TimedOut { .. })) {
-            self.connection.move_on().await;
-        }
-        answer
+        let ask = || self.connection.attempt_within(QUERY_TIMEOUT, ACTION, &subject, exchange());
+        let answer = self.connection.wherever_served(ask, |(_, is_in_doubt)| !is_in_doubt).await;
+        answer.map(|(answer, _)| answer)
     }
 
     /// Returns once the bus holds the command. [`Query::Answer`] tells what came of it.
     pub async fn store_command(&self, command: &Signed<Command>) -> Result<(), BusError> {
         let (action, body) = ("give commands (that takes the role `operator`)", encode(command));
         BusError::check_size("command", body.len(), Command::MAX_BYTES)?;
-        self.connection.store(action, self.own(Topic::Command), HeaderMap::new(), body).await?;
-        Ok(())
+        let store = || {
+            self.connection.store(action, self.own(Topic::Command), HeaderMap::new(), body.clone())
+        };
+        self.connection.wherever_served(store, |_| true).await.map(drop)
     }
 
     /// Hands a release bundle to the reconciler, and returns its verdict.

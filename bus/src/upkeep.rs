@@ -1,10 +1,10 @@
 //! The care of streams: listing and removing what they hold, and staying on a server that can
 //! reach them.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, sync::Mutex, time::Duration};
 
 use async_nats::{
-    HeaderMap,
+    HeaderMap, Server, ServerAddr,
     jetstream::{ErrorCode, response::Response},
 };
 use bytes::Bytes;
@@ -22,6 +22,22 @@ const FIRST_REPEAT: Duration = Duration::from_secs(1);
 const LOOK: Duration = Duration::from_secs(2);
 /// Together they outlast most elections of a stream's leader.
 const LOOKS: u32 = 3;
+
+/// Takes the servers in turn. Left to itself, the library prefers those that never failed it, and
+/// so goes back for ever to one that takes logins and is cut off from its cluster.
+#[derive(Default)]
+pub(crate) struct Rota(Mutex<Option<ServerAddr>>);
+
+impl Rota {
+    pub fn next(&self, pool: &[Server]) -> Option<ServerAddr> {
+        let mut last = self.0.lock().expect("nothing panics under this lock");
+        let is_last =
+            |server: &Server| last.as_ref().map_or(server.did_connect, |it| *it == server.addr);
+        let after = pool.iter().position(is_last).map_or(0, |index| index + 1);
+        *last = pool.iter().cycle().nth(after).map(|server| server.addr.clone());
+        last.clone()
+    }
+}
 
 impl Connection {
     /// The subjects that hold a message, in order.
@@ -106,7 +122,37 @@ impl Connection {
     /// clients, and answers their pings.
     pub async fn move_on(&self) {
         if self.is_clustered() {
-            let _ = timeout(LOOK, self.client.force_reconnect()).await;
+            let (mut link, before) = (self.link.clone(), self.link.borrow().generation);
+            let reconnect = async {
+                let _ = self.client.force_reconnect().await;
+                let _ = link.wait_for(|link| link.generation > before).await;
+            };
+            let _ = timeout(LOOK, reconnect).await;
+        }
+    }
+
+    /// Makes the attempt on each server of a cluster in turn, while nobody serves it there or its
+    /// result is not good. One that is not good is still better than an error.
+    pub async fn wherever_served<T, F: Future<Output = Result<T, BusError>>>(
+        &self,
+        attempt: impl Fn() -> F,
+        is_good: impl Fn(&T) -> bool,
+    ) -> Result<T, BusError> {
+        let (mut tries, mut fallback) = (if self.is_clustered() { 3 } else { 1 }, None);
+        loop {
+            tries -= 1;
+            match attempt().await {
+                Ok(result) if tries == 0 || is_good(&result) => return Ok(result),
+                Ok(result) => fallback = Some(result),
+                Err(BusError::Unserved { .. }) if tries > 0 => {}
+                Err(error) => {
+                    if matches!(error, BusError::Unserved { .. } | BusError::TimedOut { .. }) {
+                        self.move_on().await;
+                    }
+                    return fallback.ok_or(error);
+                }
+            }
+            self.move_on().await;
         }
     }
 
@@ -128,5 +174,25 @@ impl Connection {
             }
         };
         JoinSet::from_iter([watch])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_server_has_its_turn_however_often_it_has_failed() {
+        let server = |(name, failed_attempts): (&str, usize)| Server {
+            addr: name.parse().unwrap(),
+            failed_attempts,
+            did_connect: name == "b",
+            is_discovered: false,
+            last_error: None,
+        };
+        let (rota, pool) = (Rota::default(), [("a", 9), ("b", 0), ("c", 9)].map(server));
+        let turns = [(); 4].map(|()| rota.next(&pool).unwrap().host().to_owned());
+        assert_eq!(turns, ["c", "a", "b", "c"]);
+        assert_eq!(rota.next(&[]), None);
     }
 }

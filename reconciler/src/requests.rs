@@ -3,10 +3,13 @@
 //! Every reconciler gets each request. A standby leaves it to the leader, whose answer is never
 //! behind, and takes it up only if the leader soon turns out to be gone.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
-use nixfleet_bus::control::{Desk, Lease, Publication, Request};
-use nixfleet_proto::command::Answer;
+use nixfleet_bus::control::{Desk, Lease, Publication, Question, Request};
+use nixfleet_proto::{command::Answer, view::Query};
 use tokio::{
     sync::{Semaphore, mpsc},
     time::timeout,
@@ -36,14 +39,14 @@ pub(crate) async fn serve(
     loop {
         match desk.next().await {
             Request::Query(query, question) if lease.is_unrivalled() => {
-                question.answer(handle.query(query).await).await;
+                answer(&handle, query, question).await;
             }
             Request::Query(query, question) => {
                 let Ok(place) = queries.clone().try_acquire_owned() else { continue };
                 let (lease, handle) = (lease.clone(), handle.clone());
                 tokio::spawn(async move {
                     if timeout(QUERY_HOLD, lease.until(Lease::is_unrivalled)).await.is_ok() {
-                        question.answer(handle.query(query).await).await;
+                        answer(&handle, query, question).await;
                     }
                     drop(place);
                 });
@@ -67,6 +70,14 @@ pub(crate) async fn serve(
                 });
             }
         }
+    }
+}
+
+async fn answer(handle: &Handle, query: Query, question: Question) {
+    let answer = handle.query(query).await;
+    match handle.0.listening.load(Ordering::Relaxed) {
+        true => question.answer(answer).await,
+        false => question.answer_in_doubt(answer).await,
     }
 }
 

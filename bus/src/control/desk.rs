@@ -16,7 +16,7 @@ use tokio::{task::JoinSet, time::Instant};
 use crate::{
     BusError, Login, MAX_BUNDLE_BYTES,
     connection::{Connection, OnLoss},
-    operator::{Envelope, UPLOAD_HEADER},
+    operator::{DOUBT_HEADER, Envelope, UPLOAD_HEADER},
     parts::{self, Assembly, PART_BYTES, Part},
     subjects::Topic,
 };
@@ -42,9 +42,22 @@ pub struct Question(Asker);
 
 impl Question {
     pub async fn answer(self, answer: Result<Box<RawValue>, QueryError>) {
+        self.reply(answer, false).await;
+    }
+
+    /// For a reconciler that cannot reach the log. The asker looks for one that can.
+    pub async fn answer_in_doubt(self, answer: Result<Box<RawValue>, QueryError>) {
+        self.reply(answer, true).await;
+    }
+
+    async fn reply(self, answer: Result<Box<RawValue>, QueryError>, is_in_doubt: bool) {
         let Asker { client, inbox } = self.0;
         for (part, bytes) in parts::split(Envelope::encode(answer)) {
-            let _ = client.publish_with_headers(inbox.clone(), part.headers(), bytes).await;
+            let mut headers = part.headers();
+            if is_in_doubt {
+                headers.insert(DOUBT_HEADER, "1");
+            }
+            let _ = client.publish_with_headers(inbox.clone(), headers, bytes).await;
         }
     }
 }

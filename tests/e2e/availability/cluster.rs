@@ -7,7 +7,8 @@ use rustix::process::Signal;
 use super::{inspector::Inspector, namespaces::Machine};
 use crate::harness::{Fleet, NIXFLEET, Process, wait_for, wait_until};
 
-pub const SERVERS: usize = 3;
+pub const ROUTE_PORT: u16 = 6222;
+const SERVERS: usize = 3;
 const RECONCILERS: usize = 2;
 
 /// Servers and reconcilers have the numbers of their machines.
@@ -33,14 +34,14 @@ impl Cluster {
         let accounts = ["bus", "config", "release", "--reconciler", &key, "--out", "nixfleet.conf"];
         fleet.nixfleet(&accounts).ok();
         for (number, Machine { address, .. }) in machines.iter().enumerate() {
-            let routes = addresses(6222);
+            let routes = addresses(ROUTE_PORT);
             let config = format!(
                 "server_name: bus-{number}
                 listen: {address}:4222
                 jetstream {{ store_dir: store-{number}, sync_interval: always }}
                 cluster {{
                   name: nixfleet
-                  listen: {address}:6222
+                  listen: {address}:{ROUTE_PORT}
                   routes: [nats://{routes}]
                 }}
                 accounts {{
@@ -130,6 +131,12 @@ impl Cluster {
 pub fn leads(reconciler: &Process) -> bool {
     let log = reconciler.stderr();
     log.rfind("INFO leading") > log.rfind("INFO standing by")
+}
+
+/// By the last that its log says of it.
+pub fn hears_the_bus(reconciler: &Process) -> bool {
+    let log = reconciler.stderr();
+    log.rfind("listening to the bus") > log.rfind("until the bus is heard again")
 }
 
 pub fn kill(process: &mut Process) {

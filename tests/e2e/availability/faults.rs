@@ -19,9 +19,9 @@ use nixfleet_proto::{
 use rustix::process::Signal;
 
 use super::{
-    cluster::{Cluster, kill},
+    cluster::{Cluster, ROUTE_PORT, hears_the_bus, kill},
     inspector::Inspector,
-    namespaces::isolated,
+    namespaces::{Cut, isolated},
 };
 use crate::harness::{Fleet, wait_until};
 
@@ -35,9 +35,11 @@ enum Fault {
     /// The server that leads this stream.
     KillServer(&'static str),
     FreezeServer(&'static str),
-    /// From the other machines, while its clients still reach it.
+    /// From the other servers, while its clients still reach it.
     SplitOffServer(&'static str),
-    /// The leading reconciler's machine, with its server, from everything.
+    /// The leading reconciler's machine, with its server, from the other machines.
+    SplitOffLeader,
+    /// The same from everything.
     CutOffLeader,
     RestartEveryServer,
 }
@@ -51,19 +53,20 @@ fn rollouts_end_right_while_processes_are_killed_and_frozen() {
 
 #[test]
 fn rollouts_end_right_while_machines_are_partitioned() {
-    isolated(|| run(2, &[SplitOffServer("log"), CutOffLeader], 2));
+    isolated(|| run(2, &[SplitOffServer("log"), SplitOffLeader], 2));
 }
 
 #[test]
 #[ignore = "long: run `make test-faults`"]
 fn rollouts_end_right_through_many_faults() {
     let number = |name| env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
-    let mut faults = vec![KillLeader, FreezeLeader, CutOffLeader, RestartEveryServer];
+    let mut faults =
+        vec![KillLeader, FreezeLeader, SplitOffLeader, CutOffLeader, RestartEveryServer];
     for stream in ["log", "reports", "intents"] {
         faults.extend([KillServer(stream), FreezeServer(stream), SplitOffServer(stream)]);
     }
     let seed = number("SEED").unwrap_or_else(|| fastrand::u64(..1_000_000));
-    isolated(|| run(seed, &faults, number("ROUNDS").unwrap_or(39) as usize));
+    isolated(|| run(seed, &faults, number("ROUNDS").unwrap_or(42) as usize));
 }
 
 /// One rollout and one fault in each round. Each fault comes once before any comes again. From
@@ -140,19 +143,33 @@ fn play(cluster: &mut Cluster, version: &str, fault: Fault, is_brief: bool, rand
         FreezeLeader => reconcilers[target].signal(Signal::STOP),
         KillServer(_) => kill(&mut servers[target]),
         FreezeServer(_) => servers[target].signal(Signal::STOP),
-        SplitOffServer(_) => machines[target].cut_off(fleet, true),
-        CutOffLeader => machines[target].cut_off(fleet, false),
+        SplitOffServer(_) => machines[target].cut_off(fleet, Cut::Port(ROUTE_PORT)),
+        SplitOffLeader => machines[target].cut_off(fleet, Cut::OtherMachines),
+        CutOffLeader => machines[target].cut_off(fleet, Cut::Everything),
         RestartEveryServer => servers.iter_mut().for_each(kill),
     }
     match fault {
         _ if is_brief => thread::sleep(Duration::from_millis(random.u64(..12_000))),
         RestartEveryServer => {}
+        SplitOffServer(_) => {
+            fleet.wait(version).ok();
+            wait_until("every reconciler to leave it", || reconcilers.iter().all(hears_the_bus));
+        }
+        SplitOffLeader => {
+            fleet.wait(version).ok();
+            // It still answers on its own server, from what it last knew.
+            wait_until("it to miss the bus", || !hears_the_bus(&reconcilers[target]));
+            for _ in 0..8 {
+                let shown = fleet.query(&["rollout", "show", &format!("stable@{version}")]);
+                assert_eq!(shown["state"], "Terminal");
+            }
+        }
         _ => drop(fleet.wait(version).ok()),
     }
     match fault {
         FreezeLeader => reconcilers[target].signal(Signal::CONT),
         FreezeServer(_) => servers[target].signal(Signal::CONT),
-        SplitOffServer(_) | CutOffLeader => machines[target].reconnect(fleet),
+        SplitOffServer(_) | SplitOffLeader | CutOffLeader => machines[target].reconnect(fleet),
         KillLeader | KillServer(_) | RestartEveryServer => {}
     }
     cluster.restart_the_dead();

@@ -42,6 +42,14 @@ pub fn assert_isolated() {
     assert!(env::var_os(INSIDE).is_some(), "only a test within `isolated` may do this");
 }
 
+/// What a machine is cut off from.
+pub enum Cut {
+    Port(u16),
+    /// The test, its agents and its commands still reach it.
+    OtherMachines,
+    Everything,
+}
+
 /// A network namespace with one address, on a bridge that it shares with the test.
 pub struct Machine {
     pub address: String,
@@ -92,14 +100,18 @@ impl Machine {
         command
     }
 
-    /// Silently drops every packet to and from the other machines, and the test's too unless
-    /// `keeps_clients`.
-    pub fn cut_off(&self, sandbox: &Sandbox, keeps_clients: bool) {
-        let outside = if keeps_clients { Self::OUTSIDE } else { &self.address };
+    /// Drops packets in both directions, without a word to their senders.
+    pub fn cut_off(&self, sandbox: &Sandbox, cut: Cut) {
+        let outside = Self::OUTSIDE;
+        let drops = match cut {
+            Cut::Port(port) => format!("tcp sport {port} drop; tcp dport {port} drop;"),
+            Cut::OtherMachines => format!("ip saddr != {outside} ip daddr != {outside} drop;"),
+            Cut::Everything => "drop;".to_owned(),
+        };
         let rules = format!(
             "table ip fault {{
-              chain in {{ type filter hook input priority 0; iifname eth0 ip saddr != {outside} drop; }}
-              chain out {{ type filter hook output priority 0; oifname eth0 ip daddr != {outside} drop; }}
+              chain in {{ type filter hook input priority 0; iifname lo accept; {drops} }}
+              chain out {{ type filter hook output priority 0; oifname lo accept; {drops} }}
             }}\n"
         );
         let rules = sandbox.write("fault.nft", rules);

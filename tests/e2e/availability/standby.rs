@@ -14,7 +14,7 @@ use super::{
     activations,
     cluster::{Cluster, kill, leads},
     events,
-    namespaces::isolated,
+    namespaces::{Cut, isolated},
     roll_out,
 };
 use crate::harness::{Fleet, wait_until};
@@ -120,7 +120,7 @@ fn take_over(cluster: &mut Cluster, fault: &str) -> Duration {
     match fault {
         "killed" => kill(&mut cluster.reconcilers[old]),
         "frozen" => cluster.reconcilers[old].signal(Signal::STOP),
-        _ => cluster.machines[old].cut_off(&cluster.fleet, false),
+        _ => cluster.machines[old].cut_off(&cluster.fleet, Cut::Everything),
     }
     let standby = &cluster.reconcilers[1 - old];
     let takeovers = || standby.stderr().matches(" takes over").count();
