@@ -1,6 +1,7 @@
 // The frame around the pages, and the loop that keeps one of them current.
 //
 // A page is `open(name)`, which gives `{ title, load(filter, sequence), view(filter, status) }`.
+// While its `isRestless()` holds, it is also loaded each second.
 
 import { here, to } from './address.js';
 import { draw, h, redraw } from './dom.js';
@@ -10,6 +11,7 @@ import { host } from './pages/host.js';
 import { hosts } from './pages/hosts.js';
 import { rollout } from './pages/rollout.js';
 import { rollouts } from './pages/rollouts.js';
+import { run, runs } from './pages/runs.js';
 import { icon } from './parts/states.js';
 import { search } from './parts/search.js';
 import { follow, get } from './server.js';
@@ -20,6 +22,7 @@ const SECTIONS = [
   { path: '', label: 'Overview', key: 'o', all: overview },
   { path: 'rollouts', label: 'Rollouts', key: 'r', all: rollouts, one: rollout },
   { path: 'hosts', label: 'Hosts', key: 'h', all: hosts, one: host },
+  { path: 'runs', label: 'Runs', key: 'u', all: runs, one: run },
   { path: 'alerts', label: 'Alerts', key: 'a', all: alerts },
   { path: 'events', label: 'Events', key: 'e', all: activity },
 ];
@@ -144,7 +147,11 @@ addEventListener('redraw', render);
 addEventListener('resize', render);
 navigate();
 // Ages and clocks move on between changes.
-setInterval(() => document.hidden || isLost || render(), 1000);
+setInterval(() => {
+  if (document.hidden || isLost) return;
+  render();
+  if (current.page?.isRestless?.()) refresh(current);
+}, 1000);
 follow(
   (heard) => {
     [pulse, heardAt, isLost] = [heard, heard.now, false];

@@ -10,7 +10,7 @@ const FILES: &[(&str, &str)] = &files! {
     "index.html" "icon.svg" "base.css" "parts.css"
     "address.js" "app.js" "dom.js" "server.js" "words.js"
     "pages/activity.js" "pages/host.js" "pages/hosts.js" "pages/overview.js"
-    "pages/rollout.js" "pages/rollouts.js"
+    "pages/rollout.js" "pages/rollouts.js" "pages/runs.js"
     "parts/events.js" "parts/grid.js" "parts/search.js" "parts/states.js"
     "parts/timeline.js" "parts/widgets.js"
 };

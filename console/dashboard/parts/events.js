@@ -7,7 +7,7 @@ import { count, short } from '../words.js';
 import { badge, icon } from './states.js';
 import { at, empty, hostLink, listFilter, rolloutLink, table } from './widgets.js';
 
-const KINDS = ['rollout', 'wave', 'host', 'wait', 'download', 'command', 'alert', 'release', 'presence', 'access', 'rejection'];
+const KINDS = ['rollout', 'wave', 'host', 'wait', 'download', 'command', 'run', 'alert', 'release', 'presence', 'access', 'rejection'];
 /** The kinds that tell the story of a fleet without naming each host. */
 export const MILESTONES = 'rollout,wave,command,alert,release,rejection';
 const PAGE = 50;

@@ -5,11 +5,11 @@ import { number, sum } from '../words.js';
 
 /** A look names both a symbol and a colour. */
 const LOOKS = {
-  Converged: 'good', Terminal: 'good',
+  Converged: 'good', Terminal: 'good', Succeeded: 'good', Completed: 'good',
   Soaking: 'soak', Converging: 'soak',
-  Activating: 'move', Active: 'move', Opening: 'move',
-  Deferred: 'pause', Halted: 'pause',
-  Failed: 'bad',
+  Activating: 'move', Active: 'move', Opening: 'move', Running: 'move', Assigned: 'move',
+  Deferred: 'pause', Halted: 'pause', 'Timed out': 'pause',
+  Failed: 'bad', Lost: 'bad', Refused: 'bad',
   Reverted: 'back', 'Rolling back': 'back',
   Skipped: 'skip', Cancelled: 'skip', Superseded: 'skip', Pruned: 'skip',
 };
@@ -17,6 +17,8 @@ const WORDS = { Terminal: 'Succeeded' };
 
 /** In the order of a progress bar. */
 export const HOST_STATES = ['Converged', 'Soaking', 'Activating', 'Deferred', 'Failed', 'Reverted', 'Skipped', 'Pending'];
+
+const ORDER = ['Succeeded', 'Running', ...HOST_STATES];
 
 export const lookOf = (state) => LOOKS[state] ?? 'wait';
 export const icon = (look) => h('svg.icon', { 'aria-hidden': 'true' }, h('use', { href: `#${look}` }));
@@ -39,7 +41,7 @@ export function tally(waves) {
 
 export const total = (counts) => sum(Object.values(counts));
 export const present = (counts) =>
-  [...new Set([...HOST_STATES, ...Object.keys(counts)])].filter((state) => counts[state]);
+  [...new Set([...ORDER, ...Object.keys(counts)])].filter((state) => counts[state]);
 
 export function bar(counts) {
   const label = present(counts).map((state) => `${number(counts[state])} ${state}`).join(', ') || 'no hosts';

@@ -73,8 +73,8 @@ export const listFilter = (name, filter, label, options, paging = 'from') =>
 export const startOf = (filter, length = Infinity, size = 1) =>
   Math.max(0, Math.min(Math.floor(Number(filter.from)) || 0, Math.floor((length - 1) / size) * size));
 
-export function pager(start, size, length) {
-  const step = (text, from, isThere) => (isThere ? h('a.button', { key: text, href: refined({ from: from || null }) }, text) : h('span.button.dim', text));
+export function pager(start, size, length, paging = 'from') {
+  const step = (text, from, isThere) => (isThere ? h('a.button', { key: text, href: refined({ [paging]: from || null }) }, text) : h('span.button.dim', text));
   return (length > size || start > 0) && h('div.pager',
     h('span.dim', `${number(Math.min(length, start + 1))}–${number(Math.min(length, start + size))} of ${number(length)}`),
     step('Previous', Math.max(0, start - size), start > 0), step('Next', start + size, start + size < length));

@@ -6,12 +6,14 @@ mod hosts;
 mod openapi;
 mod reply;
 mod rollouts;
+mod runs;
 
 use std::sync::Arc;
 
 use axum::{Router, extract::State, routing::get};
 use nixfleet_planner::View;
 use nixfleet_proto::{
+    runs::view::{RunDetail, RunSummary},
     time::Timestamp,
     view::{
         AlertView, Event, HostDetail, HostSummary, Query, QueryError, Resolved, RolloutDetail,
@@ -72,6 +74,15 @@ fn table() -> Vec<Route> {
         Route::new("/v1/rollouts/{id}/timeline", "timeline", get(events::timeline))
             .json::<events::Timeline>("When each host of the latest attempt changed its state")
             .query::<events::Since>(),
+        Route::new("/v1/runs", "listRuns", get(runs::runs))
+            .json::<Vec<RunSummary>>("The runs, oldest first"),
+        Route::new("/v1/jobs", "listJobs", get(runs::jobs))
+            .json::<Vec<RunSummary>>("The jobs, oldest first"),
+        Route::new("/v1/runs/{run}", "showRun", get(runs::show))
+            .json::<RunDetail>("A run or a job, with each host's result and output"),
+        Route::new("/v1/runs/{run}/grid", "runGrid", get(runs::grid))
+            .json::<runs::Grid>("A page of its hosts, with the last lines of their output")
+            .query::<runs::Filter>(),
         Route::new("/v1/events", "listEvents", get(events::of_fleet))
             .json::<Vec<Event>>("A page of the events of the whole fleet")
             .query::<events::Filter>()

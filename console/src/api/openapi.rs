@@ -46,9 +46,10 @@ impl Route {
 
     fn parameters(&self, schemas: &mut SchemaGenerator) -> Vec<Value> {
         let variable = self.path.split(['{', '}']).nth(1).map(|name| {
-            let meaning = match self.path.starts_with("/v1/rollouts/") {
-                true => "`channel@ref`, a unique prefix of that, or a channel for its latest",
-                false => "Which one",
+            let meaning = match name {
+                "id" => "`channel@ref`, a unique prefix of that, or a channel for its latest",
+                "run" => "The ID of a run or a job, or a unique prefix of that",
+                _ => "The host's name",
             };
             let schema = json!({ "type": "string", "minLength": 1 });
             json!({ "name": name, "in": "path", "required": true, "description": meaning, "schema": schema })

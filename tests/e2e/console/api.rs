@@ -69,8 +69,10 @@ fn the_api_answers_as_the_commands_do_and_as_its_document_says() {
         assert!(document.pointer(pointer).is_some(), "{pointer}");
     }
     let paths = document["paths"].as_object().unwrap();
-    assert!(paths.len() >= 16);
-    for (path, item) in paths.iter().filter(|(path, _)| *path != "/v1/changes") {
+    assert!(paths.len() >= 20);
+    for (path, item) in
+        paths.iter().filter(|(path, _)| *path != "/v1/changes" && !path.contains("{run}"))
+    {
         let answer = site.get(&path.replace("{name}", "web.1").replace("{id}", "stable"));
         let media_type = answer.header("content-type").unwrap().split(';').next().unwrap();
         let described = item["get"]["responses"]["200"]["content"].get(media_type);

@@ -6,6 +6,7 @@ mod browser;
 mod dashboard;
 mod metrics;
 mod notifications;
+mod runs;
 mod web;
 
 pub use self::web::Site;
