@@ -158,6 +158,7 @@ impl Fleet {
             "controls": { "safe": {
                 "type": "static", "frameworks": ["f"], "required": true, "fact": "safe", "equals": true,
             } },
+            "actions": { "work": { "command": ["w"] }, "look": { "command": ["l"], "mutating": false } },
             "edges": edges.collect::<Value>(),
             "channelEdges": channel_edges.collect::<Value>(),
             "disruptionBudgets": self.budgets,

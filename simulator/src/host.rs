@@ -6,11 +6,16 @@ use std::{
 };
 
 use nixfleet_agent_machine::{self as agent, Effect, Input, JobId, Machine, Outcome};
-use nixfleet_proto::{Closure, FleetName, HostName, report::Report};
+use nixfleet_proto::{
+    Closure, FleetName, HostName,
+    report::Report,
+    runs::{Ending, Profile},
+};
 
 use crate::{
     fleet::host_name,
     operator::trust,
+    tasks::Work,
     world::{Event, HostEvent, SECOND, World, instant},
 };
 
@@ -29,6 +34,7 @@ pub struct Host {
     pub clock_ahead: i64,
     /// Each job of this boot, with its outcome once it has one.
     pub jobs: BTreeMap<JobId, Option<Outcome>>,
+    pub work: Work,
 
     pub agent: Option<Machine>,
     /// Counts the agent's starts.
@@ -58,6 +64,7 @@ impl Host {
             cut_off: false,
             clock_ahead: 0,
             jobs: BTreeMap::new(),
+            work: Work::default(),
             agent: None,
             process: 0,
             disk: agent::State::default(),
@@ -95,6 +102,7 @@ impl World {
                 self.heartbeat(index);
                 self.later(index, 30 * SECOND, HostEvent::Heartbeat);
             }
+            HostEvent::TaskEnds(id, ending) => self.end_task(index, id, ending),
             HostEvent::Connect => self.connect(index),
             HostEvent::Flush => self.flush(index),
             HostEvent::AgentStarts => self.start_agent(index),
@@ -135,7 +143,8 @@ impl World {
         let host = &mut self.hosts[index];
         if host.powered && host.agent.is_none() {
             let (name, state) = (host.name.clone(), host.disk.clone());
-            host.agent = Some(Machine::new(FleetName::default(), name, trust(), state));
+            let agent = host.agent.insert(Machine::new(FleetName::default(), name, trust(), state));
+            agent.set_profile(Profile { max_jobs: 1 + index as u32 % 2, ..Profile::default() });
             self.give(index, Input::Wake);
             self.reconnect(index);
         }
@@ -145,6 +154,7 @@ impl World {
         let host = &mut self.hosts[index];
         (host.agent, host.wake_at, host.connected) = (None, None, false);
         host.process += 1;
+        host.work.programs.clear();
     }
 
     pub fn crash_agent(&mut self, index: usize, span: i64) {
@@ -209,7 +219,9 @@ impl World {
                 self.hosts[index].outbox.push_back(*report);
                 self.flush_soon(index, 5);
             }
-            Effect::Keep(_) | Effect::Launch(_) | Effect::StopTask(_) => {}
+            Effect::Launch(launch) => self.launch(index, *launch),
+            Effect::StopTask(id) => self.end_later(index, 2 * SECOND, id, Ending::Stopped),
+            Effect::Keep(_) => {}
         }
     }
 }

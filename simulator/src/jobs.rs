@@ -47,6 +47,9 @@ impl World {
         if job.task == Task::Switch && !job.restores {
             self.checker.host_switches(&host.name, host.disk.work(host.uptime(self.now)));
         }
+        if job.task == Task::Switch {
+            self.note_switch(index, job.id);
+        }
         self.say(format_args!("h{index} starts to {:?} {}", job.task, job.closure));
         let longest =
             if matches!(job.task, Task::Fetch | Task::Switch) { 15 * SECOND } else { SECOND };

@@ -14,6 +14,7 @@ mod host;
 mod jobs;
 mod network;
 mod operator;
+mod tasks;
 mod world;
 
 use std::{

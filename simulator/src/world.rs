@@ -4,7 +4,10 @@ use std::{collections::BTreeMap, fmt::Display};
 
 use jiff::{SignedDuration, Timestamp};
 use nixfleet_agent_machine::{Input, Job};
-use nixfleet_proto::intent::Intent;
+use nixfleet_proto::{
+    intent::Intent,
+    runs::{Ending, TaskId},
+};
 
 use crate::{
     Tally, check::Checker, control::Control, dice::Dice, fleet::Fleet, host::Host, network::Bus,
@@ -16,6 +19,7 @@ pub const SECOND: i64 = 1000;
 pub const MINUTE: i64 = 60 * SECOND;
 
 pub struct World {
+    seed: u64,
     pub now: i64,
     pub dice: Dice,
     /// Whether messages get lost and things break by chance.
@@ -33,6 +37,8 @@ pub struct World {
 
 pub enum Event {
     Fault,
+    /// An operator asks for a run or for jobs.
+    Request,
     Tick,
     /// A tick that no deadline or message asked for.
     IdleTick,
@@ -52,6 +58,7 @@ pub enum HostEvent {
     Intent(Box<Intent>),
     /// On the boot of this number.
     JobEnds(u64, Job),
+    TaskEnds(TaskId, Ending),
     AgentStarts,
     Boots,
     PowersOff,
@@ -74,6 +81,7 @@ impl World {
         let mut dice = Dice::new(seed);
         let fleet = Fleet::new(&mut dice);
         Self {
+            seed,
             now: 0,
             stormy: true,
             hosts: (0..fleet.hosts.len()).map(Host::new).collect(),
@@ -102,10 +110,12 @@ impl World {
             let at = self.dice.between(0..=storm);
             self.schedule(at, Event::IdleTick);
         }
+        self.schedule_requests(self.seed, storm);
         self.run_for(storm);
 
         self.say("--- the faults end");
         self.calm();
+        self.run_until("every run and job ends", |world| world.unfinished_task());
         self.run_until("every rollout ends, or waits for a named cause", Self::unrest);
 
         self.say("--- a good release is pushed");
@@ -143,6 +153,7 @@ impl World {
             assert!(count < 200_000, "something never rests");
             match event {
                 Event::Fault => self.strike(),
+                Event::Request => self.request_at_random(),
                 Event::Tick => self.tick_if_due(),
                 Event::IdleTick => self.check_idle(),
                 Event::Resign => self.resign(),

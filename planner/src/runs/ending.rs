@@ -1,6 +1,9 @@
 //! Stops runs and jobs, says how they ended, and forgets the oldest.
 
-use std::{cmp::Reverse, collections::BTreeMap};
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+};
 
 use nixfleet_proto::{
     SshKey,
@@ -104,12 +107,13 @@ pub fn close(tick: &mut Tick, id: RunId) {
 pub fn forget_surplus(tick: &mut Tick) {
     let mut ended: Vec<_> = tick.runs.ended.values().collect();
     ended.sort_by_key(|run| Reverse((run.end.map(|(_, at)| at), run.number)));
-    let (mut bytes, mut ids, mut rosters) = (0, Vec::new(), BTreeMap::new());
+    let (mut bytes, mut ids, mut rosters) = (0, Vec::new(), BTreeSet::new());
     for (newer, run) in ended.into_iter().enumerate() {
         let hosts = run.request().hosts;
-        let is_first = run.is_job() && rosters.insert(hosts.root, ()).is_none();
+        let is_first = run.is_job() && rosters.insert(hosts.root);
         let names = if is_first { hosts.count as usize } else { 0 };
-        bytes += run.printed + (run.rows.len() + names) * ROW_BYTES;
+        let args: usize = run.request().args.values().map(String::len).sum();
+        bytes += run.printed + args + (run.rows.len() + names) * ROW_BYTES;
         ids.extend((newer >= KEPT_RUNS || (newer > 0 && bytes > KEPT_BYTES)).then_some(run.id));
     }
     if !ids.is_empty() {

@@ -1,10 +1,11 @@
 //! Whether a host may be given a task. Assigning, previews and the reasons in views all ask here.
 
-use std::collections::BTreeSet;
+use std::{cell::OnceCell, collections::BTreeSet};
 
 use nixfleet_proto::{
-    HostName, Text,
+    ChannelName, HostName, Text,
     log::{BudgetUse, Hindrance, Presence, Wait},
+    plan::Release,
     runs::{ActionName, Profile, RunId, Target},
     time::Timestamp,
 };
@@ -47,6 +48,7 @@ impl Errand<'_> {
 pub struct Gate {
     now: Timestamp,
     ledger: Option<Ledger>,
+    unsealed: OnceCell<BTreeSet<ChannelName>>,
     wanted: Wanted,
     has_asked_rollouts: bool,
 }
@@ -60,7 +62,13 @@ struct Wanted {
 
 impl Gate {
     pub fn new(now: Timestamp) -> Self {
-        Self { now, ledger: None, wanted: Wanted::default(), has_asked_rollouts: false }
+        Self {
+            now,
+            ledger: None,
+            unsealed: OnceCell::new(),
+            wanted: Wanted::default(),
+            has_asked_rollouts: false,
+        }
     }
 
     /// The host, if it can be given the task now.
@@ -113,7 +121,7 @@ impl Gate {
             Some(station) if station.draining && !host.in_flight => Hindrance::Draining,
             _ if matches!(host.presence, Some(Presence::Skewed { .. })) => Hindrance::ClockSkew,
             _ if part.is_none_or(|part| part.fresh_until <= self.now) => Hindrance::Stale,
-            _ if part.is_some_and(|part| part.plan.violations.iter().any(|it| it.blocking)) => {
+            _ if self.unsealed.get_or_init(|| unsealed(release)).contains(&listed.channel) => {
                 Hindrance::Unsealed
             }
             _ if is_mutating && host.is_held_by_owner() => Hindrance::HeldByOwner,
@@ -183,6 +191,13 @@ impl Gate {
     fn ledger(&mut self, state: &State) -> &mut Ledger {
         self.ledger.get_or_insert_with(|| Ledger::for_tasks(state))
     }
+}
+
+/// The channels that a static control blocks. They have no seal, and so their hosts no proof.
+fn unsealed(release: &Release) -> BTreeSet<ChannelName> {
+    let channels = release.channels.iter();
+    let blocked = channels.filter(|(_, part)| part.plan.violations.iter().any(|it| it.blocking));
+    blocked.map(|(name, _)| name.clone()).collect()
 }
 
 fn max_jobs(state: &State, id: HostId) -> usize {

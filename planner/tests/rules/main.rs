@@ -11,7 +11,9 @@ mod reasons;
 mod releases;
 mod retention;
 mod rollback;
+mod runs;
 mod story;
+mod tasks;
 mod waves;
 
 use nixfleet_proto::{

@@ -1,6 +1,6 @@
 //! What tasks have printed so far. It is only in memory: the log holds the end of it, in each result.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use nixfleet_planner::RunsView;
 use nixfleet_proto::{
@@ -33,7 +33,7 @@ pub(crate) struct LiveOutput {
 #[derive(Default)]
 struct Heard {
     /// Oldest first.
-    chunks: std::collections::VecDeque<(u64, Stream, Piece)>,
+    chunks: VecDeque<(u64, Stream, Piece)>,
     bytes: usize,
 }
 

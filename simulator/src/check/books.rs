@@ -22,6 +22,7 @@ pub struct Books {
     pub rollouts: Vec<Rollout>,
     pub hosts: BTreeMap<HostName, Host>,
     pub waived: BTreeSet<RolloutId>,
+    pub tasks: super::tasks::Tasks,
 }
 
 pub struct Rollout {

@@ -117,7 +117,9 @@ fn has_room(books: &Books, rollout: &Rollout, name: &HostName) -> bool {
         };
         let is_well = *books.hosts[name].health() == Health::Passing && !books.has_failed(name);
         let counts = |other: &HostName| {
-            books.has_slot(other) || (budget.count_unhealthy && is_well && is_down(other))
+            books.has_slot(other)
+                || books.is_tasked(other)
+                || (budget.count_unhealthy && is_well && is_down(other))
         };
         let used = members.iter().filter(|other| counts(other)).count() as u32;
         !members.contains(name) || used < budget.cap()

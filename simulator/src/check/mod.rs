@@ -8,6 +8,7 @@ mod channels;
 mod dispatch;
 mod planner;
 mod rest;
+mod tasks;
 mod waves;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -84,6 +85,7 @@ impl Checker {
                 }
                 _ => {}
             }
+            self.books.task_decision(decision);
             self.books.decision(decision, releases);
         }
         channels::check_one_live(&self.books);

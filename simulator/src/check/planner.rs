@@ -17,6 +17,10 @@ impl World {
             match decision {
                 Decision::Dispatch(_) => self.count("dispatches"),
                 Decision::State { to, .. } => self.count(&format!("rollouts {to}")),
+                Decision::Run(change) => {
+                    let told = format!("{change:?}");
+                    self.count(&format!("runs {}", told.split(' ').next().unwrap_or_default()));
+                }
                 Decision::Raise { alert, .. } => self.count(&format!("alerts {}", alert.kind())),
                 Decision::Move(change) if change.cause == Cause::Outage => {
                     self.count("outages excused")

@@ -1,0 +1,178 @@
+//! Runs and jobs.
+
+use nixfleet_planner::Sentry;
+use nixfleet_proto::{
+    command::Action,
+    intent::Epoch,
+    log::Fact,
+    runs::{Demurral, Ending, Output, Piece, TaskResult, view::RunState as S},
+};
+
+use crate::{story::name, tasks::OK, *};
+
+const PARALLEL: &str = "run work all parallel continue";
+const JOB: &str = "job work all normal 0";
+
+#[test]
+fn a_mutating_run_keeps_to_the_budgets_of_a_fleet_at_rest() {
+    let mut story = Story::stationed(Fleet::of("a b c").budget("maxInFlight = 2"), 1);
+    let (work, look) = (story.ask(PARALLEL), story.ask("run look all parallel continue"));
+    assert_eq!(story.grid(work), "a:assigned b:assigned c:waiting");
+    assert_eq!(story.grid(look), "a:assigned b:assigned c:assigned");
+    assert_eq!(story.view().status().budgets[0].used, 2);
+    assert_eq!(story.end("b", work, OK).grid(work), "a:assigned b:ok c:assigned");
+}
+
+#[test]
+fn a_rollback_waits_for_a_task_and_does_not_end_without_its_host() {
+    let mut story = Story::stationed(Fleet::of("a"), 1);
+    story.push("v2").finish();
+    let job = story.ask(JOB);
+    story.run("rollback stable");
+    assert_eq!((story.revert_to("a"), story.rollout("stable")), (None, R::Converging));
+    assert_eq!(story.why("a").command.unwrap().as_str(), format!("nixfleet job cancel {job}"));
+    assert_eq!(story.end("a", job, OK).revert_to("a").unwrap(), "v1");
+}
+
+#[test]
+fn jobs_that_overlap_on_a_host_make_way_for_a_rollout() {
+    let mut story = Story::stationed(Fleet::of("a"), 2);
+    let jobs = [(); 3].map(|()| story.ask(JOB));
+    assert_eq!(story.push("v2").code("a"), Code::Run);
+    assert_eq!(story.end("a", jobs[0], OK).state_of(jobs[2]), S::Queued);
+    assert_eq!(story.end("a", jobs[1], OK).flying(), "a");
+    assert_eq!(story.state_of(jobs[2]), S::Queued);
+    assert_eq!(story.finish().state_of(jobs[2]), S::Assigned);
+}
+
+#[test]
+fn a_host_that_goes_silent_keeps_its_slot_until_it_reports_or_is_skipped() {
+    let mut story = Story::stationed(Fleet::of("a b c").budget("maxInFlight = 1"), 1);
+    let run = story.ask(PARALLEL);
+    assert_eq!(story.tell("a", run, None).offline("a").grid(run), "a:lost b:waiting c:waiting");
+    assert_eq!(story.online("a").end("a", run, OK).grid(run), "a:ok b:assigned c:waiting");
+    story.tell("b", run, None).offline("b").run("skip b");
+    assert_eq!(story.grid(run), "a:ok b:lost c:assigned");
+    // It is back, and still at it: that counts again.
+    story.end("c", run, OK).online("b").report("b", |_| {});
+    let job = story.ask(JOB);
+    assert_eq!((story.state_of(run), story.state_of(job)), (S::Failed, S::Queued));
+}
+
+#[test]
+fn a_late_result_corrects_a_lost_job_and_a_retry_stops_the_lost_attempt() {
+    let mut story = Story::stationed(Fleet::of("a b"), 1);
+    let once = story.ask(JOB);
+    assert_eq!(story.offline("a").state_of(once), S::Lost);
+    assert_eq!((story.wishes("a"), story.wishes("b")), ("keep".into(), String::new()));
+    assert_eq!(story.online("a").end("a", once, OK).state_of(once), S::Completed);
+
+    let twice = story.ask("job work all normal 1");
+    assert_eq!(story.offline("a").grid(twice), "a:lost b:assigned");
+    assert_eq!((story.wishes("a"), story.wishes("b")), ("stop".into(), "start".into()));
+    assert_eq!(story.end("b", twice, Ending::Exited(1)).state_of(twice), S::Failed);
+}
+
+#[test]
+fn a_job_goes_to_the_least_loaded_host_and_one_that_is_put_off_costs_no_retry() {
+    let mut story = Story::stationed(Fleet::of("a b"), 2);
+    let jobs = [(); 3].map(|()| story.ask(JOB));
+    assert_eq!(jobs.map(|job| story.grid(job)), ["a:assigned", "b:assigned", "a:assigned"]);
+    story.end("a", jobs[2], Ending::Declined(Demurral::Late));
+    assert_eq!(story.grid(jobs[2]), "b:assigned");
+    let fourth = story.ask(JOB);
+    assert_eq!(story.state_of(fourth), S::Queued);
+    assert_eq!(story.wait(5).grid(fourth), "a:assigned");
+}
+
+#[test]
+fn an_agent_that_has_lost_its_state_is_not_given_its_task_again() {
+    let mut story = Story::stationed(Fleet::of("a"), 1);
+    let (job, now) = (story.ask(JOB), story.now);
+    assert_eq!(story.station("a", |station| station.born = now).state_of(job), S::Lost);
+    assert_eq!(story.wishes("a"), "");
+}
+
+#[test]
+fn a_deadline_ends_a_run_even_if_its_hosts_never_answer() {
+    let mut story = Story::stationed(Fleet::of("a b c"), 1);
+    let run = story.ask("run work all rolling=2 continue");
+    let queued = story.ask("job work host:a normal 3");
+    assert_eq!(story.wait(600).wishes("a"), "stop");
+    assert!(story.detail(queued).summary.timed_out && story.state_of(queued) == S::Failed);
+    assert_eq!(story.end("a", run, Ending::Stopped).wait(30).grid(run), "a:timedOut b:lost");
+    assert_eq!(story.state_of(run), S::Failed);
+}
+
+#[test]
+fn held_hosts_are_not_changed_unless_an_operator_names_one() {
+    let mut story = Story::stationed(Fleet::of("a b c"), 1);
+    story.run("hold a").report("b", |report| report.held = true);
+    let runs = [PARALLEL, "run look all parallel continue", "run work host:a parallel continue"];
+    let grids = runs.map(|words| story.ask(words)).map(|run| story.grid(run));
+    assert_eq!(grids, ["c:assigned", "a:assigned b:assigned c:assigned", "a:assigned"]);
+    let (_, answer) = story.order(story.request("run work host:b parallel continue"));
+    assert!(!answer.done && answer.message.as_str().contains("held by its owner"));
+}
+
+#[test]
+fn a_request_for_other_hosts_than_its_target_now_means_is_refused() {
+    let mut story = Story::stationed(Fleet::of("a"), 1);
+    let request = story.request(PARALLEL);
+    story.fleet.channels.get_mut("stable").unwrap()[0].push("b".into());
+    let (_, answer) = story.push("v2").finish().order(request);
+    assert!(!answer.done && answer.message.as_str().contains("have just changed"));
+    assert_eq!((story.log.last().unwrap().decisions.len(), story.wishes("a")), (1, String::new()));
+}
+
+#[test]
+fn nothing_starts_after_a_restore_as_it_may_have_run() {
+    let mut story = Story::stationed(Fleet::of("a"), 1);
+    let (first, second) = (story.ask(JOB), story.ask("job work all normal 3"));
+    let planned = {
+        let facts = [Fact::Restored { epoch: Epoch(2), witness: None }];
+        nixfleet_planner::plan(&story.state, &facts, &story.releases, story.now).unwrap()
+    };
+    let said = format!("{:?}", planned.decisions);
+    assert!(said.contains(&format!("Close {{ id: {second}, state: Lost }}")), "{said}");
+    assert!(
+        said.contains(&format!("Stop {{ id: {first}, why: Restored, kills: false }}")),
+        "{said}"
+    );
+}
+
+#[test]
+fn the_state_keeps_a_thousand_ended_jobs_and_bounded_output_through_a_snapshot() {
+    let mut story = Story::stationed(Fleet::of("a"), 1);
+    let first = story.ask(JOB);
+    let stdout = Piece { offset: 0, text: "x".repeat(60_000).into() };
+    let output = Output { stdout, ..Output::default() };
+    story.tell("a", first, Some(TaskResult { ending: OK, output }));
+    assert_eq!(story.detail(first).hosts[0].stdout.len(), Output::MAX_BYTES);
+    story.ask("run work host:a parallel continue");
+    story.state.check_snapshot().unwrap();
+    for _ in 0..1000 {
+        let job = story.ask(JOB);
+        story.order(Action::CancelJob(job));
+    }
+    assert_eq!(story.runs().list(true).len(), 1000);
+    assert!(story.runs().detail(first, 0).is_err());
+}
+
+#[test]
+fn the_reports_that_jobs_ask_for_cost_a_host_none_of_its_allowance() {
+    let (mut story, mut sentry) = (Story::stationed(Fleet::of("a"), 1), Sentry::new(90));
+    let job = story.ask(JOB);
+    let before = story.state.clone();
+    let facts = story.end("a", job, OK).log.last().unwrap().facts.clone();
+    let mut passed = |state| {
+        let passes = |_: &usize| {
+            let is_allowed = sentry.allows(&name("a"), 0, story.now);
+            sentry.refund(state, &facts);
+            is_allowed
+        };
+        (0..2000).take_while(passes).count()
+    };
+    assert_eq!(passed(&before), 2000);
+    assert!(passed(&story.state) < 600, "a result that the log has is no news");
+}

@@ -1,0 +1,203 @@
+//! Runs and jobs keep to the budgets and to their terms, and nothing runs more often than was asked.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use nixfleet_proto::{
+    HostName,
+    command::Action,
+    log::{Decision, RunChange},
+    runs::{
+        Mode, Request, RunId, TaskId, Terms,
+        view::{RunState, TaskStatus},
+    },
+};
+
+use super::{Checker, books::Books};
+
+/// What the log says of tasks, and what the hosts have really done.
+#[derive(Default)]
+pub struct Tasks {
+    runs: BTreeMap<RunId, Run>,
+    /// Those that were assigned and are not over.
+    open: BTreeMap<(HostName, TaskId), Task>,
+    assigned: BTreeSet<(HostName, TaskId)>,
+    /// Those whose slot an operator or a release has taken away.
+    written_off: BTreeSet<(HostName, TaskId)>,
+    begun: BTreeSet<(HostName, TaskId)>,
+}
+
+struct Run {
+    request: Request,
+    /// How often it may begin: on each host for a run, and in all for a job.
+    tries: usize,
+    is_stopped: bool,
+}
+
+struct Task {
+    mutating: bool,
+    lost: bool,
+}
+
+impl Tasks {
+    fn of(&self, run: RunId) -> impl Iterator<Item = &Task> {
+        self.open.iter().filter(move |((_, id), _)| id.run == run).map(|(_, task)| task)
+    }
+
+    fn close(&mut self, task: TaskId, hosts: &[HostName]) {
+        for host in hosts {
+            assert!(
+                self.open.remove(&(host.clone(), task)).is_some(),
+                "{task:?} ends twice on {host}"
+            );
+        }
+    }
+}
+
+impl Books {
+    /// Whether a task has the host's slot.
+    pub fn is_tasked(&self, host: &HostName) -> bool {
+        let mut open = self.tasks.open.iter();
+        open.any(|((other, _), task)| other == host && task.mutating)
+            && self.in_force().hosts.contains_key(host)
+    }
+
+    /// Checks a decision, and then enters it.
+    pub fn task_decision(&mut self, decision: &Decision) {
+        match decision {
+            Decision::Run(change) => self.run_change(change),
+            Decision::GiveUp { host, .. } => {
+                let lost =
+                    self.tasks.open.extract_if(.., |(other, _), task| other == host && task.lost);
+                self.tasks.written_off.extend(lost.map(|(key, _)| key));
+            }
+            Decision::Dispatch(dispatch) => {
+                let host = &dispatch.host;
+                assert!(!self.is_tasked(host), "{host} is dispatched while a task changes it");
+            }
+            _ => {}
+        }
+    }
+
+    fn run_change(&mut self, change: &RunChange) {
+        let tasks = &mut self.tasks;
+        match change {
+            RunChange::Open { id, command, .. } => {
+                let Action::Run(request) = &command.action else { panic!("{id} has no request") };
+                let (request, tries) = (Request::clone(request), request.tries() as usize);
+                assert!(
+                    tasks.runs.insert(*id, Run { request, tries, is_stopped: false }).is_none()
+                );
+            }
+            RunChange::Reopen { id, .. } => {
+                let job = tasks.runs.get_mut(id).expect("it has opened");
+                (job.tries, job.is_stopped) = (job.tries + job.request.tries() as usize, false);
+            }
+            RunChange::Stop { id, .. } | RunChange::Close { id, .. } => {
+                tasks.runs.get_mut(id).expect("it has opened").is_stopped = true;
+                if let RunChange::Close { state, .. } = change {
+                    assert!(tasks.of(*id).all(|task| task.lost), "{id} ends while a host runs it");
+                    let has_run = tasks.begun.iter().any(|(_, task)| task.run == *id);
+                    assert!(
+                        has_run || *state != RunState::Completed,
+                        "{id} is Completed, and never ran"
+                    );
+                }
+            }
+            RunChange::Assign { task, hosts, mutating, .. } => {
+                hosts.iter().for_each(|host| self.assign(*task, host, *mutating));
+            }
+            RunChange::Lose { task, hosts, .. } => {
+                for host in hosts {
+                    tasks.open.get_mut(&(host.clone(), *task)).expect("it is assigned").lost = true;
+                }
+            }
+            RunChange::End { task, hosts, verdict } => {
+                tasks.close(*task, hosts);
+                for host in hosts {
+                    let (key, known) = ((host.clone(), *task), &self.hosts[host]);
+                    let is_listed =
+                        self.releases.last().is_some_and(|it| it.hosts.contains_key(host));
+                    if known.absent || !is_listed {
+                        tasks.written_off.insert(key);
+                    } else if matches!(verdict.status, TaskStatus::Ok | TaskStatus::Err) {
+                        assert!(
+                            tasks.begun.contains(&key),
+                            "{task:?} has a result, and never ran on {host}"
+                        );
+                    }
+                }
+            }
+            RunChange::Decline { task, hosts, .. } => {
+                tasks.close(*task, hosts);
+                let ran = hosts.iter().find(|host| tasks.begun.contains(&((*host).clone(), *task)));
+                assert!(ran.is_none(), "{task:?} is taken back from {ran:?}, where it began");
+            }
+            RunChange::Skip { .. } | RunChange::Begin { .. } | RunChange::Forget { .. } => {}
+        }
+    }
+
+    fn assign(&mut self, id: TaskId, host: &HostName, mutating: bool) {
+        let holds = |promise: &str, is_kept: bool| {
+            assert!(is_kept, "{host} is given {id:?}, but {promise}")
+        };
+        let (run, active) =
+            (&self.tasks.runs[&id.run], self.tasks.of(id.run).filter(|it| !it.lost).count());
+        holds("that has stopped", !run.is_stopped);
+        holds(
+            "the action is of the other kind",
+            mutating == (run.request.action.as_str() == "work"),
+        );
+        match run.request.terms {
+            Terms::Job(_) => {
+                holds("another attempt is under way", active == 0);
+                holds(
+                    "another host has that attempt",
+                    self.tasks.assigned.iter().all(|(_, it)| *it != id),
+                );
+            }
+            Terms::Run(terms) => {
+                let batch = match terms.mode {
+                    Mode::Parallel => None,
+                    Mode::Sequential => Some(1),
+                    Mode::Rolling(size) => Some(size.get()),
+                };
+                let mut limits = batch.into_iter().chain(terms.max_concurrency.map(Into::into));
+                holds("too many hosts run it", limits.all(|most| active < most as usize));
+            }
+        }
+        if mutating {
+            holds("a rollout has it in flight", !self.has_slot(host));
+            let budgets = self.in_force().channels.values().flat_map(|part| &part.plan.budgets);
+            for budget in
+                budgets.filter(|budget| budget.hosts.contains(host) && !self.is_tasked(host))
+            {
+                let used = budget.hosts.iter().filter(|it| self.has_slot(it) || self.is_tasked(it));
+                holds("a budget is full", used.count() < budget.cap() as usize);
+            }
+        }
+        self.tasks.assigned.insert((host.clone(), id));
+        self.tasks.open.insert((host.clone(), id), Task { mutating, lost: false });
+    }
+}
+
+impl Checker {
+    /// This holds even for a host that has lost its state, or whose clock is wrong.
+    pub fn host_begins(&mut self, host: &HostName, id: TaskId, mutating: bool) {
+        let (tasks, key) = (&mut self.books.tasks, (host.clone(), id));
+        let has_slot = tasks.open.get(&key).is_some_and(|task| task.mutating == mutating);
+        assert!(
+            has_slot || tasks.written_off.contains(&key),
+            "{host} begins {id:?}, which it does not have"
+        );
+        assert!(tasks.begun.insert(key), "{host} begins {id:?} twice");
+        let run = &tasks.runs[&id.run];
+        let counts = |(other, task): &&(HostName, TaskId)| {
+            task.run == id.run && (other == host || run.request.job().is_some())
+        };
+        assert!(
+            tasks.begun.iter().filter(counts).count() <= run.tries,
+            "{} begins too often",
+            id.run
+        );
+    }
+}
