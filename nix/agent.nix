@@ -47,6 +47,13 @@ rec {
       A token from `nixfleet host token`, for a host whose key is not in the fleet file.
     '';
     heartbeat = optional types.str "10s" "How often to send a sign of life.";
+    labels = mkOption {
+      type = types.attrsOf types.str;
+      default = { };
+      example.pool = "build";
+      description = "What the targets of runs and jobs can match.";
+    };
+    maxJobs = optional types.ints.unsigned 4 "How many jobs to run at once.";
   };
 
   environment = logEnvironment cfg;
@@ -63,6 +70,8 @@ rec {
       enroll-token = cfg.enrollTokenFile;
       trust = cfg.trustFile;
       state-dir = stateDir;
+      label = lib.mapAttrsToList (key: value: "${key}=${value}") cfg.labels;
+      max-jobs = cfg.maxJobs;
     }
     ++ cfg.extraArgs;
 }
