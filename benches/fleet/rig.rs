@@ -175,6 +175,7 @@ impl Files {
         let mut text = format!(
             "operators.ops = {{ pubkey = '{}', roles = ['admin'] }}
              channels.stable = {{ rolloutPolicy = 'main', freshnessWindow = 1440 }}
+             actions.nothing = {{ command = ['true'], mutating = false }}
              rolloutPolicies.main.waves = [{waves}]
              disruptionBudgets = [{{ selector = {{ all = true }}, {budget} }}]\n",
             identity("ops").public()

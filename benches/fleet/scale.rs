@@ -21,6 +21,7 @@ fn shape(hosts: usize) -> Shape {
 pub async fn measure(hosts: usize) {
     let mut rig = Rig::start(shape(hosts / 10)).await;
     let (small, _) = roll_out(&mut rig, hosts / 10).await;
+    run_everywhere(&rig, hosts / 10).await;
     rig.stop().await;
 
     let mut rig = Rig::start(shape(hosts)).await;
@@ -69,6 +70,17 @@ async fn roll_out(rig: &mut Rig, hosts: usize) -> (Duration, Traffic) {
         report_bytes: (after.1.bytes / after.1.messages) as usize,
     };
     (time, traffic)
+}
+
+async fn run_everywhere(rig: &Rig, hosts: usize) {
+    let mut times = Vec::new();
+    for _ in 0..5 {
+        let start = Instant::now();
+        let result = rig.json(&["run", "nothing", "--target", "all"]).await;
+        times.push(start.elapsed());
+        assert_eq!(result["summary"]["ok"], hosts);
+    }
+    show_median(format!("a parallel run of `true` on {hosts} hosts"), times);
 }
 
 async fn query(rig: &Rig, hosts: usize) {
