@@ -178,13 +178,21 @@ impl Tick<'_> {
         self.ledger = self.ledger.take().filter(|ledger| ledger.is_binding(&self.fold.state));
     }
 
+    /// Each round passes a wave or opens a rollout, or follows from one that did. The limit keeps a
+    /// fault in that reasoning from taking all memory: the next tick goes on from here.
     fn until_settled(&mut self, step: impl Fn(&mut Self)) {
-        loop {
+        let acting = self.channel_order().into_iter().filter_map(|channel| self.acting(channel));
+        let queued = self.channels.iter().flat_map(|channel| &channel.queue);
+        let plans = acting.map(|rollout| rollout.plan()).chain(queued.map(|offer| &*offer.plan));
+        let rounds = 8 + plans.map(|plan| 2 * plan.waves.len() + 8).sum::<usize>();
+        for _ in 0..rounds {
             let before = self.plan.decisions.len();
             step(self);
             if self.plan.decisions.len() == before {
                 return;
             }
         }
+        let last = || self.plan.decisions.iter().rev().take(4).collect::<Vec<_>>();
+        debug_assert!(false, "a tick does not settle: {:?}", last());
     }
 }

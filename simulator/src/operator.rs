@@ -163,6 +163,11 @@ impl World {
             let index = host_index(&host.name);
             let why = view.why(&host.name).expect("the host is listed");
             match why.code {
+                // The budget of an older release counts broken hosts, and the mended one's does not.
+                WhyCode::Budget if why.reason.as_str().contains("remove them from the fleet") => {
+                    let queued = view.status().channels.into_iter().filter_map(|it| it.queued);
+                    actions.extend(queued.map(|queued| Action::Approve(queued.id)));
+                }
                 WhyCode::Budget => {
                     let held = why.command.as_ref().and_then(|line| {
                         line.as_str().strip_prefix("nixfleet rollout approve ")?.parse().ok()

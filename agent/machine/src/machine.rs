@@ -5,7 +5,7 @@ use std::time::Duration;
 use nixfleet_manifests::Trust;
 use nixfleet_proto::{
     Closure, FleetName, HostName, Version,
-    intent::{Download, Intent, Order},
+    intent::{Download, Intent, Order, Position},
     plan::Policy,
     report::{Heartbeat, Report},
     time::Timestamp,
@@ -31,6 +31,9 @@ pub struct Machine {
     pub(crate) state: State,
     pub(crate) world: World,
     pub(crate) effects: Vec<Effect>,
+    /// The newest intent. The state names it only once its order is taken up, so that after a crash
+    /// the heartbeat asks for it again.
+    seen: Option<Position>,
     /// From the newest intent, until they are taken up.
     pub(crate) order: Option<Order>,
     pub(crate) download: Option<Download>,
@@ -57,6 +60,7 @@ impl Machine {
             fleet,
             host,
             trust,
+            seen: state.intent,
             state,
             world,
             effects: Vec::new(),
@@ -82,7 +86,7 @@ impl Machine {
     }
 
     pub fn heartbeat(&self, wall: Timestamp) -> Heartbeat {
-        let State { intent, last_report, .. } = self.state;
+        let (intent, last_report) = (self.seen, self.state.last_report);
         Heartbeat { version: Version, at: wall, intent, last_report, instance: None }
     }
 
@@ -112,6 +116,9 @@ impl Machine {
         self.run_due_checks();
         self.update_roots();
         self.report_changes();
+        if self.order.is_none() {
+            self.state.intent = self.seen;
+        }
 
         let effects = std::mem::take(&mut self.effects);
         Output { save: self.state != before, effects, wake_at: self.next_deadline() }
@@ -140,15 +147,15 @@ impl Machine {
     }
 
     fn read_intent(&mut self, intent: Intent) {
-        let outdated = self.state.intent.is_some_and(|seen| intent.position.is_before(seen));
+        let outdated = self.seen.is_some_and(|seen| intent.position.is_before(seen));
         if outdated || intent.fleet != self.fleet || intent.host != self.host {
             return;
         }
         // A log that is new to this agent may have missed its reports.
-        let is_new = self.state.intent.is_none_or(|seen| seen.epoch != intent.position.epoch);
+        let is_new = self.seen.is_none_or(|seen| seen.epoch != intent.position.epoch);
         // One that saw its key leave the fleet has forgotten them.
         self.must_report |= is_new || intent.last_report == 0;
-        self.state.intent = Some(intent.position);
+        self.seen = Some(intent.position);
         self.withdraw_unless_wanted(&intent);
         self.count_from(intent.last_report);
         self.order = intent.order;

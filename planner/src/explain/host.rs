@@ -64,7 +64,8 @@ impl<'a> Explainer<'a> {
 
     pub(super) fn seat(&self, seat: Seat<'a>) -> Link<'a> {
         let (rollout, id) = (seat.rollout, &seat.rollout.attempt.id);
-        if rollout.is_reverting() && Reverts::is_due(self.state, seat) && !seat.host.in_flight {
+        let is_owed = rollout.is_reverting() && Reverts::is_due(self.state, seat);
+        if is_owed && !seat.member.step.is_in_flight() {
             return self.owed_revert(seat);
         }
         match seat.member.step {

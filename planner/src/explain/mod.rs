@@ -8,7 +8,7 @@ mod rollout;
 mod task;
 mod wait;
 
-use std::cell::OnceCell;
+use std::{cell::OnceCell, collections::BTreeSet};
 
 use nixfleet_proto::{
     Text,
@@ -71,6 +71,15 @@ impl<'a> Link<'a> {
 }
 
 impl Subject<'_> {
+    /// Tells subjects apart.
+    fn key(self) -> (*const (), Option<usize>) {
+        match self {
+            Self::Seat(seat) => (std::ptr::from_ref(seat.rollout).cast(), Some(seat.index)),
+            Self::Rollout(rollout) => (std::ptr::from_ref(rollout).cast(), None),
+            Self::Offer(_, offer) => (std::ptr::from_ref(offer).cast(), None),
+        }
+    }
+
     fn name(self) -> String {
         match self {
             Self::Seat(seat) => seat.host.name.to_string(),
@@ -97,10 +106,12 @@ impl<'a> Explainer<'a> {
         }
     }
 
-    /// Every link leads to an earlier wave, host or channel, so the chain has an end.
+    /// Every link should lead to an earlier wave, host or channel. One that leads back ends the chain.
     fn follow(&self, name: &str, first: Link<'a>) -> Explanation {
+        let mut seen = BTreeSet::new();
+        let mut next = |link: &Link<'a>| link.next.filter(|next| seen.insert(next.key()));
         let links: Vec<_> =
-            std::iter::successors(Some(first), |link| Some(self.link(link.next?))).collect();
+            std::iter::successors(Some(first), |link| Some(self.link(next(link)?))).collect();
         let mut sentence = format!("{name} {}", links[0].clause);
         let untold = TOLD..links.len().saturating_sub(TOLD);
         for (index, link) in links.iter().enumerate().skip(1) {
@@ -112,6 +123,7 @@ impl<'a> Explainer<'a> {
                 None => sentence += &format!(", which {}", link.clause),
             }
         }
+        debug_assert!(links.last().is_none_or(|last| last.next.is_none()), "a circle: {sentence}");
         let action = links.iter().rev().find_map(|link| link.action.as_ref());
         Explanation {
             code: links[0].code,

@@ -144,3 +144,13 @@ fn an_entry_that_does_not_fit_is_an_error_and_leaves_the_state_alone() {
     assert!(matches!(apply(&mut state, &damaged, &story.releases), Err(FoldError::NotQueued(_))));
     assert_eq!(state, empty);
 }
+
+#[test]
+fn a_rollback_that_waits_for_a_flight_of_an_earlier_attempt_is_explained() {
+    let mut story = Story::settled(Fleet::of("a b").budget("maxInFlight = 1"));
+    story.push("v2").converge("a").soak("b", 90).run("cancel stable").run("resume stable");
+    let queued =
+        story.run("rollback stable").push("v3").view().resolve("stable@v3").unwrap().queued;
+    let reason = queued.unwrap().to_string();
+    assert!(reason.contains("waits for b, which has yet to go back"), "{reason}");
+}

@@ -33,7 +33,7 @@ pub struct Host {
     /// What befalls the host after so many more steps.
     pub mishap: Option<(usize, Mishap)>,
     pub last_logged: u64,
-    machine: Machine,
+    pub machine: Machine,
     pub disk: String,
     jobs: BTreeMap<JobId, Outcome>,
     inbox: VecDeque<Input>,

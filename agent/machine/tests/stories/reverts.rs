@@ -114,3 +114,15 @@ fn a_revert_to_the_closure_on_trial_does_not_commit_it() {
     revert(&mut host, "bad", |_| {});
     assert_eq!((host.wait(1000).count("Commit bad"), host.running()), (0, "v0"));
 }
+
+#[test]
+fn an_order_that_a_crash_loses_before_its_turn_is_asked_for_again() {
+    let mut host = Host::after(&["v1"], ROLLBACK);
+    let heard = |host: &Host| host.machine.heartbeat(host.world.wall).intent;
+    let before = heard(&host);
+    host.world.held = true;
+    assert_eq!(revert(&mut host, "v0", |_| {}), Stage::Converged);
+    assert_ne!(heard(&host), before);
+    host.restart();
+    assert_eq!(heard(&host), before);
+}
