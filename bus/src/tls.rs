@@ -71,9 +71,10 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, BusError> {
     let found = CertificateDer::pem_reader_iter(std::io::Read::take(file, MAX_PEM_BYTES));
     let found: Vec<_> = found.collect::<Result<_, _>>().map_err(|error| unusable(path, error))?;
     match found.is_empty() {
-        true => {
-            Err(unusable(path, "it has no line `-----BEGIN CERTIFICATE-----`; give a PEM file"))
-        }
+        true => Err(unusable(
+            path,
+            "it has no line `-----BEGIN CERTIFICATE-----`; give a PEM file, in UTF-8 with no byte-order mark",
+        )),
         false => Ok(found),
     }
 }

@@ -202,6 +202,11 @@ impl Sentry {
         }
     }
 
+    /// Notes a host that sends faster than the bus can store.
+    pub fn flood(&mut self, host: &HostName, now: Timestamp) {
+        self.find(host, Anomaly::ReportRate, "it floods the bus", now);
+    }
+
     /// Notes a report that verified.
     pub fn report(&mut self, report: &Report, now: Timestamp) {
         let watch = self.watch(&report.host);

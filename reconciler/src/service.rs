@@ -154,6 +154,7 @@ impl Reconciler {
         this.tasks.spawn(access::receive(gate, this.handle(), this.guard.applications.clone()));
         let output = persist(async || Ok(this.bus.output().await?)).await?;
         this.tasks.spawn(crate::runs::listen(output, this.handle()));
+        this.tasks.spawn(access::watch(this.bus.clone(), this.handle(), this.guard.floods.clone()));
         this.start_supply(&config, verifier, offer).await?;
         // Hosts must be able to log in before their silence counts.
         this.update_accounts().await;

@@ -37,6 +37,8 @@ impl Reconciler {
             self.ledger.keep_house(false).await?;
             return Ok(Next::By(None));
         }
+        // Nothing below gets through a flood, so its sender is cut off first.
+        self.update_accounts().await;
         self.probe_streams().await?;
         // Taken before the read, so a deadline that has passed is judged with all reports in.
         let now = self.ledger.shared.state().clock(Timestamp::now());

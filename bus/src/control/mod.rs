@@ -9,6 +9,7 @@ mod backup;
 mod bookmarks;
 mod desk;
 mod election;
+mod floods;
 mod intents;
 mod lease;
 mod log;

@@ -258,7 +258,9 @@ impl Supervisor {
              authorization {{ timeout: 10 }}\n\
              # By default a power cut loses up to two minutes of acknowledged writes.\n\
              # The default limit is fixed at a start, by the room that the disk had then.\n\
-             jetstream {{ store_dir: {store}, sync_interval: always, max_file_store: 1000TB }}\n\
+             # A longer queue takes minutes to store, once a host has flooded it.\n\
+             jetstream {{ store_dir: {store}, sync_interval: always, max_file_store: 1000TB, \
+             max_buffered_msgs: 10000 }}\n\
              {tls}\
              accounts {{\n{accounts}}}\n",
             host = listen.ip(),

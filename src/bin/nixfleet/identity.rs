@@ -17,7 +17,7 @@ const TRIES: usize = 3;
 
 /// The file holds a private key, or the public half of one that ssh-agent holds.
 pub fn from_file(path: &Path) -> anyhow::Result<Arc<dyn Signer>> {
-    let text = read_text(path)?;
+    let text = read_text(path)?.lines().map(str::trim).collect::<Vec<_>>().join("\n");
     if text.trim_start().starts_with("ssh-") {
         let key = in_agent(text.parse()?)?.context(
             "it is a public key, and no ssh-agent holds the private one; add that with `ssh-add`",

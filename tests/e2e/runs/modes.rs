@@ -97,5 +97,8 @@ fn results_and_output_show_as_they_come_and_a_run_outlives_its_cli_and_its_recon
     fleet.nixfleet(&["run", "list"]).ok().prints(&id);
 
     fleet.shell("nixfleet audit export > audit.jsonl && nixfleet audit verify audit.jsonl").ok();
+    let commands =
+        fleet.query(&["audit", "verify", "audit.jsonl", "--commands"])["commands"].clone();
+    assert!(commands[0]["command"].as_str().unwrap().starts_with("run "), "{commands}");
     assert!(fs::read_to_string(fleet.path("audit.jsonl")).unwrap().contains(&id));
 }

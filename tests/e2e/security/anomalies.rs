@@ -1,6 +1,9 @@
 //! Hosts that behave oddly, on a real bus.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::{
+    sync::atomic::{AtomicBool, Ordering},
+    time::Duration,
+};
 
 use nixfleet_proto::{Signed, report::ProbeResult};
 use rustix::process::Signal;
@@ -112,7 +115,9 @@ fn a_flood_of_large_or_malformed_reports_harms_no_other_host_and_fills_no_disk()
             let rubbish = vec![b'['; report.len()];
             loud.request("nixfleet.default.reports.loud", report.into()).await.unwrap();
             garbled.request("nixfleet.default.reports.garbled", rubbish.into()).await.unwrap();
-            if (is_over.load(Ordering::Relaxed) && sent > 64 * MEBIBYTE)
+            // Slow enough that they keep their logins.
+            tokio::time::sleep(Duration::from_millis(50)).await;
+            if (is_over.load(Ordering::Relaxed) && sent > 24 * MEBIBYTE)
                 || started.elapsed() > PATIENCE
             {
                 break;
@@ -135,5 +140,46 @@ fn a_flood_of_large_or_malformed_reports_harms_no_other_host_and_fills_no_disk()
     assert_eq!(fleet.host("a").activations(), ["v1"]);
     assert!(fleet.line("audit export").ok().stdout.len() < 3 * MEBIBYTE);
     let stored = fleet.shell("du -sm server/bus | cut -f1").ok().stdout;
-    assert!(stored.trim().parse::<u32>().unwrap() < 24, "{stored}");
+    assert!(stored.trim().parse::<u32>().unwrap() < 20, "{stored}");
+}
+
+/// Sends to a subject of `loud` without waiting for answers, until that host is cut off.
+fn flood_until_muted(topic: &str) -> Fleet {
+    let mut fleet = Fleet::new(&["a", "loud"]).with_waves(&[&["a"]]);
+    fleet.release("v1");
+    fleet.up();
+    let (server, subject) =
+        (fleet.server.as_ref().unwrap(), format!("nixfleet.default.{topic}.loud"));
+    block_on(async {
+        let loud = bare(&fleet.url(), &fleet, "host-loud").await;
+        while !server.stderr().contains("loud floods the bus") {
+            let burst = async {
+                for _ in 0..2000 {
+                    loud.publish(subject.clone(), "x".into()).await.unwrap();
+                }
+                loud.flush().await
+            };
+            // Once it is cut off, the library waits for a connection.
+            let _ = tokio::time::timeout(Duration::from_secs(1), burst).await;
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    });
+    fleet.start_agent("a");
+    fleet.wait_until_it_runs("a", "v1");
+    assert_eq!(fleet.wait_for_alert("report-rate")["host"], "loud");
+    fleet.start_agent("loud");
+    fleet.wait_for_agent_to_say("loud", "does not know the key");
+    fleet
+}
+
+#[test]
+fn a_host_that_sends_reports_faster_than_the_bus_can_store_loses_its_login() {
+    flood_until_muted("reports");
+}
+
+#[test]
+fn so_does_one_that_sends_heartbeats_until_an_operator_clears_it() {
+    let fleet = flood_until_muted("heartbeats");
+    fleet.line("host clear loud").ok();
+    fleet.wait_until_it_runs("loud", "v1");
 }

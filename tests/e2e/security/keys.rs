@@ -20,6 +20,7 @@ fn fleet() -> Fleet {
 #[test]
 fn a_passphrase_comes_from_a_file_or_from_the_terminal() {
     let fleet = fleet();
+    fleet.shell("sed -i 's/$/ \\r/' alice").ok();
     let hold = "host hold a --identity alice";
     fleet.line(hold).exits(1).warns("there is no terminal to ask at");
     fleet.set_env("NIXFLEET_PASSPHRASE_FILE", fleet.write("passphrase", "open barley\n"));

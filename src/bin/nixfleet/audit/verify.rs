@@ -9,7 +9,7 @@ use std::{
 use anyhow::Context;
 use jiff::{Timestamp, civil::DateTime, tz::TimeZone};
 use nixfleet_audit::{Findings, Order, Pin, Question, Ran};
-use nixfleet_proto::{Digest, HostName};
+use nixfleet_proto::{Digest, HostName, Text};
 use serde::Serialize;
 
 use crate::{connection::Options, operator::Table, output};
@@ -145,6 +145,8 @@ fn summarise(findings: &Findings) {
 fn list_orders(orders: &[&Order]) -> String {
     let mut table = Table::headed(&["ENTRY", "TIME", "BY", "COMMAND", "RESULT"]);
     for Order { entry, at, by, command, reason, done, result, .. } in orders {
+        // The arguments of a run are free text.
+        let command = Text::new(command);
         let reason = reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
         let result = format!("{}{result}", if *done { "" } else { "refused: " });
         table.row(&[entry, &format!("{at:.0}"), by, &format!("{command}{reason}"), &result]);
