@@ -7,6 +7,7 @@ use nixfleet_agent_machine::State;
 use nixfleet_proto::{
     Closure, FleetName, HostName, SshKey, Text, Version,
     report::{Fault, Health, ProbeResult, Report, Stage, Work},
+    runs::TaskId,
     time::Span,
 };
 use serde::Serialize;
@@ -38,6 +39,8 @@ pub struct Status {
     work: Option<Work>,
     health: Health,
     probes: Vec<ProbeResult>,
+    /// Its part in runs and jobs that is under way.
+    tasks: Vec<TaskId>,
 }
 
 impl Status {
@@ -50,7 +53,10 @@ impl Status {
         let bus_problem = store.read::<Option<Text>>(Record::Bus)?.flatten().filter(|_| has_agent);
         let login: Option<(SshKey, bool)> = store.read(Record::Login)?;
         let report = report.as_ref();
+        let tasks = report.iter().flat_map(|it| &it.station).flat_map(|station| &station.tasks);
+        let tasks = tasks.filter(|task| has_agent && task.result.is_none()).map(|task| task.id);
         Ok(Self {
+            tasks: tasks.collect(),
             version: Version,
             fleet: report.map(|report| report.fleet.clone()),
             host: report.map(|report| report.host.clone()),
@@ -115,6 +121,9 @@ impl fmt::Display for Status {
             let mode = if *enforced { "" } else { " (observed only)" };
             let result = failure.as_ref().map_or("passes".into(), |why| format!("fails: {why}"));
             row("probe", &format!("{name}{mode} {result}"))?;
+        }
+        for TaskId { run, attempt } in &self.tasks {
+            row("action", &format!("running for {run} (attempt {attempt})"))?;
         }
         self.kept.iter().try_for_each(|closure| row("kept", closure))
     }

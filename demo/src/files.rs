@@ -30,6 +30,10 @@ waves = [
 [[disruptionBudgets]]
 selector = { tags = ["web"] }
 maxInFlightPct = 40
+
+[actions."kernel.version"]
+command = ["uname", "-sr"]
+mutating = false
 "#;
 
 fn write(path: &Path, mode: u32, text: &str) -> io::Result<()> {

@@ -169,6 +169,7 @@ fn invite(stage: &Stage, dashboard: &str) {
         ("nixfleet host unhold web-01", "let it go on"),
         ("nixfleet rollout watch stable@v4", "live progress"),
         ("nixfleet rollout rollback stable", "back to v3"),
+        ("nixfleet run kernel.version -t tags=web", "a declared action, on every host"),
         (&format!("curl {url}"), "what the canary serves"),
     ] {
         table.row(&[&format!("  {command}"), &style(format!("# {effect}")).dim()]);
