@@ -19,6 +19,8 @@ use tokio::{
 use crate::{BusError, connection::Connection, streams::parse, subjects::Topic};
 
 const FIRST_REPEAT: Duration = Duration::from_secs(1);
+/// How long a request waits on a server while there are others to try.
+const FIRST_TRIES: Duration = Duration::from_secs(6);
 const LOOK: Duration = Duration::from_secs(2);
 /// Together they outlast most elections of a stream's leader.
 const LOOKS: u32 = 3;
@@ -141,7 +143,13 @@ impl Connection {
         let (mut tries, mut fallback) = (if self.is_clustered() { 3 } else { 1 }, None);
         loop {
             tries -= 1;
-            match attempt().await {
+            // A server that has just been cut off still sends requests down its dead routes.
+            let limit = if tries > 0 { FIRST_TRIES } else { Duration::MAX };
+            let Ok(outcome) = timeout(limit, attempt()).await else {
+                self.move_on().await;
+                continue;
+            };
+            match outcome {
                 Ok(result) if tries == 0 || is_good(&result) => return Ok(result),
                 Ok(result) => fallback = Some(result),
                 Err(BusError::Unserved { .. }) if tries > 0 => {}
