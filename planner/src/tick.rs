@@ -55,9 +55,13 @@ pub fn plan(
         rollback::finish(tick);
         opening::open_queued(tick);
     });
-    rollback::dispatch_reverts(&mut tick);
-    dispatch::dispatch_hosts(&mut tick);
-    runs::advance(&mut tick);
+    give_orders(&mut tick);
+    // Runs take the slots that are left, and that changes what hosts wait for.
+    tick.until_settled(|tick| {
+        if tick.decides(runs::advance) {
+            give_orders(tick);
+        }
+    });
     downloads::download_ahead(&mut tick);
     queue::explain_waits(&mut tick);
     retention::prune(&mut tick);
@@ -68,6 +72,11 @@ pub fn plan(
         tick.wake_at(minutes.map(|minutes| after(now, i64::from(minutes) * 60)));
     }
     Ok(tick.plan)
+}
+
+fn give_orders(tick: &mut Tick) {
+    rollback::dispatch_reverts(tick);
+    dispatch::dispatch_hosts(tick);
 }
 
 /// A tick under way. It reads as the state that its decisions so far have made.
@@ -178,6 +187,13 @@ impl Tick<'_> {
         self.ledger = self.ledger.take().filter(|ledger| ledger.is_binding(&self.fold.state));
     }
 
+    /// Takes a step, and says whether it decided anything.
+    fn decides(&mut self, step: impl FnOnce(&mut Self)) -> bool {
+        let before = self.plan.decisions.len();
+        step(self);
+        self.plan.decisions.len() > before
+    }
+
     /// Each round passes a wave or opens a rollout, or follows from one that did. The limit keeps a
     /// fault in that reasoning from taking all memory: the next tick goes on from here.
     fn until_settled(&mut self, step: impl Fn(&mut Self)) {
@@ -186,9 +202,7 @@ impl Tick<'_> {
         let plans = acting.map(|rollout| rollout.plan()).chain(queued.map(|offer| &*offer.plan));
         let rounds = 8 + plans.map(|plan| 2 * plan.waves.len() + 8).sum::<usize>();
         for _ in 0..rounds {
-            let before = self.plan.decisions.len();
-            step(self);
-            if self.plan.decisions.len() == before {
+            if !self.decides(&step) {
                 return;
             }
         }
