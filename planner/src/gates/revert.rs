@@ -74,15 +74,15 @@ impl Reverts {
     pub fn check(&self, state: &State, ledger: &Ledger, seat: Seat) -> Result<Closure, Wait> {
         let to = check_able(state, seat)?.clone();
         census::check(state)?;
-        task::check(seat.host)?;
         if is_urgent(seat) {
-            return Ok(to);
+            return task::check(seat.host).map(|()| to);
         }
         let gated = seat.rollout.layout.gated[seat.index].iter();
         let mut gated = gated.map(|index| state.seat(seat.rollout, *index));
         if self.wave > Some(seat.planned.wave) || gated.any(|other| is_unsettled(state, other)) {
             return Err(Wait::RevertOrder);
         }
+        task::check(seat.host)?;
         ledger.check(state, seat.id).map(|()| to)
     }
 }

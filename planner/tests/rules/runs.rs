@@ -35,6 +35,16 @@ fn a_rollback_waits_for_a_task_and_does_not_end_without_its_host() {
 }
 
 #[test]
+fn a_host_that_waits_for_its_turn_to_go_back_may_take_a_job_meanwhile() {
+    let mut story = Story::stationed(Fleet::of("a | b"), 1);
+    story.push("v2").finish().run("rollback stable");
+    let job = story.ask(JOB);
+    assert_eq!((story.grid(job), story.flying()), ("a:assigned".into(), "b".into()));
+    assert_eq!(story.come_back("b").revert_to("a"), None);
+    assert_eq!(story.end("a", job, OK).revert_to("a").unwrap(), "v1");
+}
+
+#[test]
 fn jobs_that_overlap_on_a_host_make_way_for_a_rollout() {
     let mut story = Story::stationed(Fleet::of("a"), 2);
     let jobs = [(); 3].map(|()| story.ask(JOB));

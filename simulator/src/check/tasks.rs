@@ -66,9 +66,10 @@ impl Books {
         match decision {
             Decision::Run(change) => self.run_change(change),
             Decision::GiveUp { host, .. } => {
-                let lost =
-                    self.tasks.open.extract_if(.., |(other, _), task| other == host && task.lost);
-                self.tasks.written_off.extend(lost.map(|(key, _)| key));
+                let Tasks { open, written_off, .. } = &mut self.tasks;
+                let lost = open.iter().filter(|((other, _), task)| other == host && task.lost);
+                written_off.extend(lost.map(|(key, _)| key.clone()));
+                open.retain(|(other, _), task| other != host || !task.lost);
             }
             Decision::Dispatch(dispatch) => {
                 let host = &dispatch.host;
