@@ -36,11 +36,10 @@ pub fn follow_reports(tick: &mut Tick, before: &State, facts: &[Fact]) {
         let Some(id) = tick.hosts.id(&report.host) else { continue };
         let logged =
             || (id.index() < before.hosts.len()).then(|| before.hosts[id].report.as_deref())?;
-        let last_work =
-            earlier.insert(id, report).or_else(logged).and_then(|last| last.work.as_ref());
+        let last = earlier.insert(id, report).or_else(logged);
         let Some(seat) = tick.ordered_seat(id) else { continue };
         let Some(order) = &seat.host.order else { continue };
-        if last_work == report.work.as_ref() && !seat.host.silent {
+        if last.is_some_and(|last| last.work == report.work) && !seat.host.silent {
             continue;
         }
 

@@ -222,3 +222,12 @@ fn a_window_that_closes_on_a_waiting_host_is_logged_as_it_does() {
     assert_eq!(story.soak("a", 86400).wait(13 * 3600).code("b"), Code::Edge);
     assert_eq!(story.wait(3600).code("b"), Code::Window);
 }
+
+#[test]
+fn a_host_that_is_reinstalled_in_its_soak_is_dispatched_again() {
+    let mut story = Story::begun(Fleet::of("a"));
+    story.soak("a", 600).fleet.keyless.push("a".into());
+    story.push("v2").fleet.keyless.clear();
+    story.push("v3").report("a", |report| (report.work, report.running) = (None, None));
+    assert_eq!(story.host("a"), Activating);
+}

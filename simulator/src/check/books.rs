@@ -132,6 +132,12 @@ impl Books {
                     self.releases.iter().all(|other| other.signed_at < release.signed_at);
                 assert!(is_newer, "an older release was accepted");
                 release.hosts.keys().for_each(|name| _ = self.host(name));
+                for (name, listed) in &release.hosts {
+                    let earlier = self.releases.last().and_then(|last| last.hosts.get(name)?.key);
+                    if earlier.is_some() && earlier != listed.key {
+                        self.host(name).report = None;
+                    }
+                }
                 self.releases.push(release.clone());
             }
             Fact::Report(report) => self.host(&report.host).report = Some(report.message().clone()),
@@ -232,7 +238,7 @@ impl Books {
         match (&change.cause, &change.failure) {
             (Cause::Silence, _) => host.silent = true,
             (Cause::Removed, _) => (host.silent, host.written_off) = (false, true),
-            (Cause::Retry, _) | (_, Some(Failure::Quarantined)) => {}
+            (Cause::Retry, _) | (Cause::Failure, Some(Failure::Quarantined)) => {}
             _ => host.silent = false,
         }
         if change.failure.as_ref().is_some_and(|failure| failure.fault().is_some()) {
