@@ -177,7 +177,7 @@ impl World {
                 WhyCode::Held => actions.push(Action::Unhold(host.name)),
                 WhyCode::NeedsReboot => reboots.push(index),
                 // An agent that has lost its state cannot know that it must go back.
-                WhyCode::Offline if self.runs(index, "firewall") => reboots.push(index),
+                _ if !host.online && self.runs(index, "firewall") => reboots.push(index),
                 _ => {}
             }
         }

@@ -126,3 +126,36 @@ fn why_names_the_way_out_when_broken_hosts_keep_their_own_fix_behind_an_edge() {
     assert_eq!(why.command.unwrap().as_str(), "nixfleet rollout approve stable@v2");
     assert_eq!(story.run("approve stable@v2").converge("a").flying(), "e");
 }
+
+#[test]
+fn why_names_only_the_hosts_of_the_budget_that_is_full() {
+    let only = |hosts| format!("selector = {{ hosts = {hosts} }}\nmaxInFlight = 1");
+    let story = Story::begun(Fleet::of("a b c").budget(&only("['a']")).budget(&only("['b', 'c']")));
+    let reason = story.why("c").reason.to_string();
+    assert!(reason.contains("(1/1: b, ") && !reason.contains("; "), "{reason}");
+}
+
+#[test]
+fn a_live_rollouts_cap_binds_even_while_it_has_nothing_to_dispatch() {
+    let fleet = || Fleet::of("s").channel("edge", "a b");
+    let mut story = Story::settled(fleet().budget("maxInFlight = 1"));
+    story.run("hold a").run("hold b").push("v2").run("pause stable").converge("s");
+    story.run("unhold a").run("unhold b").finish().fleet = fleet().budget("maxInFlight = 2");
+    assert_eq!(story.push("v3").flying(), "a");
+}
+
+#[test]
+fn an_ended_rollout_with_nobody_to_dispatch_holds_no_other_to_its_old_cap() {
+    let fleet = || Fleet::of("s t").channel("edge", "a b").channel_edge("edge", "stable");
+    for ending in ["skipped", "cancelled", "rolled back"] {
+        let mut story = Story::settled(fleet().budget("maxInFlight = 1"));
+        story.push("v2").converge("a b");
+        match ending {
+            "skipped" => story.offline("t").converge("s"),
+            "cancelled" => story.run("cancel stable").converge("s").offline("t"),
+            _ => story.converge("s t").offline("t").run("rollback stable").come_back("s"),
+        };
+        story.fleet = fleet().budget("maxInFlight = 2");
+        assert_eq!(story.push("v3").flying(), "a b", "{ending}");
+    }
+}

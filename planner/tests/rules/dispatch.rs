@@ -231,3 +231,45 @@ fn a_host_that_is_reinstalled_in_its_soak_is_dispatched_again() {
     story.push("v3").report("a", |report| (report.work, report.running) = (None, None));
     assert_eq!(story.host("a"), Activating);
 }
+
+#[test]
+fn a_revoked_or_suspended_host_is_skipped() {
+    use nixfleet_proto::{access::Anomaly, log::Fact};
+    let mut story = Story::settled(Fleet::of("a b c").set("top", "anomalies.suspend = true"));
+    let host = || crate::story::name("a");
+    let seen = |anomaly| Fact::Anomaly { host: host(), anomaly, detail: "odd".into() };
+    story.tick(vec![seen(Anomaly::ReportRate), seen(Anomaly::BadSignatures)]);
+    story.fleet = story.fleet.clone().with("[[revocations]]\nhostname = 'b'");
+    assert_eq!(
+        (story.push("v2").flying().as_str(), story.skipped("stable").as_str()),
+        ("c", "a b")
+    );
+    assert_eq!(story.run("clear a").flying(), "a c");
+}
+
+#[test]
+fn a_host_that_leaves_the_fleet_gates_no_other() {
+    let mut story = Story::settled(Fleet::of("a b").edge("a", "b"));
+    assert_eq!(story.run("hold a").push("v2").flying(), "");
+    story.fleet = Fleet::of("b");
+    assert_eq!(
+        (story.push("v3").flying().as_str(), story.rollout("stable@v2")),
+        ("b", R::Converging)
+    );
+}
+
+#[test]
+fn a_host_that_has_its_target_needs_no_turn_to_download() {
+    let mut story = Story::new(Fleet::of("a b").policy("maxDownloads = 1"));
+    story.in_one_tick(|story| {
+        story.push("v1").report("b", |report| report.running = "v1".parse().ok());
+    });
+    assert_eq!(story.flying(), "a b");
+}
+
+#[test]
+fn each_rollout_has_its_own_target_downloaded_ahead() {
+    let mut story = Story::begun(Fleet::of("a | b"));
+    assert_eq!(story.downloaded("b", None).fail("a").downloading(), "");
+    assert_eq!(story.push("v2").downloading(), "b");
+}

@@ -149,3 +149,9 @@ fn a_failure_while_catching_up_raises_an_alert_and_can_be_retried() {
     assert_eq!((story.rollout("stable"), story.alerts().as_str()), (R::Terminal, "host-failed"));
     assert_eq!(story.run("resume stable").flying(), "b");
 }
+
+#[test]
+fn a_closure_under_which_a_host_vanished_is_quarantined() {
+    let mut story = Story::begun(Fleet::of("a"));
+    assert_eq!(story.soak("a", 600).offline("a").told("its target is quarantined"), 1);
+}

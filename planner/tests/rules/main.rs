@@ -2,6 +2,7 @@
 
 mod admission;
 mod budgets;
+mod census;
 mod channels;
 mod commands;
 mod dispatch;

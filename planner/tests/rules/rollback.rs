@@ -150,3 +150,39 @@ fn a_host_that_an_operator_skips_is_not_sent_back() {
     story.converge("a").fail("b").run("skip a").come_back("b");
     assert_eq!((story.rollout("stable"), going_back(&story).as_str()), (R::Reverted, ""));
 }
+
+#[test]
+fn a_host_that_failed_on_the_target_goes_back_first_even_if_its_probes_pass_again() {
+    let mut story = Story::settled(Fleet::of("a | b").tolerating(1));
+    story.push("v2").fail("a").health("a", Health::Passing).soak("b", 600).run("rollback stable");
+    assert_eq!(story.flying(), "a b");
+}
+
+#[test]
+fn a_host_goes_back_to_the_last_good_release_and_not_to_what_was_put_there_by_hand() {
+    let mut story = Story::settled(Fleet::of("a"));
+    story.report("a", |report| {
+        report.kept.splice(..0, report.running.replace("by-hand".parse().unwrap()));
+    });
+    assert_eq!(story.push("v2").finish().run("rollback stable").revert_to("a").unwrap(), "v1");
+}
+
+#[test]
+fn a_host_that_is_already_on_the_last_good_release_is_not_sent_there() {
+    let mut story = Story::settled(Fleet::of("a"));
+    let put = |story: &mut Story, closure: &str| {
+        story.report("a", |report| report.running = closure.parse().ok());
+    };
+    put(&mut story, "by-hand");
+    put(story.push("v2").finish(), "v1");
+    assert_eq!(story.run("rollback stable").revert_to("a"), None);
+}
+
+#[test]
+fn a_host_that_moved_to_another_channel_is_not_sent_back() {
+    let mut story = Story::settled(Fleet::of("a b"));
+    story.push("v2").converge("a").soak("b", 600).run("hold a");
+    story.fleet = Fleet::of("b").channel("other", "a");
+    story.fleet.closures.insert("a".into(), "v2".into());
+    assert_eq!(story.push("v3").run("unhold a").run("rollback stable@v2").revert_to("a"), None);
+}

@@ -105,7 +105,7 @@ impl Story {
             let entry = Entry {
                 version: Version,
                 sequence: self.state.sequence() + 1,
-                epoch: Epoch(1),
+                epoch: self.state.epoch(),
                 previous: None,
                 at: self.now,
                 read: ReadPositions::default(),
@@ -293,6 +293,7 @@ impl Story {
             "approve" => Action::Approve(id()),
             "hold" => Action::Hold(name(words[1])),
             "unhold" => Action::Unhold(name(words[1])),
+            "clear" => Action::Clear(name(words[1])),
             "skip" => Action::Skip(name(words[1])),
             _ => Action::Nudge,
         };

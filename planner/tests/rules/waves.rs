@@ -176,3 +176,10 @@ fn a_rollout_without_progress_raises_an_alert_that_names_the_cause() {
     }
     assert!(story.alert().contains("the download failed: 404"), "{}", story.alert());
 }
+
+#[test]
+fn why_a_host_behind_a_failure_waits_names_the_host_that_failed() {
+    let mut story = Story::begun(Fleet::of("a b c d").tolerating(1).edge("a", "b").edge("b", "c"));
+    let reason = story.fail("a").why("c").reason.to_string();
+    assert!(reason.starts_with("c waits for a "), "{reason}");
+}
