@@ -186,3 +186,53 @@ fn the_reports_that_jobs_ask_for_cost_a_host_none_of_its_allowance() {
     assert_eq!(passed(&before), 2000);
     assert!(passed(&story.state) < 600, "a result that the log has is no news");
 }
+
+#[test]
+fn a_run_skips_a_host_that_is_not_fit_and_says_why() {
+    use nixfleet_proto::{access::Anomaly, log::Presence};
+    type Mishap = fn(&mut Story) -> &mut Story;
+    fn refile<'a>(story: &'a mut Story, toml: &str) -> &'a mut Story {
+        story.fleet = story.fleet.clone().with(toml);
+        story.push("v1")
+    }
+    let mishaps: [(&str, Mishap); 10] = [
+        ("revoked", |it| refile(it, "[[revocations]]\nhostname = 'a'")),
+        ("suspended", |it| {
+            let seen = |anomaly| Fact::Anomaly { host: name("a"), anomaly, detail: "odd".into() };
+            it.tick(vec![seen(Anomaly::ReportRate), seen(Anomaly::BadSignatures)])
+        }),
+        ("not enrolled", |it| {
+            it.fleet.keyless.push("a".into());
+            it.push("v1")
+        }),
+        ("offline", |it| it.offline("a")),
+        ("offline: its agent was told to stop", |it| it.station("a", |at| at.draining = true)),
+        ("its clock is off", |it| it.presence("a", Presence::Skewed { ahead_seconds: 300 })),
+        ("its release is stale; sign it again", |it| it.wait(15 * 86400)),
+        ("a static control blocks its release", |it| {
+            let mode = "compliance = { frameworks = ['f'], mode = 'enforce' }";
+            it.fleet = it.fleet.clone().set("stable", mode);
+            refile(
+                it,
+                "[controls.c]\ntype = 'static'\nframeworks = ['f']\nrequired = true\nfact = 'x'\nequals = true",
+            )
+        }),
+        ("held by its owner", |it| it.report("a", |report| report.held = true)),
+        ("held; name it alone as `host:NAME` to change it anyway", |it| it.run("hold a")),
+    ];
+    for (reason, mishap) in mishaps {
+        let mut story = Story::stationed(Fleet::of("a").set("top", "anomalies.suspend = true"), 1);
+        let (action, target) = ("work".parse().unwrap(), "all".parse().unwrap());
+        let preview = mishap(&mut story).runs().preview(Some(&action), Some(&target)).unwrap();
+        assert_eq!(preview.hosts[0].skip.as_ref().map(|it| it.as_str()), Some(reason));
+    }
+}
+
+#[test]
+fn no_task_is_given_before_the_hosts_have_reported_to_a_restored_log() {
+    let mut story = Story::stationed(Fleet::of("a b"), 1);
+    story.tick(vec![Fact::Restored { epoch: Epoch(2), witness: None }]);
+    let job = story.online("a").report("a", |_| {}).ask(JOB);
+    assert_eq!(story.state_of(job), S::Queued);
+    assert_eq!(story.offline("b").state_of(job), S::Assigned);
+}
