@@ -4,7 +4,7 @@ export PATH := $(CURDIR)/.tools:$(PATH)
 # The end-to-end tests mostly wait for other processes.
 export RUST_TEST_THREADS ?= 4
 
-.PHONY: mcp-client build demo dist test test-faults test-vm simulate lint nats-server nix browser promtool network mcp-client
+.PHONY: build demo dist test test-faults test-vm simulate lint nats-server nix browser promtool network mcp-client
 .PHONY: bench bench-agent bench-planner bench-release bench-takeover
 
 build:
@@ -13,7 +13,7 @@ build:
 demo: nats-server build
 	@exec "$${CARGO_TARGET_DIR:-target}/debug/nixfleet" demo $(ARGS)
 
-test: nats-server nix browser promtool network
+test: nats-server nix browser promtool network mcp-client
 	cargo test --locked --workspace --no-fail-fast $(ARGS)
 
 # `make test-faults SEED=7 ROUNDS=13`; without a seed it picks one, and prints it.

@@ -36,7 +36,7 @@ fn wrong_usage_exits_with_2_and_names_the_fix() {
         ("status", "--identity"),
         ("status --identity keys/me --server ftp://", "nats://HOST:PORT"),
         ("why site/db", "not a valid host name"),
-        ("rollout wait stable --timeout soon", "such as 90s"),
+        ("rollout wait stable --timeout soon", "such as 500ms, 90s"),
         ("rollout rollback stable@", "not a valid ref"),
         ("rollout rollback ''", "not a valid channel name"),
         ("demo --hosts 0", "1..=99"),

@@ -25,14 +25,14 @@ fn the_published_schema_is_current_and_the_manual_names_all_its_keys() {
     let fix = "run: nixfleet schema > docs/fleet.schema.json";
     assert!(printed.stdout == docs("fleet.schema.json"), "{fix}");
 
-    let (schema, manual) = (printed.json(), docs("fleet-file.md"));
+    let (schema, manual) = (printed.json(), docs("fleet-file.md") + &docs("runs.md"));
     let tables = schema["definitions"].as_object().unwrap().values().chain([&schema]);
     for key in
         tables.filter_map(|table| table["properties"].as_object()).flat_map(|keys| keys.keys())
     {
         let named =
             [format!("`{key}`"), format!("{key} = ")].iter().any(|form| manual.contains(form));
-        assert!(named, "docs/fleet-file.md lacks {key}");
+        assert!(named, "neither docs/fleet-file.md nor docs/runs.md has {key}");
     }
 }
 
