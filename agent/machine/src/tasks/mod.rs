@@ -88,6 +88,12 @@ impl Machine {
         self.is_busy() || self.state.candidate.is_some()
     }
 
+    /// A soak can end in a switch back at any moment.
+    fn is_on_trial(&self) -> bool {
+        let step = self.state.change.as_ref().map(|change| &change.step);
+        matches!(step, Some(crate::state::Step::Soaking { .. }))
+    }
+
     pub(crate) fn has_mutating_task(&self) -> bool {
         self.state.tasks.open.iter().any(|task| task.mutating && task.result.is_none())
     }
@@ -150,7 +156,9 @@ impl Machine {
             () if self.world.wall >= start.start_by => Some(Demurral::Late),
             () if mutating && self.world.held => Some(Demurral::Held),
             () if mutating && !start.has_slot => busy("the action now takes a slot, and has none"),
-            () if mutating && self.is_changing() => busy("a rollout is changing it"),
+            () if mutating && (self.is_changing() || self.is_on_trial()) => {
+                busy("a rollout is changing it")
+            }
             () if self.running_tasks() >= MOST_TASKS || (is_job && jobs >= max_jobs as usize) => {
                 busy("it runs as much as it takes at once")
             }
