@@ -72,6 +72,12 @@ pub struct Shared {
     connection: Options,
 }
 
+impl Shared {
+    pub fn session(self) -> anyhow::Result<Session> {
+        Session::new(&self.connection.resolve()?, self.json)
+    }
+}
+
 pub fn run(command: Command) -> anyhow::Result<ExitCode> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(dispatch(command));
@@ -81,15 +87,14 @@ pub fn run(command: Command) -> anyhow::Result<ExitCode> {
 }
 
 async fn dispatch(command: Command) -> anyhow::Result<ExitCode> {
-    let session = |shared: Shared| Session::new(&shared.connection.resolve()?, shared.json);
     match command {
-        Command::Status(shared) => session(shared)?.show(Query::Status, status::overview).await,
-        Command::Why { host, shared } => session(shared)?.show(Query::Why(host), host::why).await,
+        Command::Status(shared) => shared.session()?.show(Query::Status, status::overview).await,
+        Command::Why { host, shared } => shared.session()?.show(Query::Why(host), host::why).await,
         Command::Alerts(shared) => {
-            session(shared)?.show(Query::Alerts, |all: &Vec<_>| status::alerts(all)).await
+            shared.session()?.show(Query::Alerts, |all: &Vec<_>| status::alerts(all)).await
         }
-        Command::Nudge { reason, shared } => session(shared)?.order(Action::Nudge, reason).await,
-        Command::Rollout { command, shared } => rollout::run(&session(shared)?, command).await,
-        Command::Host { command, shared } => host::run(&session(shared)?, command).await,
+        Command::Nudge { reason, shared } => shared.session()?.order(Action::Nudge, reason).await,
+        Command::Rollout { command, shared } => rollout::run(&shared.session()?, command).await,
+        Command::Host { command, shared } => host::run(&shared.session()?, command).await,
     }
 }

@@ -9,7 +9,10 @@ mod show;
 
 use std::process::ExitCode;
 
-use crate::{connection::Options, operator::Session};
+use crate::{
+    connection::Options,
+    operator::{Session, Shared},
+};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -43,26 +46,16 @@ pub enum Command {
     },
 }
 
-#[derive(clap::Args)]
-pub struct Shared {
-    /// Print JSON
-    #[arg(long, global = true)]
-    json: bool,
-    #[command(flatten)]
-    connection: Options,
-}
-
 pub fn run(command: Command) -> anyhow::Result<ExitCode> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let session = |shared: Shared| Session::new(&shared.connection.resolve()?, shared.json);
     let result = runtime.block_on(async {
         match command {
             Command::Run { command, start, shared } => {
-                run::run(&session(shared)?, command, start).await
+                run::run(&shared.session()?, command, start).await
             }
-            Command::Job { command, shared } => job::run(&session(shared)?, command).await,
+            Command::Job { command, shared } => job::run(&shared.session()?, command).await,
             Command::Mcp { allow_run, connection } => {
-                mcp::serve(&session(Shared { json: true, connection })?, allow_run).await
+                mcp::serve(&Session::new(&connection.resolve()?, true)?, allow_run).await
             }
         }
     });
