@@ -39,9 +39,6 @@ struct Slot {
     reject_before: Option<Moment>,
 }
 
-/// Why a trust file cannot be used.
-pub type TrustError = Diagnostics;
-
 /// Why a signature is not trusted.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -66,7 +63,7 @@ impl Trust {
     }
 
     /// Reads the bytes of a `trust.json`.
-    pub fn parse(bytes: &[u8]) -> Result<Self, TrustError> {
+    pub fn parse(bytes: &[u8]) -> Result<Self, Diagnostics> {
         let (source, mut tree) = Source::parse(bytes, Format::Json, MAX_TRUST_BYTES)?;
         if let Some(table) = tree.as_object_mut() {
             table.retain(|key, _| !KEYS_OF_OTHER_TOOLS.contains(&key.as_str()));

@@ -82,7 +82,20 @@ impl Action {
     pub fn role(&self) -> Role {
         match self {
             Self::Invite { .. } | Self::Admit { .. } | Self::Revoke(_) => Role::Admin,
-            _ => Role::Operator,
+            Self::Pause(_)
+            | Self::Resume { .. }
+            | Self::Cancel(_)
+            | Self::Rollback(_)
+            | Self::Approve(_)
+            | Self::Hold(_)
+            | Self::Unhold(_)
+            | Self::Skip(_)
+            | Self::Clear(_)
+            | Self::Nudge
+            | Self::Run(_)
+            | Self::CancelRun(_)
+            | Self::CancelJob(_)
+            | Self::RetryJob(_) => Role::Operator,
         }
     }
 }

@@ -1,46 +1,66 @@
-//! The vocabulary of nixfleet: names, plans, states, reports, commands, intents and log entries.
+//! The vocabulary of nixfleet: names, keys and the [fleet file](fleet).
 //!
-//! Nothing here does I/O or reads a clock. Every message and stored format carries a
-//! [`Version`], and every name is checked once, where it is parsed.
+//! Nothing here does I/O or reads a clock, and every name is checked once, where it is parsed.
+//!
+//! What these pages show keeps working in every later release. The crate also holds the types of
+//! nixfleet's messages, answers and log. They are hidden, as they gain fields and variants from
+//! release to release: what is promised of them is their JSON, which `docs/formats.md` describes.
 
-pub mod access;
-#[doc(hidden)]
-pub mod audit;
-pub mod command;
-mod digest;
 pub mod fleet;
-pub mod intent;
+pub mod time;
+
+mod digest;
 mod keys;
-#[doc(hidden)]
-pub mod log;
-#[doc(hidden)]
-pub mod merkle;
 mod names;
-pub mod plan;
-pub mod probe;
-pub mod report;
-pub mod runs;
-pub mod seal;
 mod selector;
 mod signed;
 mod states;
 mod text;
-pub mod time;
 mod version;
+
+#[doc(hidden)]
+pub mod access;
+#[doc(hidden)]
+pub mod audit;
+#[doc(hidden)]
+pub mod command;
+#[doc(hidden)]
+pub mod intent;
+#[doc(hidden)]
+pub mod log;
+#[doc(hidden)]
+pub mod merkle;
+#[doc(hidden)]
+pub mod plan;
+#[doc(hidden)]
+pub mod probe;
+#[doc(hidden)]
+pub mod report;
+#[doc(hidden)]
+pub mod runs;
+#[doc(hidden)]
+pub mod seal;
+#[doc(hidden)]
 pub mod view;
+#[doc(hidden)]
 pub mod window;
 
 pub use digest::Digest;
-pub use keys::{Identity, KeyError, Signature, Signer, SshKey};
+pub use keys::{KeyError, Signature, SshKey};
 pub use names::{
-    Attempt, ChannelName, ChannelRef, Closure, FleetName, HostName, NameError, OperatorName,
-    RolloutId,
+    ChannelName, ChannelRef, Closure, FleetName, HostName, NameError, OperatorName, RolloutId,
 };
-pub use selector::Selector;
-pub use signed::{BadSignature, Signable, Signed};
-pub use states::{HostState, RolloutState};
 pub use text::Text;
-pub use version::Version;
+
+#[doc(hidden)]
+pub use self::{
+    keys::{Identity, Signer},
+    names::Attempt,
+    selector::Selector,
+    signed::{BadSignature, Signable, Signed},
+    states::{HostState, RolloutState},
+    version::Version,
+};
 
 /// Gives a type the serde form of its `Display` and `FromStr`.
 macro_rules! serde_as_string {

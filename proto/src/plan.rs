@@ -1,13 +1,10 @@
 //! A release as the planner sees it: who is in the fleet, and each channel's frozen plan.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use crate::fleet::{OnDrift, Operator, Reboot, Role};
 use crate::{
     ChannelName, Closure, Digest, FleetName, HostName, OperatorName, RolloutId, Selector, SshKey,
     Text, access::Security, runs::Catalog, time::Timestamp, window::Schedule,
@@ -40,34 +37,6 @@ pub struct RosterHost {
     pub key: Option<SshKey>,
     /// Whether `revocations.json` names it, or that key.
     pub revoked: bool,
-}
-
-/// Someone who may query the fleet or command it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-pub struct Operator {
-    pub pubkey: SshKey,
-    pub roles: BTreeSet<Role>,
-}
-
-#[derive(
-    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
-)]
-#[serde(rename_all = "lowercase")]
-pub enum Role {
-    /// May query. Every other role includes this one.
-    Viewer,
-    /// May publish signed releases.
-    Publisher,
-    /// May steer rollouts, hold, skip and clear hosts, and start runs and jobs.
-    Operator,
-    /// May do everything, which adds enrolling and revoking hosts.
-    Admin,
-}
-
-impl Operator {
-    pub fn has(&self, role: Role) -> bool {
-        self.roles.iter().any(|held| role == Role::Viewer || [role, Role::Admin].contains(held))
-    }
 }
 
 /// `after` takes only releases that `before` has passed.
@@ -209,32 +178,11 @@ impl Default for Policy {
     }
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+/// As in the fleet file, but closed, so that the planner and the agent must handle each value.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum OnHealthFailure {
-    /// Stop dispatching, and leave hosts as they are.
     #[default]
     Halt,
-    /// Stop dispatching, and send every changed host back.
     RollbackAndHalt,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Reboot {
-    /// A host that needs a reboot waits for its owner.
-    #[default]
-    Manual,
-    /// It reboots within its budgets and windows.
-    Auto,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum OnDrift {
-    /// Raise an alert.
-    #[default]
-    Report,
-    /// Dispatch the host again.
-    Correct,
 }

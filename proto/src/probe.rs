@@ -30,6 +30,7 @@ pub enum Check {
 /// What a probe's failure means.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum ProbeMode {
     /// It fails the host.
     #[default]

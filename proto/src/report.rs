@@ -169,7 +169,7 @@ pub enum Fault {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FailedClosure {
     pub closure: Closure,
-    /// Its `probesHash`.
+    #[serde(rename = "probesHash")]
     pub probes: Digest,
     /// The order under which the host left it.
     pub order: Position,

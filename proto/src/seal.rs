@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::{Value, value::RawValue};
 
 use crate::{
     ChannelName, ChannelRef, Closure, Digest, FleetName, HostName, OperatorName, RolloutId,
-    Signature, Version,
-    plan::{Operator, Policy},
+    Signature, SshKey, Version,
+    plan::{Operator, Policy, Role},
     probe::Probe,
     runs::{ActionName, Recipe},
     time::{Timestamp, after},
@@ -32,8 +32,25 @@ pub struct Seal {
     pub signed_at: Timestamp,
     /// In minutes.
     pub freshness_window: u32,
+    #[serde(deserialize_with = "with_known_roles")]
     pub operators: BTreeMap<OperatorName, Operator>,
     pub policy: Policy,
+}
+
+/// A role that only a newer nixfleet knows grants nothing here. Every seal lists every operator, so
+/// to refuse it would cut an old agent off from the very release that upgrades it.
+fn with_known_roles<'de, D: Deserializer<'de>>(
+    input: D,
+) -> Result<BTreeMap<OperatorName, Operator>, D::Error> {
+    #[derive(Deserialize)]
+    struct Listed {
+        pubkey: SshKey,
+        roles: Vec<Value>,
+    }
+    let known = |(name, Listed { pubkey, roles })| {
+        (name, Operator::new(pubkey, roles.iter().filter_map(|it| Role::deserialize(it).ok())))
+    };
+    Ok(BTreeMap::deserialize(input)?.into_iter().map(known).collect())
 }
 
 /// Keeps any other file signed by the release key from passing for a seal.

@@ -1,4 +1,4 @@
-//! Arithmetic on instants that cannot overflow, and spans as people say them.
+//! Instants, and arithmetic on them that cannot overflow.
 
 use std::fmt;
 
@@ -6,6 +6,7 @@ use jiff::SignedDuration;
 pub use jiff::Timestamp;
 
 /// How far two clocks may differ before it matters.
+#[doc(hidden)]
 pub const CLOCK_TOLERANCE_SECONDS: i64 = 60;
 
 /// A time as RFC 3339 writes it, in UTC.
@@ -16,18 +17,21 @@ pub const CLOCK_TOLERANCE_SECONDS: i64 = 60;
 pub struct Instant(pub String);
 
 /// `seconds` later (or earlier), stopping at the ends of time.
+#[doc(hidden)]
 pub fn after(instant: Timestamp, seconds: impl Into<i64>) -> Timestamp {
     let span = SignedDuration::from_secs(seconds.into());
     instant.saturating_add(span).expect("a duration has no calendar units")
 }
 
 /// Whole seconds from `start` to `end`; negative if `end` is the earlier.
+#[doc(hidden)]
 pub fn seconds_between(start: Timestamp, end: Timestamp) -> i64 {
     end.duration_since(start).as_secs()
 }
 
 /// Seconds, shown by their two largest units: `45s`, `4m`, `1h 30m`, `2d 3h`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[doc(hidden)]
 pub struct Span(pub u64);
 
 impl Span {

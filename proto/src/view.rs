@@ -283,6 +283,10 @@ pub enum WhyCode {
     Drifted,
     /// A run or a job is changing the host.
     Run,
+    /// One that only a newer nixfleet knows.
+    #[serde(other)]
+    #[schemars(skip)]
+    Unknown,
 }
 
 impl fmt::Display for WhyCode {
@@ -332,4 +336,26 @@ pub enum EventKind {
     Alert,
     /// Runs and jobs.
     Run,
+    /// One that only a newer nixfleet knows.
+    #[serde(other)]
+    #[schemars(skip)]
+    Unknown,
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{from_value, json};
+
+    use super::*;
+
+    #[test]
+    fn the_answer_of_a_newer_reconciler_is_read() {
+        let why = json!({
+            "host": "a", "state": "Pending", "code": "eclipse", "reason": "it is dark", "ends": 3,
+        });
+        let why: Why = from_value(why).unwrap();
+        assert_eq!((why.code, why.reason.as_str()), (WhyCode::Unknown, "it is dark"));
+        assert_eq!(from_value::<EventKind>(json!("eclipse")).unwrap(), EventKind::Unknown);
+        assert_eq!(from_value::<Standing>(json!("on-leave")).unwrap(), Standing::Unknown);
+    }
 }

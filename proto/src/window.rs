@@ -1,6 +1,6 @@
 //! Maintenance windows: weekly spans of local time in which a host may be changed.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, fmt, ops::Range, str::FromStr};
 
 use jiff::{
     Timestamp, ToSpan,
@@ -9,12 +9,12 @@ use jiff::{
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use std::{fmt, ops::Range, str::FromStr};
 
 use crate::{NameError, serde_as_string, time::after};
 
 /// A weekly span of local time.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct Window {
     /// The days on which the window opens. Empty means every day.
     #[serde(default)]

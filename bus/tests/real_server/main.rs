@@ -38,7 +38,7 @@ fn release() -> Release {
         (name.parse().unwrap(), RosterHost { channel, tags: vec![], key, revoked: false })
     };
     let operator = |(name, role): (&str, Role)| {
-        (name.parse().unwrap(), Operator { pubkey: identity(name).public(), roles: [role].into() })
+        (name.parse().unwrap(), Operator::new(identity(name).public(), [role]))
     };
     let roles =
         [("viewer", Role::Viewer), ("publisher", Role::Publisher), ("operator", Role::Operator)];

@@ -17,10 +17,10 @@ async fn a_reload_drops_only_the_keys_that_it_removes() {
     release.hosts.insert("keyless".parse().unwrap(), twin);
     // The server refuses a configuration in which a key comes twice.
     for name in [WEB, "viewer", "reconciler"] {
-        let also = Operator { pubkey: identity(name).public(), roles: [Role::Admin].into() };
+        let also = Operator::new(identity(name).public(), [Role::Admin]);
         release.operators.insert(format!("also-{name}").parse().unwrap(), also);
     }
-    let roleless = Operator { pubkey: identity("roleless").public(), roles: [].into() };
+    let roleless = Operator::new(identity("roleless").public(), []);
     release.operators.insert("roleless".parse().unwrap(), roleless);
     bus.server.set_accounts(accounts(&release)).await.unwrap();
 

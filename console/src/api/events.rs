@@ -69,8 +69,7 @@ impl Filter {
         }
         let mut kinds = Vec::new();
         for name in self.kind.iter().flat_map(|list| list.split_terminator(',')) {
-            let kind = EventKind::deserialize(StrDeserializer::<Error>::new(name.trim()));
-            let kind = kind.map_err(|error| Problem::bad_request(format_args!("kind: {error}")))?;
+            let kind = kind_named(name.trim())?;
             kinds.extend((!kinds.contains(&kind)).then_some(kind));
         }
         Ok(EventFilter {
@@ -170,4 +169,14 @@ pub(super) async fn timeline(
         Some(Move { seq: event.seq, ts: event.ts, host: event.host?, state })
     });
     json(Timeline { id: resolved.id, attempt, moves: moves.collect(), more }).await
+}
+
+fn kind_named(name: &str) -> Result<EventKind, Problem> {
+    let kind = EventKind::deserialize(StrDeserializer::<Error>::new(name)).ok();
+    kind.filter(|kind| *kind != EventKind::Unknown).ok_or_else(|| {
+        Problem::bad_request(format_args!(
+            "kind: there is no {name:?}; give one such as `host` or `alert`, as EventKind in \
+             /v1/openapi.json lists them"
+        ))
+    })
 }

@@ -1,6 +1,10 @@
 //! What is wrong with a file, by the path of keys that leads to it.
 
-use std::{collections::BTreeSet, fmt::Display};
+use std::{
+    borrow::Borrow,
+    collections::{BTreeMap, BTreeSet},
+    fmt::Display,
+};
 
 /// One step of a path into a file.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
@@ -86,18 +90,30 @@ impl Problems {
         }
     }
 
-    /// Reports that `path` names an entry which the top-level table `section` lacks.
-    pub fn undefined<'a>(
+    /// Whether `count` entries are too many, which is then an error.
+    pub fn exceeds(&mut self, path: Vec<Step>, count: usize, limit: usize) -> bool {
+        if count > limit {
+            self.error(path, format!("{count} entries are over the limit of {limit}"));
+        }
+        count > limit
+    }
+
+    /// Reports it if `path` names an entry which the top-level table `section` lacks.
+    pub fn require<K: Borrow<str> + Ord, V>(
         &mut self,
-        path: Vec<Step>,
         section: &str,
+        table: &BTreeMap<K, V>,
         name: &str,
-        known: impl Iterator<Item = &'a str>,
+        path: impl FnOnce() -> Vec<Step>,
     ) {
+        if table.contains_key(name) || self.is_full() {
+            return;
+        }
         let entry = at![section, name];
-        if !self.is_full() && !self.damaged().any(|damaged| entry.starts_with(damaged)) {
-            let hint = did_you_mean(name, known).unwrap_or_else(|| "add it there".to_owned());
-            self.error(path, format!("there is no {} in `{section}`; {hint}", quoted(name)));
+        if !self.damaged().any(|damaged| entry.starts_with(damaged)) {
+            let hint = did_you_mean(name, table.keys().map(K::borrow));
+            let hint = hint.unwrap_or_else(|| "add it there".to_owned());
+            self.error(path(), format!("there is no {} in `{section}`; {hint}", quoted(name)));
         }
     }
 

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use nixfleet_proto::{
-    ChannelName, HostName,
+    HostName, Selector,
     fleet::{ActionTable, FleetFile, Host},
-    runs::{ActionName, Declared, Recipe, Term},
+    runs::{ActionName, ArgName, Declared, Recipe, Term},
 };
 
 use super::select::Index;
@@ -40,10 +40,8 @@ impl<'a> Actions<'a> {
 }
 
 pub(super) fn check(file: &FleetFile, index: &Index<'_>, problems: &mut Problems) {
-    if file.actions.len() > MAX_ACTIONS {
-        let count = file.actions.len();
-        let message = format!("{count} entries are over the limit of {MAX_ACTIONS}");
-        return problems.error(at!["actions"], message);
+    if problems.exceeds(at!["actions"], file.actions.len(), MAX_ACTIONS) {
+        return;
     }
     for (name, table) in &file.actions {
         let path = at!["actions", name.as_str()];
@@ -63,7 +61,12 @@ pub(super) fn check(file: &FleetFile, index: &Index<'_>, problems: &mut Problems
             problems.warn(path.clone(), "with no `target` and no `pinned`, it holds no host");
         }
         for (position, host) in group.pinned.iter().enumerate() {
-            check_host(file, at![path => "pinned", position], host, problems);
+            problems.require(
+                "hosts",
+                &file.hosts,
+                host.as_str(),
+                || at![path => "pinned", position],
+            );
         }
         for term in group.target.iter().flat_map(|target| target.terms()) {
             check_term(file, index, at![path => "target"], term, problems);
@@ -81,9 +84,8 @@ fn check_action(path: &[Step], table: &ActionTable, problems: &mut Problems) {
     if let Some(position) = command.iter().position(|word| word.contains('\0')) {
         problems.error(at![path => "command", position], "no program can be given a NUL");
     }
-    if args.len() > MAX_ARGS {
-        let message = format!("{} entries are over the limit of {MAX_ARGS}", args.len());
-        return problems.error(at![path => "args"], message);
+    if problems.exceeds(at![path => "args"], args.len(), MAX_ARGS) {
+        return;
     }
     let is_shell = SHELLS.contains(&program.rsplit('/').next().unwrap_or(program));
     let takes_script = |word: &String| word.starts_with('-') && word.ends_with('c');
@@ -107,21 +109,14 @@ fn check_action(path: &[Step], table: &ActionTable, problems: &mut Problems) {
             problems.warn(at![path => "command", script + 1], message);
         }
     }
-    let is_undeclared = |name: &&str| {
-        name.parse().is_ok_and(|name| !args.contains_key::<nixfleet_proto::runs::ArgName>(&name))
-    };
+    let is_undeclared =
+        |name: &&str| name.parse().is_ok_and(|name| !args.contains_key::<ArgName>(&name));
     for (position, word) in command.iter().enumerate() {
         let whole = word.strip_prefix('{').and_then(|rest| rest.strip_suffix('}'));
         if let Some(name) = whole.filter(is_undeclared) {
             let message = format!("`args` has no `{name}`, so this is passed as it stands");
             problems.warn(at![path => "command", position], message);
         }
-    }
-}
-
-fn check_host(file: &FleetFile, path: Vec<Step>, name: &HostName, problems: &mut Problems) {
-    if !file.hosts.contains_key(name) {
-        problems.undefined(path, "hosts", name.as_str(), file.hosts.keys().map(HostName::as_str));
     }
 }
 
@@ -135,22 +130,19 @@ fn check_term(
     match term {
         Term::Group(_) => problems.error(path, "a group cannot name a group; repeat its terms"),
         Term::Hosts(names) => {
-            names.iter().for_each(|name| check_host(file, path.clone(), name, problems));
+            for name in names {
+                problems.require("hosts", &file.hosts, name.as_str(), || path.clone());
+            }
         }
-        Term::Action(name) if !file.actions.contains_key(name) => {
-            let known = file.actions.keys().map(ActionName::as_str);
-            problems.undefined(path, "actions", name.as_str(), known);
-        }
+        Term::Action(name) => problems.require("actions", &file.actions, name.as_str(), || path),
         Term::Channel(names) => {
-            for name in names.iter().filter(|name| !file.channels.contains_key(*name)) {
-                let known = file.channels.keys().map(ChannelName::as_str);
-                problems.undefined(path.clone(), "channels", name.as_str(), known);
+            for name in names {
+                problems.require("channels", &file.channels, name.as_str(), || path.clone());
             }
         }
         Term::Tags(tags) | Term::AnyTag(tags) | Term::NoTag(tags) => {
             for tag in tags.iter().filter(|tag| !index.has_tag(tag)) {
-                let hint =
-                    index.hint(&nixfleet_proto::Selector::Tags([tag.clone()].into()), problems);
+                let hint = index.hint(&Selector::Tags([tag.clone()].into()), problems);
                 problems.warn(path.clone(), format!("no host has the tag {}{hint}", quoted(tag)));
             }
         }

@@ -128,6 +128,7 @@ impl Fleet {
         self.channels.get(channel).map_or(&[], |channel| &channel.waves)
     }
 
+    #[doc(hidden)]
     pub fn budgets(&self) -> &[Budget] {
         &self.budgets
     }

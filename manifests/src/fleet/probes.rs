@@ -6,7 +6,7 @@ use nixfleet_proto::{
     Digest, HostName,
     fleet::{Channel, FleetFile, HealthCheck, Host, ProbeKind, Tag},
     plan::Policy,
-    probe::{Check, Probe, ProbeMode},
+    probe::{Probe, ProbeMode},
     runs::{ActionName, Recipe},
     window::Schedule,
 };
@@ -21,24 +21,6 @@ use crate::{
 
 /// Keeps an intent well within one message of the bus.
 const MAX_PROFILE_BYTES: usize = 128 << 10;
-
-/// Fills in the defaults. `None` for a disabled probe, or one that [`validate`] refuses.
-fn probe(name: String, written: &HealthCheck, mode: ProbeMode) -> Option<Probe> {
-    let check = match written.kind.filter(|_| mode != ProbeMode::Disabled)? {
-        ProbeKind::Http => Check::Http {
-            url: written.url.clone()?,
-            expect_status: written.expect_status.unwrap_or(200),
-        },
-        ProbeKind::Tcp => Check::Tcp {
-            host: written.host.clone().unwrap_or_else(|| "127.0.0.1".to_owned()),
-            port: written.port?,
-        },
-        ProbeKind::Exec => Check::Exec { command: written.command.clone()? },
-    };
-    let interval_seconds = written.interval_seconds.unwrap_or(15);
-    let timeout_seconds = written.timeout_seconds.unwrap_or(5);
-    Some(Probe { name, check, interval_seconds, timeout_seconds, mode })
-}
 
 pub(super) fn validate(path: &[Step], check: &HealthCheck, problems: &mut Problems) {
     let Some(kind) = check.kind else {
@@ -164,7 +146,7 @@ impl<'a> Shared<'a> {
         checks.extend(&host.health_checks);
         let checks = checks.into_iter().map(|(name, check)| (name.clone(), check, check.mode));
         let all = checks.chain(controls::probes(self.file, self.channel));
-        let mut probes: Vec<_> = all.filter_map(|(name, c, mode)| probe(name, c, mode)).collect();
+        let mut probes: Vec<_> = all.filter_map(|(name, c, mode)| c.to_probe(name, mode)).collect();
         probes.sort_by(|a, b| a.name.cmp(&b.name));
 
         let probes_hash = Digest::of(to_canonical(&(&probes, self.policy.max_failed_units)));

@@ -23,8 +23,8 @@ pub(super) fn check(file: &FleetFile, foreign: bool, problems: &mut Problems) {
             .error(Vec::new(), "there are no hosts or channels; `nixfleet init` writes a start");
     }
     let mut checker = Checker { file, foreign, problems };
-    checker.at_most(at!["operators"], file.operators.len(), MAX_OPERATORS);
-    checker.at_most(at!["channels"], file.channels.len(), MAX_CHANNELS);
+    checker.problems.exceeds(at!["operators"], file.operators.len(), MAX_OPERATORS);
+    checker.problems.exceeds(at!["channels"], file.channels.len(), MAX_CHANNELS);
     checker.distinct_names("hosts", file.hosts.keys().map(HostName::as_str));
     checker.distinct_names("channels", file.channels.keys().map(ChannelName::as_str));
     checker.distinct_keys();
@@ -56,12 +56,6 @@ struct Checker<'a> {
 }
 
 impl Checker<'_> {
-    fn at_most(&mut self, path: Vec<Step>, count: usize, limit: usize) {
-        if count > limit {
-            self.problems.error(path, format!("{count} entries are over the limit of {limit}"));
-        }
-    }
-
     fn positive(&mut self, table: &[Step], key: &str, value: impl Into<Option<u32>>) {
         if value.into() == Some(0) {
             self.problems.error(at![table => key], "this must be at least 1");
@@ -75,17 +69,11 @@ impl Checker<'_> {
     }
 
     fn host_exists(&mut self, name: &HostName, path: impl FnOnce() -> Vec<Step>) {
-        if !self.file.hosts.contains_key(name) {
-            let known = self.file.hosts.keys().map(HostName::as_str);
-            self.problems.undefined(path(), "hosts", name.as_str(), known);
-        }
+        self.problems.require("hosts", &self.file.hosts, name.as_str(), path);
     }
 
     fn channel_exists(&mut self, name: &ChannelName, path: impl FnOnce() -> Vec<Step>) {
-        if !self.file.channels.contains_key(name) {
-            let known = self.file.channels.keys().map(ChannelName::as_str);
-            self.problems.undefined(path(), "channels", name.as_str(), known);
-        }
+        self.problems.require("channels", &self.file.channels, name.as_str(), path);
     }
 
     fn distinct_names<'n>(&mut self, section: &str, names: impl Iterator<Item = &'n str>) {
@@ -132,11 +120,8 @@ impl Checker<'_> {
         for (name, channel) in &self.file.channels {
             let path = at!["channels", name.as_str()];
             let (policy, policies) = (&channel.rollout_policy, &self.file.rollout_policies);
-            if !policies.contains_key(policy) {
-                let known = policies.keys().map(String::as_str);
-                let path = at![path => "rolloutPolicy"];
-                self.problems.undefined(path, "rolloutPolicies", policy, known);
-            }
+            let key = || at![path => "rolloutPolicy"];
+            self.problems.require("rolloutPolicies", policies, policy, key);
             self.positive(&path, "signingIntervalMinutes", channel.signing_interval_minutes);
             self.positive(&path, "reconcileIntervalMinutes", channel.reconcile_interval_minutes);
             let interval = u64::from(channel.signing_interval_minutes);
@@ -182,7 +167,7 @@ impl Checker<'_> {
         self.positive(path, "confirmSeconds", policy.confirm_seconds);
         self.positive(path, "stallMinutes", policy.stall_minutes);
         self.positive(path, "maxDownloads", policy.max_downloads);
-        self.at_most(at![path => "waves"], policy.waves.len(), MAX_WAVES);
+        self.problems.exceeds(at![path => "waves"], policy.waves.len(), MAX_WAVES);
         for (position, wave) in policy.waves.iter().enumerate() {
             let path = at![path => "waves", position];
             self.selector(&at![path => "selector"], &wave.selector);

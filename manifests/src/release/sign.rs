@@ -30,6 +30,8 @@ pub trait Signer {
     fn sign(&self, canonical: &[u8]) -> Result<Signature, Box<dyn Error + Send + Sync>>;
 }
 
+// Hidden, so that a new major version of that crate breaks no promise.
+#[doc(hidden)]
 impl Signer for ed25519_dalek::SigningKey {
     fn algorithm(&self) -> Algorithm {
         Algorithm::Ed25519
@@ -115,6 +117,7 @@ impl Fleet {
     }
 
     /// The release that signing would give. A host that is yet to be built runs `unbuilt`.
+    #[doc(hidden)]
     pub fn preview(&self, stamp: &Stamp) -> Result<Arc<Release>, ReleaseError> {
         let files = self.project(stamp, None).into_iter();
         let blank = |(path, bytes)| [(format!("{path}.sig"), vec![0; 64]), (path, bytes)];

@@ -223,7 +223,8 @@ fn read_plan(rollout: OpenedRollout) -> Result<(ChannelPlan, Option<Sealed>), Re
 }
 
 impl ReleaseFiles {
-    /// Checks all that [`VerifiedRelease::verify`] does, but also accepts a release without seals.
+    /// Checks every signature, `rejectBefore`, that the release is not from the future, and that
+    /// its files all agree. It accepts a release without seals, and one that is no longer fresh.
     pub fn verify(&self, trust: &Trust, now: Timestamp) -> Result<Summary, ReleaseError> {
         self.summarize(Opened::new(self, Some((trust, now)))?)
     }
@@ -234,6 +235,7 @@ impl ReleaseFiles {
     }
 
     /// What the release would roll out, to show to people. No signature is checked.
+    #[doc(hidden)]
     pub fn preview(&self) -> Result<Arc<Release>, ReleaseError> {
         let opened = Opened::new(self, None)?;
         if opened.roster.rollouts.is_some() {

@@ -6,7 +6,7 @@ use nixfleet_manifests::{
     ProofError, ReleaseError, ReleaseFiles, SignatureError, Signer, Trust, VerifiedRelease,
     canonicalize, verify_proof, verify_seal,
 };
-use nixfleet_proto::{Digest, Signature, seal::SignedSeal, time::after};
+use nixfleet_proto::{Digest, Identity, Signature, fleet::Role, seal::SignedSeal, time::after};
 use serde_json::{Value, json, value::RawValue};
 
 use crate::{fleet, key, leaf, now, proof, public, signed, signed_as, trust};
@@ -166,6 +166,24 @@ fn a_leaf_of_a_newer_signer_reaches_its_agent_whole() {
     let verified = files.verify().unwrap();
     assert_eq!(proof(&verified, "a").leaf.get(), newer.to_string());
     assert_eq!(leaf(&verified, "a"), leaf(&release, "a"));
+}
+
+#[test]
+fn a_role_of_a_newer_signer_grants_nothing_and_spoils_no_seal() {
+    let mut files = Files::of(&signed(&fleet(&["a"], "")));
+    let pubkey = Identity::from_seed(&[5; 32]).public();
+    files.rewrite(SEAL, |seal| {
+        seal["operators"] = json!({
+            "ann": { "pubkey": pubkey, "roles": ["approver", "operator"], "team": "web" },
+            "bob": { "pubkey": pubkey, "roles": ["approver"] },
+        });
+    });
+    let body = serde_json::from_slice(&files.0[SEAL]).unwrap();
+    let signature = key(1).sign(&files.0[SEAL]).unwrap();
+    let verified = verify_seal(&SignedSeal { body, signature }, &trust(), now()).unwrap();
+    let operators = &verified.seal().operators;
+    assert_eq!(operators["ann"].roles, [Role::Operator].into());
+    assert!(!operators["bob"].has(Role::Viewer));
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::SelectorTable;
+use super::{SelectorTable, yes};
 use crate::{
     Selector, Text,
     runs::{ArgName, Declared, Pattern, Recipe},
@@ -33,10 +33,6 @@ pub struct ActionTable {
     /// For people.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
-}
-
-fn yes() -> bool {
-    true
 }
 
 impl From<&ActionTable> for Declared {

@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::probe::ProbeMode;
+use super::yes;
+use crate::probe::{Check, Probe, ProbeMode};
 
 /// A probe that the agent runs on its host.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -32,9 +33,31 @@ pub struct HealthCheck {
     pub mode: ProbeMode,
 }
 
+impl HealthCheck {
+    /// Fills in the defaults. `None` if it is disabled, or lacks a key that its kind needs.
+    #[doc(hidden)]
+    pub fn to_probe(&self, name: String, mode: ProbeMode) -> Option<Probe> {
+        let check = match self.kind.filter(|_| mode != ProbeMode::Disabled)? {
+            ProbeKind::Http => Check::Http {
+                url: self.url.clone()?,
+                expect_status: self.expect_status.unwrap_or(200),
+            },
+            ProbeKind::Tcp => Check::Tcp {
+                host: self.host.clone().unwrap_or_else(|| "127.0.0.1".to_owned()),
+                port: self.port?,
+            },
+            ProbeKind::Exec => Check::Exec { command: self.command.clone()? },
+        };
+        let interval_seconds = self.interval_seconds.unwrap_or(15);
+        let timeout_seconds = self.timeout_seconds.unwrap_or(5);
+        Some(Probe { name, check, interval_seconds, timeout_seconds, mode })
+    }
+}
+
 /// What a probe does.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum ProbeKind {
     /// Passes if a GET of `url` answers with `expectStatus`.
     Http,
@@ -66,13 +89,10 @@ pub struct Control {
     pub description: Option<String>,
 }
 
-fn yes() -> bool {
-    true
-}
-
 /// When a control is checked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum ControlType {
     /// Before any host is changed, by `fact` and `equals`.
     Static,
@@ -96,6 +116,7 @@ pub struct Compliance {
 /// What a failed control means.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum ComplianceMode {
     /// A required control that fails stops the rollout.
     #[default]

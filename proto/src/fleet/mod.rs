@@ -5,26 +5,34 @@
 
 mod actions;
 mod checks;
+mod operators;
 mod policy;
 mod selector;
 mod values;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use actions::ActionTable;
-pub use checks::{Compliance, ComplianceMode, Control, ControlType, HealthCheck, ProbeKind};
-pub use policy::{DisruptionBudget, FailedUnits, HealthGate, RolloutPolicy, WaveRule};
 use schemars::JsonSchema;
-pub use selector::SelectorTable;
 use serde::{Deserialize, Serialize, Serializer};
-pub use values::{GitRef, Moment, parse_closure};
 
-use crate::{
-    ChannelName, Closure, FleetName, HostName, OperatorName, SshKey, Version,
-    access::AnomalyPolicy,
-    plan::{OnDrift, Operator},
-    runs::{ActionName, Group, GroupName},
-    window::Window,
+pub use self::{
+    actions::ActionTable,
+    checks::{Compliance, ComplianceMode, Control, ControlType, HealthCheck, ProbeKind},
+    operators::{Operator, Role},
+    policy::{
+        DisruptionBudget, FailedUnits, HealthGate, OnDrift, OnHealthFailure, Reboot, RolloutPolicy,
+        WaveRule,
+    },
+    selector::SelectorTable,
+    values::{GitRef, Moment, parse_closure},
+};
+use crate::{ChannelName, Closure, FleetName, HostName, OperatorName, SshKey, Version};
+#[doc(inline)]
+pub use crate::{
+    access::{Anomaly, AnomalyPolicy},
+    probe::ProbeMode,
+    runs::{ActionName, ArgName, Group, GroupName, Pattern, Target},
+    window::{ClockTime, Day, Window, Zone},
 };
 
 /// A fleet: its hosts, and how releases reach them.
@@ -37,6 +45,7 @@ pub struct FleetFile {
     pub schema: Option<String>,
     /// The version of this format.
     #[schemars(with = "u32", range(min = 1, max = 1))]
+    #[doc(hidden)]
     pub schema_version: Version<1>,
     /// Tells apart fleets that share a bus.
     pub name: FleetName,
@@ -138,6 +147,10 @@ pub struct Channel {
     /// For people.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
+}
+
+fn yes() -> bool {
+    true
 }
 
 fn hourly() -> u32 {

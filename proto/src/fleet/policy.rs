@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::SelectorTable;
-use crate::plan::{OnHealthFailure, Policy, Reboot};
+use crate::plan::{self, Policy};
 
 /// Waves and failure handling.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -39,7 +39,7 @@ impl Default for RolloutPolicy {
             strategy: "staged".to_owned(),
             waves: Vec::new(),
             health_gate: HealthGate::default(),
-            on_health_failure: policy.on_health_failure,
+            on_health_failure: OnHealthFailure::default(),
             activate_seconds: policy.activate_seconds,
             confirm_seconds: policy.confirm_seconds,
             stall_minutes: policy.stall_minutes,
@@ -53,7 +53,10 @@ impl From<&RolloutPolicy> for Policy {
     fn from(written: &RolloutPolicy) -> Self {
         let (gate, usual) = (&written.health_gate, Self::default());
         Self {
-            on_health_failure: written.on_health_failure,
+            on_health_failure: match written.on_health_failure {
+                OnHealthFailure::Halt => plan::OnHealthFailure::Halt,
+                OnHealthFailure::RollbackAndHalt => plan::OnHealthFailure::RollbackAndHalt,
+            },
             max_failures: gate.max_failures.unwrap_or(usual.max_failures),
             fail_after_seconds: gate.fail_after_seconds.unwrap_or(usual.fail_after_seconds),
             max_failed_units: gate.systemd_failed_units.as_ref().map(|units| units.max),
@@ -131,4 +134,37 @@ pub struct DisruptionBudget {
     /// Whether failed and offline members use up the budget too.
     #[serde(default)]
     pub count_unhealthy: bool,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum OnHealthFailure {
+    /// Stop dispatching, and leave hosts as they are.
+    #[default]
+    Halt,
+    /// Stop dispatching, and send every changed host back.
+    RollbackAndHalt,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Reboot {
+    /// A host that needs a reboot waits for its owner.
+    #[default]
+    Manual,
+    /// It reboots within its budgets and windows.
+    Auto,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum OnDrift {
+    /// Raise an alert.
+    #[default]
+    Report,
+    /// Dispatch the host again.
+    Correct,
 }

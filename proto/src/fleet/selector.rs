@@ -35,6 +35,7 @@ pub struct SelectorTable {
 
 impl SelectorTable {
     /// The keys that are set. An empty list, and `all = false`, count as unset.
+    #[doc(hidden)]
     pub fn keys(&self) -> Vec<&'static str> {
         let keys = [
             ("all", self.all),

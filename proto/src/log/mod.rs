@@ -1,7 +1,7 @@
 //! The log: one [`Entry`] for each tick that learned or decided something.
 //!
-//! The JSON is a stored format, and every later version reads it. These Rust types gain variants
-//! as it grows, so they are not for use outside nixfleet.
+//! The JSON is a stored format, and every later version reads it: no field or variant is renamed
+//! or removed, and a new field needs a default.
 
 mod access;
 mod alert;

@@ -26,6 +26,7 @@ pub struct Declared {
 /// A named set of hosts: those that match `target` when a request is made, and those `pinned`.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(default)]
+#[non_exhaustive]
 pub struct Group {
     /// Such as `tags=web,prod`. It cannot name another group.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -109,6 +110,7 @@ impl Pattern {
 
     /// Why it can match nothing. A pattern is compiled only when it is used, so one from a newer
     /// nixfleet spoils its own action and no other part of a leaf.
+    #[doc(hidden)]
     pub fn flaw(&self) -> Option<String> {
         Self::compile(&self.0).err().map(|error| error.to_string())
     }

@@ -42,11 +42,13 @@ impl Target {
         Self { text: format!("host:{name}"), terms: vec![Term::Hosts(vec![name.clone()])] }
     }
 
+    #[doc(hidden)]
     pub fn terms(&self) -> &[Term] {
         &self.terms
     }
 
     /// The host, if the target is nothing but its name.
+    #[doc(hidden)]
     pub fn only_host(&self) -> Option<&HostName> {
         match &self.terms[..] {
             [Term::Hosts(names)] if names.len() == 1 => names.first(),

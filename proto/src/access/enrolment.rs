@@ -1,19 +1,13 @@
-//! Who gets in: enrolment, revocation, anomalies, and the logins that follow from them.
+//! How a host that has no key in the fleet file gets one accepted.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    fmt,
-    str::FromStr,
-};
+use std::{fmt, str::FromStr};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    BadSignature, Digest, FleetName, HostName, Identity, OperatorName, Signable, Signed, SshKey,
-    Text, Version,
-    plan::{Operator, Release},
+    BadSignature, Digest, FleetName, HostName, Identity, Signable, Signed, SshKey, Text, Version,
 };
 
 /// The secret that lets one key ask to be one host.
@@ -128,97 +122,15 @@ pub enum Standing {
     PendingApproval,
     Suspended,
     Revoked,
+    /// One that only a newer nixfleet knows.
+    #[serde(other)]
+    #[schemars(skip)]
+    Unknown,
 }
 
 impl fmt::Display for Standing {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.serialize(f)
-    }
-}
-
-/// Something that a sound host does not do.
-#[derive(
-    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
-)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum Anomaly {
-    /// It sends more than a host is allowed to add to the log.
-    ReportRate,
-    /// Its login sends reports that its key did not sign.
-    BadSignatures,
-    /// Its probes fail again and again, while those of other hosts do not.
-    RepeatedFailures,
-    /// It goes silent again and again, or for long, while other hosts do not.
-    MissedHeartbeats,
-    /// Two machines use its key.
-    SharedKey,
-}
-
-impl Anomaly {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::ReportRate => "report-rate",
-            Self::BadSignatures => "bad-signatures",
-            Self::RepeatedFailures => "repeated-failures",
-            Self::MissedHeartbeats => "missed-heartbeats",
-            Self::SharedKey => "shared-key",
-        }
-    }
-}
-
-/// What to do about hosts that behave oddly.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", default)]
-#[non_exhaustive]
-pub struct AnomalyPolicy {
-    /// Whether two kinds of anomaly at once cut a host off until `nixfleet host clear`.
-    pub suspend: bool,
-    /// The kinds that are not watched for.
-    pub ignore: BTreeSet<Anomaly>,
-}
-
-impl AnomalyPolicy {
-    pub fn is_default(&self) -> bool {
-        *self == Self::default()
-    }
-}
-
-/// What a release says of whom to keep out.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Security {
-    pub anomalies: AnomalyPolicy,
-    /// The hosts that `revocations.json` names without a key, listed or not.
-    pub revoked_hosts: BTreeSet<HostName>,
-    /// The keys that it names.
-    pub revoked_keys: BTreeSet<SshKey>,
-}
-
-/// The keys that may log in to a fleet's bus, besides the reconciler's.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Logins {
-    pub fleet: FleetName,
-    pub operators: BTreeMap<OperatorName, Operator>,
-    pub hosts: BTreeMap<HostName, SshKey>,
-    /// Tokens, and keys that wait for approval. They can only ask to be that host.
-    pub applicants: BTreeMap<HostName, SshKey>,
-}
-
-impl Logins {
-    /// By a release alone, which knows nothing of enrolments and commands.
-    pub fn of(release: &Release) -> Self {
-        let trusted = release.hosts.iter().filter(|(_, host)| !host.revoked);
-        let hosts = trusted.filter_map(|(name, host)| Some((name.clone(), host.key?))).collect();
-        let (fleet, operators) = (release.fleet.clone(), release.operators.clone());
-        let mut logins = Self { fleet, operators, hosts, applicants: BTreeMap::new() };
-        logins.remove(&release.security.revoked_keys);
-        logins
-    }
-
-    pub fn remove(&mut self, keys: &BTreeSet<SshKey>) {
-        self.operators.retain(|_, operator| !keys.contains(&operator.pubkey));
-        self.hosts.retain(|_, key| !keys.contains(key));
-        self.applicants.retain(|_, key| !keys.contains(key));
     }
 }
 

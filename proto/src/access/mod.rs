@@ -1,0 +1,11 @@
+//! Who gets in: enrolment, anomalies, and the logins that follow from a release.
+
+mod anomaly;
+mod enrolment;
+mod logins;
+
+pub use self::{
+    anomaly::{Anomaly, AnomalyPolicy},
+    enrolment::{Application, Enrolment, NotAToken, Progress, Standing, Token},
+    logins::{Logins, Security},
+};
