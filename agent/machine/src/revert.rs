@@ -56,6 +56,10 @@ impl Machine {
         if !there {
             authority?;
         } else if !self.needs_commit(&revert.to, authority.is_ok()) {
+            // The soak goes on, so the host is not back.
+            if self.is_on_trial() {
+                authority?;
+            }
             self.state.answer = Some(Stage::Reverted(None));
             return Ok(());
         }

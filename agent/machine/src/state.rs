@@ -215,6 +215,11 @@ impl State {
         }
     }
 
+    /// Where the last change leads, unless that is back.
+    pub fn tried(&self) -> Option<&Closure> {
+        self.change.as_ref().filter(|change| !change.restores()).map(|change| &change.to)
+    }
+
     /// The latest order, and how far it has come at `uptime`.
     pub fn work(&self, uptime: Duration) -> Option<Work> {
         let order = *self.orders.first()?;

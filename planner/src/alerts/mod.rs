@@ -130,10 +130,7 @@ impl Causes<'_> {
                 // Otherwise the rollout's own alert names it.
                 Some(_) => self.raise_if(rollout.is_delivering(), || Alert::HostFailed(name())),
                 None if seat.member.step == Step::Converged && rollout.rollback.is_none() => {
-                    self.raise_if(
-                        !seat.host.runs(&seat.planned.closure),
-                        || Alert::Drifted(name()),
-                    );
+                    self.raise_if(!seat.runs_target(), || Alert::Drifted(name()));
                 }
                 None => {}
             }

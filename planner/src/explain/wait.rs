@@ -167,8 +167,7 @@ impl<'a> Explainer<'a> {
                 let lack = format!(
                     "has {healthy} of the {needed} healthy hosts that it needs (minHealthy)"
                 );
-                let is_unproven =
-                    |seat: &Seat| !seat.member.left && !seat.host.has_passed(seat.planned);
+                let is_unproven = |seat: &Seat| !seat.member.left && !seat.has_passed();
                 match self.state.wave(rollout, rollout.passed).find(is_unproven) {
                     Some(seat) => {
                         let missing = waits_for(Code::Wave, seat.index);

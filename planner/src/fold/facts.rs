@@ -75,7 +75,7 @@ impl Fold<'_> {
         self.count(id, report);
         self.note_stray_tasks(id, report);
         let host = &mut self.state.hosts[id];
-        host.report = Some(report.clone());
+        host.report = Some(report.clone().into());
         host.reported_at = self.now;
         if let (Some(download), Some(ended)) = (&mut host.download, &report.download)
             && download.id == ended.id
@@ -91,7 +91,7 @@ impl Fold<'_> {
             if self.state.hosts[id].in_flight
                 && let Some(order) = &mut self.state.hosts[id].order
             {
-                order.met_outage = true;
+                Arc::make_mut(order).met_outage = true;
             }
         }
     }

@@ -31,7 +31,7 @@ impl Fold<'_> {
                 host.order.as_ref().map_or(id, |last| last.activation),
             ),
         };
-        host.order = Some(Order {
+        host.order = Some(Arc::new(Order {
             id,
             rollout: at.rollout,
             kind: dispatch.order,
@@ -40,7 +40,7 @@ impl Fold<'_> {
             open: true,
             met_outage: false,
             forgiven: false,
-        });
+        }));
         host.in_flight = true;
         host.floor = host.floor.max(signed_at);
         let running = host.running().cloned();
@@ -84,6 +84,7 @@ impl Fold<'_> {
         let Some(order) = host.order.as_mut().filter(|order| order.rollout == at.rollout) else {
             return;
         };
+        let order = Arc::make_mut(order);
         // A revert does not expire, so it stands until the host has been heard to end it.
         let stands = order.is_revert()
             && (matches!(change.step, Step::Reverting { .. }) || change.cause == Cause::Silence);

@@ -33,7 +33,7 @@ pub fn check_readiness(seat: Seat) -> Result<(), Wait> {
         return Err(Wait::ClockSkew);
     }
     // Its first results will show whether it needs a dispatch at all.
-    if *seat.host.health() == Health::Unknown && seat.host.has_passed(seat.planned) {
+    if *seat.host.health() == Health::Unknown && seat.has_passed() {
         return Err(Wait::Probing);
     }
     Ok(())

@@ -38,7 +38,7 @@ fn needs_room(seat: Seat, now: Timestamp) -> bool {
 }
 
 pub fn has_target(seat: Seat) -> bool {
-    seat.host.runs(&seat.planned.closure)
+    seat.runs_target()
         || seat.member.step == Step::Deferred
         || ahead(seat).is_some_and(|download| download.fetched == Some(true))
 }
@@ -49,13 +49,14 @@ pub fn ahead(seat: Seat<'_>) -> Option<&Download> {
 }
 
 pub fn is_downloading(seat: Seat, now: Timestamp) -> bool {
-    match seat.member.step {
-        Step::Dispatched { .. } | Step::Downloading { .. } => !has_target(seat),
+    let is_asked = match seat.member.step {
+        Step::Dispatched { .. } | Step::Downloading { .. } => true,
         Step::Pending => {
             let running =
                 |download: &Download| download.fetched.is_none() && now < download.deadline;
             seat.host.download.as_ref().is_some_and(running) && !seat.host.is_offline()
         }
         _ => false,
-    }
+    };
+    is_asked && !has_target(seat)
 }

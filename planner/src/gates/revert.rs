@@ -17,8 +17,10 @@ use crate::{
 pub fn destination<'a>(state: &'a State, seat: Seat<'a>) -> Option<&'a Closure> {
     let terminal = state[seat.rollout.channel].last_terminal();
     let terminal = terminal.and_then(|key| state.seat_of(&state[key], seat.id));
+    // To run it on trial is not enough: only a soak that passes makes it a way back.
+    let is_settled = |closure: &Closure| !seat.host.has_slot() && *closure != seat.planned.closure;
     let has = |closure: &&Closure| {
-        seat.host.runs(closure)
+        (seat.host.runs(closure) && is_settled(closure))
             || seat.host.report.as_ref().is_some_and(|report| report.kept.contains(closure))
     };
     let before = seat.member.origin.as_ref()?.0.as_ref();
@@ -89,7 +91,7 @@ impl Reverts {
 
 /// A host that is down or in flight has nothing to lose, so neither order nor budget holds it.
 pub fn is_urgent(seat: Seat) -> bool {
-    let has_failed_here = seat.member.step == Step::Failed && seat.host.runs(&seat.planned.closure);
+    let has_failed_here = seat.member.step == Step::Failed && seat.runs_target();
     has_failed_here
         || seat.member.step.is_in_flight()
         || matches!(seat.host.health(), Health::Failed(_))

@@ -75,7 +75,7 @@ pub fn verdict(state: &State, rollout: &Rollout) -> Verdict {
                 None => return Verdict::Host(seat.index),
             },
             // One that has drifted proves nothing, and holds nothing up.
-            Step::Converged if !seat.host.runs(&seat.planned.closure) => {}
+            Step::Converged if !seat.runs_target() => {}
             Step::Converged if *seat.host.health() == Health::Passing => healthy += 1,
             Step::Converged if !edge::is_given_up(seat) => return Verdict::Host(seat.index),
             _ if awaits_reboot(seat) => deferred = deferred.or(Some(seat.index)),

@@ -189,7 +189,7 @@ pub fn judge_deadlines(tick: &mut Tick) {
                 continue;
             }
             Step::Dispatched { .. } => put_off(seat, None, now),
-            Step::Reverting { .. } if seat.host.order.as_ref().is_some_and(Order::is_revert) => {
+            Step::Reverting { .. } if seat.host.order.as_deref().is_some_and(Order::is_revert) => {
                 Next(Step::Failed, failure(Failure::RevertUnanswered), Cause::Silence)
             }
             // Its agent goes back unasked.

@@ -61,7 +61,7 @@ fn find(state: &State, seat: Seat) -> Option<Finding> {
 
 fn pending(seat: Seat) -> Option<Finding> {
     let host = seat.host;
-    if host.has_passed(seat.planned) && host.is_online() && !host.has_slot() {
+    if seat.has_passed() && host.is_online() && !host.has_slot() {
         match host.health() {
             Health::Passing => {
                 return Some(Finding::Move(Step::Converged, None, Cause::AlreadyThere));
@@ -81,7 +81,7 @@ fn pending(seat: Seat) -> Option<Finding> {
 
 fn converged(seat: Seat) -> Option<Finding> {
     let (host, rollout) = (seat.host, seat.rollout);
-    if !host.runs(&seat.planned.closure) {
+    if !seat.runs_target() {
         if host.report.is_none() {
             // It has a new key, so it may be a new machine, which must catch up.
             return rollout.is_delivering().then_some(Finding::Move(
@@ -100,7 +100,7 @@ fn converged(seat: Seat) -> Option<Finding> {
             Some(Finding::Move(Step::Failed, Some(failure), Cause::Failure))
         }
         // Until it has been through the target's probes again, nothing watches it.
-        Health::Unknown if rollout.is_delivering() && !host.has_passed(seat.planned) => {
+        Health::Unknown if rollout.is_delivering() && !seat.has_passed() => {
             Some(Finding::Move(Step::Pending, None, Cause::Forgot))
         }
         _ => None,

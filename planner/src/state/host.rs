@@ -11,13 +11,13 @@ use nixfleet_proto::{
     intent::Position,
     log::{Hold, OrderKind, Presence},
     plan::PlannedHost,
-    report::{Health, Report},
+    report::Health,
     runs::{Station, TaskId, TaskReport},
     time::Timestamp,
 };
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{ChannelId, RolloutKey, snapshot::is_default, table::Table};
+use super::{ChannelId, Reported, RolloutKey, snapshot::is_default, table::Table};
 
 /// A row of [`Hosts`]. It goes to another name only once its host is forgotten.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,7 +43,7 @@ pub struct Host {
     /// `None` until a heartbeat comes, or is overdue.
     pub presence: Option<Presence>,
     pub presence_since: Timestamp,
-    pub report: Option<Arc<Report>>,
+    pub report: Option<Reported>,
     pub reported_at: Timestamp,
     #[serde(default, skip_serializing_if = "is_default")]
     pub hold: Option<Arc<Hold>>,
@@ -75,7 +75,7 @@ pub struct Host {
     pub failed_in: Option<RolloutKey>,
     /// The newest `signedAt` that it may have acted on. Its agent refuses an older proof.
     pub floor: Timestamp,
-    pub order: Option<Order>,
+    pub order: Option<Arc<Order>>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub download: Option<Download>,
     /// The closures that failed on it, each with its probes, oldest first.
@@ -186,7 +186,7 @@ impl Host {
     }
 
     pub fn is_held_by_owner(&self) -> bool {
-        self.report.as_ref().is_some_and(|report| report.held)
+        self.report.as_ref().is_some_and(Reported::is_held)
     }
 
     pub fn is_held(&self) -> bool {
@@ -202,7 +202,7 @@ impl Host {
     }
 
     pub fn health(&self) -> &Health {
-        self.report.as_ref().map_or(&Health::Unknown, |report| &report.health)
+        self.report.as_ref().map_or(&Health::Unknown, Reported::health)
     }
 
     /// Whether it runs its target, which has soaked here under the same probes.
@@ -217,7 +217,7 @@ impl Host {
 
     /// Its latest order, if that came from this rollout.
     pub fn order_of(&self, rollout: RolloutKey) -> Option<&Order> {
-        self.order.as_ref().filter(|order| order.rollout == rollout)
+        self.order.as_deref().filter(|order| order.rollout == rollout)
     }
 }
 

@@ -5,13 +5,15 @@ use std::sync::Arc;
 use nixfleet_proto::{Text, plan::ChannelPlan};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{HostId, Hosts};
+use super::{HostId, Hosts, Tag};
 
 /// Members are numbered as the plan lists its hosts.
 #[derive(Debug, PartialEq)]
 pub struct Layout {
     pub plan: Arc<ChannelPlan>,
     pub hosts: Vec<HostId>,
+    /// Of each member's closure.
+    pub targets: Vec<Tag>,
     /// The members of each wave, by name.
     pub waves: Vec<Vec<usize>>,
     /// For each member, those that gate it.
@@ -51,6 +53,7 @@ impl Layout {
             (Text::new(&budget.selector), hosts)
         });
         Self {
+            targets: plan.hosts.iter().map(|host| Tag::of(Some(&host.closure))).collect(),
             budgets: budgets.collect(),
             gating: (0..gated.len()).filter(|index| !gated[*index].is_empty()).collect(),
             gates: gates.into_iter().map(Into::into).collect(),

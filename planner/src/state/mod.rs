@@ -4,6 +4,7 @@ mod access;
 mod channel;
 mod host;
 mod layout;
+mod reported;
 mod rollout;
 mod runs;
 mod signing;
@@ -31,6 +32,7 @@ pub(crate) use self::{
     channel::{Channel, ChannelId, Offer},
     host::{Download, Host, HostId, Hosts, Order},
     layout::Layout,
+    reported::{Reported, Tag},
     rollout::{Backoff, Member, Origin, Rollback, Rollout, RolloutKey},
     runs::{Post, Row, Run, Runs},
     signing::{ReleaseSet, Signing},
@@ -83,6 +85,18 @@ pub(crate) struct Seat<'a> {
     pub host: &'a Host,
     pub member: &'a Member,
     pub planned: &'a PlannedHost,
+}
+
+impl Seat<'_> {
+    pub fn runs_target(&self) -> bool {
+        let may = |report: &Reported| report.may_run(self.rollout.layout.targets[self.index]);
+        self.host.report.as_ref().is_some_and(may) && self.host.runs(&self.planned.closure)
+    }
+
+    /// As [`Host::has_passed`].
+    pub fn has_passed(&self) -> bool {
+        self.runs_target() && self.host.has_passed(self.planned)
+    }
 }
 
 impl State {

@@ -12,7 +12,7 @@ const CHUNK: usize = 32;
 /// Clones share their rows, and a write copies only the chunk that it lands in.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Table<T> {
-    chunks: Vec<Arc<Vec<T>>>,
+    chunks: Vec<Arc<[T]>>,
 }
 
 impl<T> Default for Table<T> {
@@ -28,8 +28,8 @@ impl<T: Clone> Table<T> {
 
     pub fn push(&mut self, row: T) {
         match self.chunks.last_mut().filter(|last| last.len() < CHUNK) {
-            Some(last) => Arc::make_mut(last).push(row),
-            None => self.chunks.push(Arc::new(vec![row])),
+            Some(last) => *last = last.iter().cloned().chain([row]).collect(),
+            None => self.chunks.push(Arc::new([row])),
         }
     }
 
@@ -40,9 +40,9 @@ impl<T: Clone> Table<T> {
 
 impl<T: Clone> FromIterator<T> for Table<T> {
     fn from_iter<I: IntoIterator<Item = T>>(rows: I) -> Self {
-        let mut table = Self::default();
-        rows.into_iter().for_each(|row| table.push(row));
-        table
+        let mut rows = rows.into_iter().peekable();
+        let chunk = || rows.peek().is_some().then(|| rows.by_ref().take(CHUNK).collect());
+        Self { chunks: std::iter::from_fn(chunk).collect() }
     }
 }
 

@@ -273,3 +273,11 @@ fn each_rollout_has_its_own_target_downloaded_ahead() {
     assert_eq!(story.downloaded("b", None).fail("a").downloading(), "");
     assert_eq!(story.push("v2").downloading(), "b");
 }
+
+#[test]
+fn a_host_that_has_its_target_takes_no_turn_to_download() {
+    let mut story = Story::begun(Fleet::of("a | b c").policy("maxDownloads = 1"));
+    assert_eq!(story.soak("a", 3000).downloading(), "b");
+    story.report("b", |report| report.running = "v1".parse().ok());
+    assert_eq!(story.downloading(), "b c");
+}

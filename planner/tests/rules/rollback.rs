@@ -186,3 +186,15 @@ fn a_host_that_moved_to_another_channel_is_not_sent_back() {
     story.fleet.closures.insert("a".into(), "v2".into());
     assert_eq!(story.push("v3").run("unhold a").run("rollback stable@v2").revert_to("a"), None);
 }
+
+#[test]
+fn a_closure_that_is_on_trial_is_no_way_back() {
+    let mut fleet = Fleet::of("a b").rolling_back();
+    fleet.closures.insert("b".into(), "same".into());
+    let mut story = Story::new(fleet);
+    story.push("v1").offline("b").wait(3600).converge("a");
+    assert_eq!(story.rollout("stable"), R::Terminal);
+    // `b` missed the closure that both releases have for it.
+    story.push("v2").online("b").soak("b", 600).fail("a");
+    assert_eq!(story.revert_to("b").unwrap(), "v0");
+}

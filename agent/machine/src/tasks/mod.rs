@@ -89,7 +89,7 @@ impl Machine {
     }
 
     /// A soak can end in a switch back at any moment.
-    fn is_on_trial(&self) -> bool {
+    pub(crate) fn is_on_trial(&self) -> bool {
         let step = self.state.change.as_ref().map(|change| &change.step);
         matches!(step, Some(crate::state::Step::Soaking { .. }))
     }

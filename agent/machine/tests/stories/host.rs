@@ -138,18 +138,22 @@ impl Host {
     }
 
     pub fn intend(&mut self, order: Option<Order>, download: Option<Download>) -> &mut Self {
-        let intent = Intent {
+        let intent = Intent { order, download, ..self.empty_intent() };
+        self.intent = Some(intent.clone());
+        self.give(Input::Intent(Box::new(intent)))
+    }
+
+    pub fn empty_intent(&mut self) -> Intent {
+        Intent {
             version: Version,
             fleet: FleetName::default(),
             host: "a".parse().unwrap(),
             position: self.next_id(),
             last_report: self.last_logged,
-            order,
-            download,
+            order: None,
+            download: None,
             tasks: Default::default(),
-        };
-        self.intent = Some(intent.clone());
-        self.give(Input::Intent(Box::new(intent)))
+        }
     }
 
     pub fn give(&mut self, input: Input) -> &mut Self {
@@ -254,7 +258,8 @@ impl Host {
                 let failure = fails.then(|| format!("down at {}{noise}", self.world.wall).into());
                 self.inbox.push_back(Input::Probed(id, failure));
             }
-            Effect::Launch(_) | Effect::StopTask(_) => unreachable!("this host has no profile"),
+            Effect::Launch(launch) => self.done.push(format!("Launch {}", launch.action)),
+            Effect::StopTask(_) => {}
             Effect::Reconnect => self.unsent = None,
             Effect::Report(report) => {
                 self.unsent = Some(report.sequence);

@@ -7,6 +7,7 @@ mod reboots;
 mod release;
 mod reverts;
 mod soak;
+mod tasks;
 
 use nixfleet_proto::report::{Decline, Fault, Health, Stage};
 

@@ -62,13 +62,17 @@ pub fn trust() -> Trust {
 }
 
 pub fn rollback(signer: u8, rollout: &str, now: Timestamp) -> Signed<Command> {
+    command(signer, Action::Rollback(rollout.parse().unwrap()), now)
+}
+
+pub fn command(signer: u8, action: Action, now: Timestamp) -> Signed<Command> {
     let command = Command {
         version: Version,
         fleet: FleetName::default(),
         key: identity(signer).public(),
         nonce: Digest::of(now.to_string()),
         expires_at: after(now, 60),
-        action: Action::Rollback(rollout.parse().unwrap()),
+        action,
         reason: None,
     };
     Signed::new(command, &identity(signer))

@@ -108,10 +108,10 @@ fn a_carried_seal_counts_if_it_is_trusted_and_not_older_than_the_floor() {
 }
 
 #[test]
-fn a_revert_to_the_closure_on_trial_does_not_commit_it() {
+fn a_revert_to_the_closure_on_trial_is_refused_and_does_not_commit_it() {
     let mut host = Host::new();
     host.activate("bad", ROLLBACK);
-    revert(&mut host, "bad", |_| {});
+    assert_refused(revert(&mut host, "bad", |_| {}), "kept");
     assert_eq!((host.wait(1000).count("Commit bad"), host.running()), (0, "v0"));
 }
 

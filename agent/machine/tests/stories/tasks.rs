@@ -1,0 +1,67 @@
+//! Tasks of runs and jobs, beside a change of closure.
+
+use nixfleet_agent_machine::Input;
+use nixfleet_proto::{
+    command::Action,
+    intent::Intent,
+    runs::{
+        Assignment, Demurral, Ending, JobTerms, Profile, Request, Roster, RunId, Start, TaskId,
+        Tasks, Terms, Wish,
+    },
+    time::after,
+};
+
+use crate::*;
+
+const ACTIONS: &str = "
+    actions.change.command = ['true']
+    actions.look = { command = ['true'], mutating = false }";
+
+/// Gives the host a job a second from now, and says how that has ended, if it has.
+fn assign(host: &mut Host, action: &str) -> Option<Ending> {
+    host.machine.set_profile(Profile { max_jobs: 2, ..Profile::default() });
+    let now = host.wait(1).world.wall;
+    let roster = Roster::new(["a".parse().unwrap()].into());
+    let request = Request {
+        action: action.parse().unwrap(),
+        args: Default::default(),
+        target: "all".parse().unwrap(),
+        hosts: roster.set(),
+        deadline_seconds: 600,
+        terms: Terms::Job(JobTerms::default()),
+    };
+    let command = command(OPERATOR, Action::Run(Box::new(request)), now);
+    let id = TaskId { run: RunId::of(command.nonce), attempt: 1 };
+    let (index, path) = roster.path(&roster.hosts()[0]).unwrap();
+    let start = Start {
+        command,
+        again: None,
+        index,
+        path,
+        start_by: after(now, 60),
+        limit_seconds: 600,
+        has_slot: true,
+        output_bytes: 100,
+    };
+    let born = host.machine.condition().station.unwrap().born;
+    let assignments = vec![Assignment { id, born, wish: Wish::Start(Box::new(start)) }];
+    let proof = Some(Draft { top: ACTIONS, ..host.draft("v1", "") }.proof("a"));
+    let intent = Intent { tasks: Tasks { assignments, proof }, ..host.empty_intent() };
+    let tasks =
+        host.give(Input::Intent(Box::new(intent))).machine.condition().station.unwrap().tasks;
+    tasks.into_iter().find(|task| task.id == id).unwrap().result.map(|result| result.ending)
+}
+
+#[test]
+fn a_task_that_changes_the_host_waits_for_the_end_of_a_soak_and_one_that_looks_does_not() {
+    let mut host = Host::new();
+    assert!(matches!(host.activate("v1", "").wait(10).stage(), Stage::Soaking { .. }));
+    let ending = assign(&mut host, "change");
+    assert!(matches!(ending, Some(Ending::Declined(Demurral::Busy(_)))), "{ending:?}");
+    assert_eq!(assign(&mut host, "look"), None);
+    assert_eq!((host.count("Launch change"), host.count("Launch look")), (0, 1));
+
+    assert_eq!(host.wait(400).stage(), Stage::Converged);
+    assert_eq!(assign(&mut host, "change"), None);
+    assert_eq!(host.count("Launch change"), 1);
+}

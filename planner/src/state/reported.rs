@@ -1,0 +1,75 @@
+//! A host's last report, with what each tick asks of it kept at hand.
+//!
+//! Reports lie all over the heap. To visit each would be most of a large fleet's tick.
+
+use std::{
+    hash::{DefaultHasher, Hash, Hasher},
+    ops::Deref,
+    sync::Arc,
+};
+
+use nixfleet_proto::{
+    Closure,
+    report::{Health, Report},
+};
+use serde::{Deserialize, Serialize};
+
+/// Closures with different tags differ. It is never stored.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Tag(u16);
+
+impl Tag {
+    pub fn of(closure: Option<&Closure>) -> Self {
+        let mut hasher = DefaultHasher::new();
+        closure.hash(&mut hasher);
+        Self(hasher.finish() as u16)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "Arc<Report>", into = "Arc<Report>")]
+pub struct Reported {
+    report: Arc<Report>,
+    running: Tag,
+    held: bool,
+    is_passing: bool,
+}
+
+impl Reported {
+    pub fn is_held(&self) -> bool {
+        self.held
+    }
+
+    pub fn health(&self) -> &Health {
+        if self.is_passing { &Health::Passing } else { &self.report.health }
+    }
+
+    pub fn may_run(&self, closure: Tag) -> bool {
+        self.running == closure
+    }
+}
+
+impl From<Arc<Report>> for Reported {
+    fn from(report: Arc<Report>) -> Self {
+        Self {
+            running: Tag::of(report.running.as_ref()),
+            held: report.held,
+            is_passing: report.health == Health::Passing,
+            report,
+        }
+    }
+}
+
+impl From<Reported> for Arc<Report> {
+    fn from(reported: Reported) -> Self {
+        reported.report
+    }
+}
+
+impl Deref for Reported {
+    type Target = Report;
+
+    fn deref(&self) -> &Report {
+        &self.report
+    }
+}
