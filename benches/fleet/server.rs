@@ -63,7 +63,7 @@ impl Server {
     /// `more` is added to its configuration.
     pub async fn start(dir: &Path, more: &str) -> Self {
         let config = format!(
-            "authorization {{ timeout: 10 }}\njetstream {{ store_dir: {dir:?}, sync_interval: always }}\n{more}"
+            "authorization {{ timeout: 10 }}\njetstream {{ store_dir: {dir:?}, sync_interval: always, max_buffered_msgs: 10000 }}\n{more}"
         );
         fs::write(dir.join("nats.conf"), config).unwrap();
         Self::launch(dir, "-1").await

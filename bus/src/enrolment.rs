@@ -1,9 +1,8 @@
-//! How a host asks to be let in, and how a reconciler hears that.
+//! How a host asks to be let in.
 
 use std::{fmt, sync::Arc};
 
-use async_nats::{Client, HeaderMap, Subject, Subscriber};
-use futures_util::StreamExt;
+use async_nats::HeaderMap;
 use nixfleet_proto::{
     HostName, Signed, SshKey, Text, Version,
     access::{Application, Enrolment, Progress, Token},
@@ -14,7 +13,7 @@ use crate::{
     BusError, Login,
     connection::{Connection, OnLoss},
     operator::Envelope,
-    subjects::{Topic, host_of, host_token},
+    subjects::{Topic, host_token},
 };
 
 /// Reads a host's token each time that it is needed, so it can come and go while an agent runs.
@@ -84,49 +83,4 @@ async fn knock(login: &Login, host: &HostName, knock: Knock) -> Result<Progress,
     let subject = Topic::Enrol.subject(login.fleet(), &host_token(host));
     let reply = connection.request("enrol", subject, HeaderMap::new(), Envelope::encode(knock));
     Envelope::decode("the answer to the enrolment", &reply.await?.payload)
-}
-
-/// Where applicants arrive. Strangers send to it, so it has a connection of its own to lose.
-pub struct Gate {
-    connection: Connection,
-    knocks: Subscriber,
-}
-
-/// An applicant that waits for its answer.
-pub struct Visitor {
-    /// The host that its login may ask to be.
-    pub host: HostName,
-    client: Client,
-    inbox: Subject,
-}
-
-impl Visitor {
-    pub async fn answer(self, progress: Progress) {
-        // An applicant that hears nothing asks again.
-        let _ = self.client.publish(self.inbox, Envelope::encode(progress)).await;
-    }
-}
-
-impl Gate {
-    /// Every reconciler of the fleet hears every knock.
-    pub async fn open(login: &Login) -> Result<Self, BusError> {
-        let name = "nixfleet reconciler: enrolment";
-        let connection = Connection::open(login, name, OnLoss::Reconnect).await?;
-        let knocks = connection.subscribe(Topic::Enrol.all(login.fleet())).await?;
-        Ok(Self { connection, knocks })
-    }
-
-    pub async fn next(&mut self) -> (Knock, Visitor) {
-        while let Some(message) = self.knocks.next().await {
-            let (Some(host), Some(inbox)) = (host_of(&message.subject), message.reply) else {
-                continue;
-            };
-            let visitor = Visitor { host, client: self.connection.client.clone(), inbox };
-            match Envelope::decode("the enrolment", &message.payload) {
-                Ok(knock) => return (knock, visitor),
-                Err(error) => visitor.answer(Progress::Refused(Text::new(error))).await,
-            }
-        }
-        std::future::pending().await
-    }
 }

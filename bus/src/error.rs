@@ -14,7 +14,7 @@ pub enum BusError {
     Unreachable { server: String, detail: Text },
     #[error(
         "the bus at {server} does not know the key {fingerprint}; list the key in the fleet file \
-         and sign a release, unless it is revoked or suspended"
+         and sign a release, unless it is revoked or suspended, or has just flooded the bus"
     )]
     UnknownKey { server: String, fingerprint: String },
     #[error(
@@ -55,6 +55,8 @@ pub enum BusError {
     TimedOut { action: String },
     #[error("cannot {action}: {detail}")]
     Failed { action: String, detail: Text },
+    #[error("this key sends more requests than the reconciler takes from one; send fewer at once")]
+    TooFast,
     #[error("the {what} has {bytes} bytes, and the limit is {limit}")]
     TooLarge { what: &'static str, bytes: usize, limit: usize },
     #[error("cannot read {what}: {detail}")]
@@ -85,6 +87,7 @@ impl BusError {
                 | Self::Unserved { .. }
                 | Self::TimedOut { .. }
                 | Self::Failed { .. }
+                | Self::TooFast
                 | Self::Conflict
                 | Self::Full(_)
         )

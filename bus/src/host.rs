@@ -14,13 +14,14 @@ use nixfleet_proto::{
 use tokio::{
     sync::{mpsc, watch},
     task::JoinSet,
-    time::sleep,
+    time::{Instant, sleep},
 };
 
 use crate::{
     BusError, Login, backoff,
     connection::{Connection, OnLoss, encode},
     enrolment,
+    patience::Patience,
     subjects::{Topic, host_token, last_intent, roll_call},
 };
 
@@ -65,6 +66,7 @@ pub struct HostClient {
     connection: watch::Receiver<Option<Connection>>,
     /// Whether the last write went unanswered, while there are other servers to try.
     is_cut_off: watch::Sender<bool>,
+    patience: Patience,
 }
 
 impl HostClient {
@@ -72,7 +74,8 @@ impl HostClient {
     pub fn start(login: Login, host: HostName) -> (Self, HostEvents) {
         let (current, connection) = watch::channel(None);
         let (events, receiver) = mpsc::channel(16);
-        let client = Self { login, host, connection, is_cut_off: watch::Sender::new(false) };
+        let (is_cut_off, patience) = (watch::Sender::new(false), Patience::default());
+        let client = Self { login, host, connection, is_cut_off, patience };
         let listener = Listener { client: client.clone(), events };
         let _task = JoinSet::from_iter([listener.run(current)]);
         (client, HostEvents { receiver, _task })
@@ -129,7 +132,11 @@ impl HostClient {
     async fn store_over(&self, over: &Connection, report: &Signed<Report>) -> Result<(), BusError> {
         let (action, body) = (format!("report as {}", self.host), encode(report));
         BusError::check_size("report", body.len(), Report::MAX_BYTES)?;
-        over.store(&action, self.own(Topic::Report), HeaderMap::new(), body).await.map(drop)
+        let (limit, began) = (self.patience.limit(), Instant::now());
+        let subject = self.own(Topic::Report);
+        let result = over.store_within(limit, &action, subject, HeaderMap::new(), body).await;
+        self.patience.learn(began.elapsed());
+        result.map(drop)
     }
 
     async fn open(&self) -> Result<Connection, BusError> {

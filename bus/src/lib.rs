@@ -12,6 +12,7 @@ mod error;
 mod host;
 mod operator;
 mod parts;
+mod patience;
 pub mod server;
 mod streams;
 mod subjects;
@@ -20,7 +21,7 @@ mod upkeep;
 
 pub use accounts::Accounts;
 pub use connection::{DEFAULT_SERVER, Login, backoff};
-pub use enrolment::{Gate, Knock, TokenSource, Visitor};
+pub use enrolment::{Knock, TokenSource};
 pub use error::BusError;
 pub use host::{HostClient, HostEvent, HostEvents};
 pub use operator::OperatorClient;

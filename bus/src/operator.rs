@@ -13,7 +13,7 @@ use nixfleet_proto::{
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
-    BusError, Login, MAX_BUNDLE_BYTES,
+    BusError, Login, MAX_BUNDLE_BYTES, backoff,
     connection::{Connection, OnLoss, encode},
     parts::{self, Assembly, Part},
     subjects::{Topic, nkey},
@@ -27,6 +27,10 @@ pub(crate) const UPLOAD_HEADER: &str = "Nixfleet-Upload";
 
 /// Marks an answer that may be out of date.
 pub(crate) const DOUBT_HEADER: &str = "Nixfleet-Cut-Off";
+/// Marks a reply that is no answer, as the key is past its limit.
+pub(crate) const TOO_FAST_HEADER: &str = "Nixfleet-Too-Fast";
+/// Over about four seconds.
+const TRIES_PAST_THE_LIMIT: u32 = 12;
 
 /// A query or a reply on the wire.
 #[derive(Debug, Serialize, Deserialize)]
@@ -69,8 +73,23 @@ impl OperatorClient {
         self.connection.client.server_info().version.into()
     }
 
-    /// `T` is the type that the query's documentation names.
+    /// `T` is the type that the query's documentation names. Programs that share a key share its
+    /// limit, so a query that is past that waits a little and is asked again.
     pub async fn query<T: DeserializeOwned>(
+        &self,
+        query: &Query,
+    ) -> Result<Result<T, QueryError>, BusError> {
+        for attempt in 0..TRIES_PAST_THE_LIMIT {
+            match self.ask(query).await {
+                Err(BusError::TooFast) => {}
+                answer => return answer,
+            }
+            tokio::time::sleep(backoff(attempt.min(4))).await;
+        }
+        Err(BusError::TooFast)
+    }
+
+    async fn ask<T: DeserializeOwned>(
         &self,
         query: &Query,
     ) -> Result<Result<T, QueryError>, BusError> {
@@ -88,14 +107,16 @@ impl OperatorClient {
                 if reply.status == Some(StatusCode::NO_RESPONDERS) {
                     return Err(self.connection.unserved(ACTION));
                 }
+                let has = |name| reply.headers.as_ref().is_some_and(|it| it.get(name).is_some());
+                if has(TOO_FAST_HEADER) {
+                    return Err(BusError::TooFast);
+                }
                 let part = Part::of_message(&reply);
                 let part =
                     part.ok_or_else(|| BusError::unreadable(WHAT, "it has no part number"))?;
                 let whole = assembly.add(part, &reply.payload);
                 if let Some(whole) = whole.map_err(|error| BusError::failed(ACTION, error))? {
-                    let is_in_doubt =
-                        reply.headers.is_some_and(|it| it.get(DOUBT_HEADER).is_some());
-                    return Ok((Envelope::decode(WHAT, &whole)?, is_in_doubt));
+                    return Ok((Envelope::decode(WHAT, &whole)?, has(DOUBT_HEADER)));
                 }
             }
         };

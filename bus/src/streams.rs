@@ -26,7 +26,7 @@ use serde_json::{Value, json};
 
 use crate::{
     BusError,
-    connection::{Connection, encode},
+    connection::{Connection, REQUEST_TIMEOUT, encode},
     subjects::Topic,
 };
 
@@ -144,7 +144,19 @@ impl Connection {
         headers: HeaderMap,
         body: Bytes,
     ) -> Result<u64, BusError> {
-        match parse::<PublishAck>(&self.request(action, subject, headers, body).await?)? {
+        self.store_within(REQUEST_TIMEOUT, action, subject, headers, body).await
+    }
+
+    pub async fn store_within(
+        &self,
+        limit: Duration,
+        action: &str,
+        subject: String,
+        headers: HeaderMap,
+        body: Bytes,
+    ) -> Result<u64, BusError> {
+        let exchange = self.exchange(action, subject.clone(), headers, body);
+        match parse::<PublishAck>(&self.attempt_within(limit, action, &subject, exchange).await?)? {
             Response::Ok(ack) => Ok(ack.sequence),
             Response::Err { error } => Err(match error.error_code() {
                 ErrorCode::STREAM_WRONG_LAST_SEQUENCE | WRITE_IN_PROGRESS => BusError::Conflict,

@@ -96,6 +96,12 @@ pub(crate) fn nkey(key: &SshKey) -> String {
     BASE32_NOPAD.encode(&bytes)
 }
 
+/// The operator whose subject it is.
+pub(crate) fn key_of(subject: &str) -> Option<SshKey> {
+    let bytes = BASE32_NOPAD.decode(token_of(subject).as_bytes()).ok()?;
+    Some(SshKey::from_bytes(*bytes.get(1..)?.first_chunk()?))
+}
+
 #[cfg(test)]
 mod tests {
     use nixfleet_proto::Identity;
@@ -116,7 +122,9 @@ mod tests {
     fn an_ssh_key_is_the_nkey_of_the_same_seed() {
         for seed in (0..=255).step_by(17).map(|byte| [byte; 32]) {
             let pair = nkeys::KeyPair::new_from_raw(nkeys::KeyPairType::User, seed).unwrap();
-            assert_eq!(nkey(&Identity::from_seed(&seed).public()), pair.public_key());
+            let key = Identity::from_seed(&seed).public();
+            assert_eq!(nkey(&key), pair.public_key());
+            assert_eq!(key_of(&pair.public_key()), Some(key));
         }
     }
 }

@@ -1,12 +1,15 @@
 //! Lets hosts in and keeps them out: enrolments, each host's allowance, and the bus's accounts.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, btree_map::Entry},
+    collections::{BTreeMap, BTreeSet},
     sync::{Arc, Mutex, PoisonError},
     time::{Duration, Instant, SystemTime},
 };
 
-use nixfleet_bus::{Accounts, Gate, Knock, control::ControlClient};
+use nixfleet_bus::{
+    Accounts, Knock,
+    control::{Gate, Sender},
+};
 use nixfleet_planner::{Admission, Sentry, State};
 use nixfleet_proto::{
     HostName, Signed,
@@ -17,16 +20,10 @@ use nixfleet_proto::{
     time::Timestamp,
 };
 
-use crate::{Handle, Reconciler};
+use crate::{Handle, Reconciler, mutes::Mutes};
 
 /// An applicant that keeps failing adds one rejection to the log in this time.
 const REJECTION_PAUSE: Duration = Duration::from_secs(600);
-
-/// A host that floods the bus has no login for this long.
-const MUTE: Duration = Duration::from_secs(600);
-
-/// The hosts that have been seen to flood since the last tick.
-pub(crate) type Floods = Arc<Mutex<BTreeSet<HostName>>>;
 
 /// The newest enrolment for each host. One that is lost comes again.
 pub(crate) type Applications = Arc<Mutex<BTreeMap<HostName, Signed<Enrolment>>>>;
@@ -35,9 +32,7 @@ pub(crate) type Applications = Arc<Mutex<BTreeMap<HostName, Signed<Enrolment>>>>
 pub(crate) struct Guard {
     pub sentry: Sentry,
     pub applications: Applications,
-    pub floods: Floods,
-    /// The hosts that flooded, and until when they have no login.
-    muted: BTreeMap<HostName, Instant>,
+    pub mutes: Mutes,
     /// The newest report of each host that is over its allowance, with its size.
     held_back: BTreeMap<HostName, (Signed<Report>, usize)>,
     rejected: BTreeMap<HostName, Instant>,
@@ -50,8 +45,7 @@ impl Guard {
         Self {
             sentry: Sentry::new(offline_after_seconds),
             applications: Applications::default(),
-            floods: Floods::default(),
-            muted: BTreeMap::new(),
+            mutes: Mutes::default(),
             held_back: BTreeMap::new(),
             rejected: BTreeMap::new(),
             written: None,
@@ -82,34 +76,17 @@ impl Guard {
         }
     }
 
-    /// Says whether the muted hosts have changed.
-    fn review_floods(&mut self) -> bool {
-        let before = self.muted.len();
-        self.muted.retain(|_, until| Instant::now() < *until);
-        let mut has_changed = self.muted.len() != before;
-        let floods =
-            std::mem::take(&mut *self.floods.lock().unwrap_or_else(PoisonError::into_inner));
-        for host in floods {
-            if let Entry::Vacant(place) = self.muted.entry(host) {
-                tracing::warn!("{} floods the bus, and loses its login for a while", place.key());
-                self.sentry.flood(place.key(), Timestamp::now());
-                place.insert(Instant::now() + MUTE);
-                has_changed = true;
-            }
-        }
-        has_changed
-    }
-
     /// Adds what has waited to a tick's facts, and takes out what a host has no room for.
     pub fn complete(&mut self, facts: &mut Vec<Fact>, state: &State, now: Timestamp) {
         self.sentry.refund(state, facts);
         for fact in &*facts {
-            if let Fact::Command(command) = fact
-                && let Action::Clear(host) = &command.action
-                && let Some(until) = self.muted.get_mut(host)
-            {
-                *until = Instant::now();
-            }
+            let Fact::Command(command) = fact else { continue };
+            let pardoned = match &command.action {
+                Action::Clear(host) => Sender::Host(host.clone()),
+                Action::Invite { host, .. } => Sender::Applicant(host.clone()),
+                _ => continue,
+            };
+            self.mutes.pardon(&pardoned);
         }
         // A host can make its heartbeats alternate between two clocks.
         facts.retain(|fact| match fact {
@@ -148,15 +125,6 @@ impl Guard {
     }
 }
 
-/// Leaves the hosts that flood for the next tick, and brings that on.
-pub(crate) async fn watch(bus: ControlClient, handle: Handle, floods: Floods) {
-    let found = |host| {
-        floods.lock().unwrap_or_else(PoisonError::into_inner).insert(host);
-        handle.0.knocked.notify_one();
-    };
-    bus.watch_floods(found).await;
-}
-
 /// Answers applicants from the state, and leaves their enrolments for the next tick.
 pub(crate) async fn receive(mut gate: Gate, handle: Handle, applications: Applications) {
     loop {
@@ -193,8 +161,8 @@ impl Reconciler {
     /// Gives the bus the accounts of the newest verified release, in force or not, with what the
     /// log adds to them.
     pub(crate) async fn update_accounts(&mut self) {
-        if self.guard.review_floods() {
-            self.accounts_from = None;
+        for host in self.guard.mutes.review() {
+            self.guard.sentry.flood(&host, Timestamp::now());
         }
         if self.server.is_none() && self.accounts_file.is_none() {
             return;
@@ -206,12 +174,12 @@ impl Reconciler {
             let state = self.ledger.shared.state();
             let known = self.newest_refused.iter().chain(state.release());
             let Some(newest) = known.max_by_key(|release| release.signed_at) else { return };
-            let source = Some((newest.digest, state.logins_revision()));
+            let source = Some((newest.digest, state.logins_revision(), self.guard.mutes.revision));
             if source == self.accounts_from && !is_overwritten {
                 return;
             }
             let mut logins = state.logins(newest);
-            logins.hosts.retain(|host, _| !self.guard.muted.contains_key(host));
+            self.guard.mutes.leave_out(&mut logins);
             (Accounts::for_logins(&logins, self.key), source)
         };
         let result = match (&self.server, &self.accounts_file) {

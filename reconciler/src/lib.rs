@@ -10,6 +10,7 @@ mod error;
 mod handle;
 mod ledger;
 mod meters;
+mod mutes;
 mod read_model;
 mod releases;
 mod requests;

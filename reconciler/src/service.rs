@@ -9,7 +9,7 @@ use std::{
 };
 
 use nixfleet_bus::{
-    BusError, Gate, Login, backoff,
+    BusError, Login, backoff,
     control::{ControlClient, Notice, Notices},
     server::{AccountsFile, LocalServer},
 };
@@ -83,8 +83,8 @@ pub struct Reconciler {
     pub(crate) newest_refused: Option<Arc<Release>>,
     pub(crate) server: Option<Arc<LocalServer>>,
     pub(crate) accounts_file: Option<AccountsFile>,
-    /// The release, and the revision of the logins, that the bus has.
-    pub(crate) accounts_from: Option<(Digest, u64)>,
+    /// The release, and the revisions of the logins and the mutes, that the bus has.
+    pub(crate) accounts_from: Option<(Digest, u64, u64)>,
     pub(crate) guard: Guard,
 
     schedule: Schedule,
@@ -150,11 +150,11 @@ impl Reconciler {
         };
         let desk = persist(async || Ok(this.bus.desk().await?)).await?;
         this.tasks.spawn(serve(desk, lease, this.handle(), verifier.clone(), offer.clone()));
-        let gate = persist(async || Ok(Gate::open(&config.login).await?)).await?;
+        let gate = persist(async || Ok(this.bus.gate().await?)).await?;
         this.tasks.spawn(access::receive(gate, this.handle(), this.guard.applications.clone()));
         let output = persist(async || Ok(this.bus.output().await?)).await?;
         this.tasks.spawn(crate::runs::listen(output, this.handle()));
-        this.tasks.spawn(access::watch(this.bus.clone(), this.handle(), this.guard.floods.clone()));
+        this.tasks.spawn(this.guard.mutes.watch(this.bus.clone(), this.handle()));
         this.start_supply(&config, verifier, offer).await?;
         // Hosts must be able to log in before their silence counts.
         this.update_accounts().await;

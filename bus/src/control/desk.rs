@@ -2,28 +2,28 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use async_nats::{Client, Message, Subject, Subscriber};
+use async_nats::{Client, Message, Subject};
 use bytes::Bytes;
-use futures_util::StreamExt;
-use nixfleet_proto::{
-    Text,
-    command::Answer,
-    view::{Query, QueryError},
+use nixfleet_proto::{Text, command::Answer, view::Query};
+use tokio::{
+    sync::mpsc,
+    task::JoinSet,
+    time::{Instant, sleep_until},
 };
-use serde_json::value::RawValue;
-use tokio::{task::JoinSet, time::Instant};
 
+use super::{ControlClient, Question, inlet::Inlet, queries};
 use crate::{
-    BusError, Login, MAX_BUNDLE_BYTES,
+    BusError, MAX_BUNDLE_BYTES,
     connection::{Connection, OnLoss},
-    operator::{DOUBT_HEADER, Envelope, UPLOAD_HEADER},
-    parts::{self, Assembly, PART_BYTES, Part},
+    operator::{Envelope, UPLOAD_HEADER},
+    parts::{Assembly, PART_BYTES, Part},
     subjects::Topic,
 };
 
 const UPLOADS_PER_KEY: usize = 4;
 const UPLOAD_PATIENCE: Duration = Duration::from_secs(60);
-const MAX_QUERY_BYTES: usize = 4096;
+/// Enough for the largest release, whose parts each count as several messages.
+const PARTS_PER_SECOND: usize = 10_000;
 
 pub enum Request {
     Query(Query, Question),
@@ -31,39 +31,11 @@ pub enum Request {
     Publish(Vec<u8>, Publication),
 }
 
-/// The way back to whoever asked. A reply that is lost makes the asker time out.
-struct Asker {
+/// A publisher who waits for the verdict.
+pub struct Publication {
     client: Client,
     inbox: Subject,
 }
-
-/// A query that waits for its answer.
-pub struct Question(Asker);
-
-impl Question {
-    pub async fn answer(self, answer: Result<Box<RawValue>, QueryError>) {
-        self.reply(answer, false).await;
-    }
-
-    /// For a reconciler that cannot reach the log. The asker looks for one that can.
-    pub async fn answer_in_doubt(self, answer: Result<Box<RawValue>, QueryError>) {
-        self.reply(answer, true).await;
-    }
-
-    async fn reply(self, answer: Result<Box<RawValue>, QueryError>, is_in_doubt: bool) {
-        let Asker { client, inbox } = self.0;
-        for (part, bytes) in parts::split(Envelope::encode(answer)) {
-            let mut headers = part.headers();
-            if is_in_doubt {
-                headers.insert(DOUBT_HEADER, "1");
-            }
-            let _ = client.publish_with_headers(inbox.clone(), headers, bytes).await;
-        }
-    }
-}
-
-/// A publisher who waits for the verdict.
-pub struct Publication(Asker);
 
 impl Publication {
     pub fn answer(self, answer: Answer) {
@@ -71,40 +43,46 @@ impl Publication {
     }
 
     fn reply(self, answer: Option<Answer>) {
-        let Asker { client, inbox } = self.0;
+        let Self { client, inbox } = self;
         tokio::spawn(async move { client.publish(inbox, Envelope::encode(answer)).await });
     }
 }
 
 pub struct Desk {
     connection: Connection,
-    queries: Subscriber,
-    parts: Subscriber,
-    /// By the publisher's subject and the upload's name, with the time of the last part.
+    queries: mpsc::Receiver<(Query, Question)>,
+    parts: Inlet,
+    /// By the publisher's subject and the upload's name, with the time at which each is given up.
     uploads: BTreeMap<(String, String), (Assembly, Instant)>,
-    _watch: JoinSet<()>,
+    _tasks: JoinSet<()>,
+}
+
+impl ControlClient {
+    /// Starts to take queries and published releases.
+    pub async fn desk(&self) -> Result<Desk, BusError> {
+        let name = "nixfleet reconciler: desk";
+        let connection = Connection::open(&self.login, name, OnLoss::Reconnect).await?;
+        // Every reconciler gets all of it, as in a queue group a frozen one would swallow its share.
+        let parts = self.inlet(&connection, Topic::Publish, PARTS_PER_SECOND).await?;
+        let asked = self.inlet(&connection, Topic::Query, queries::PER_SECOND).await?;
+        // Once this is answered, the server knows of the subscriptions before it.
+        connection.extent(Topic::Log).await?;
+        let ((next, queries), mut tasks) = (mpsc::channel(1), connection.stay_with_the_log());
+        tasks.spawn(queries::line_up(asked, connection.client.clone(), next));
+        Ok(Desk { connection, queries, parts, uploads: BTreeMap::new(), _tasks: tasks })
+    }
 }
 
 impl Desk {
-    pub(super) async fn open(login: &Login) -> Result<Self, BusError> {
-        let name = "nixfleet reconciler: desk";
-        let connection = Connection::open(login, name, OnLoss::Reconnect).await?;
-        // Every reconciler gets all of it, as in a queue group a frozen one would swallow its share.
-        let parts = connection.subscribe(Topic::Publish.all(login.fleet())).await?;
-        let queries = connection.subscribe(Topic::Query.all(login.fleet())).await?;
-        // Once this is answered, the server knows of the subscriptions before it.
-        connection.extent(Topic::Log).await?;
-        let _watch = connection.stay_with_the_log();
-        Ok(Self { connection, queries, parts, uploads: BTreeMap::new(), _watch })
-    }
-
     /// Safe to cancel.
     pub async fn next(&mut self) -> Request {
         loop {
+            self.uploads.retain(|_, (_, until)| Instant::now() < *until);
+            let sweep_at = self.uploads.values().map(|(_, until)| *until).min();
             let request = tokio::select! {
-                Some(message) = self.queries.next() => self.query(message),
-                Some(message) = self.parts.next() => self.part(message),
-                else => std::future::pending().await,
+                Some((query, asker)) = self.queries.recv() => Some(Request::Query(query, asker)),
+                arrival = self.parts.next() => self.part(arrival),
+                () = sleep_until(sweep_at.unwrap_or_else(Instant::now)), if sweep_at.is_some() => None,
             };
             if let Some(request) = request {
                 return request;
@@ -112,29 +90,20 @@ impl Desk {
         }
     }
 
-    fn asker(&self, message: &Message) -> Option<Asker> {
-        Some(Asker { client: self.connection.client.clone(), inbox: message.reply.clone()? })
-    }
-
-    fn query(&self, message: Message) -> Option<Request> {
-        let question = Question(self.asker(&message)?);
-        let query = BusError::check_size("query", message.payload.len(), MAX_QUERY_BYTES)
-            .and_then(|()| Envelope::decode("the query", &message.payload));
-        match query {
-            Ok(query) => return Some(Request::Query(query, question)),
-            Err(error) => tokio::spawn(question.answer(Err(QueryError::Failed(Text::new(error))))),
-        };
-        None
-    }
-
-    fn part(&mut self, message: Message) -> Option<Request> {
-        let publication = Publication(self.asker(&message)?);
+    fn part(&mut self, arrival: Result<Message, Message>) -> Option<Request> {
+        let (Ok(message) | Err(message)) = &arrival;
+        let (client, inbox) = (self.connection.client.clone(), message.reply.clone()?);
+        let publication = Publication { client, inbox };
         let upload = message.headers.as_ref()?.get(UPLOAD_HEADER)?.to_string();
-        let key = (message.subject.to_string(), upload);
-        match self.add(key, Part::of_message(&message)?, &message.payload) {
+        let (key, part) = ((message.subject.to_string(), upload), Part::of_message(message)?);
+        let added = match arrival.is_ok() {
+            true => self.add(key, part, &message.payload).map_err(Text::from),
+            false => Err(Text::new(BusError::TooFast)),
+        };
+        match added {
             Ok(Some(bundle)) => return Some(Request::Publish(bundle, publication)),
             Ok(None) => publication.reply(None),
-            Err(reason) => publication.answer(Answer { done: false, message: reason.into() }),
+            Err(message) => publication.answer(Answer { done: false, message }),
         }
         None
     }
@@ -145,9 +114,7 @@ impl Desk {
         part: Part,
         bytes: &Bytes,
     ) -> Result<Option<Vec<u8>>, &'static str> {
-        self.uploads.retain(|_, (_, touched)| touched.elapsed() < UPLOAD_PATIENCE);
-        let (mut assembly, _) =
-            self.uploads.remove(&key).unwrap_or_else(|| (Assembly::default(), Instant::now()));
+        let mut assembly = self.uploads.remove(&key).map(|(it, _)| it).unwrap_or_default();
         if bytes.len() > PART_BYTES || part.of > MAX_BUNDLE_BYTES / PART_BYTES {
             return Err("the release is too large");
         }
@@ -156,7 +123,7 @@ impl Desk {
         }
         let whole = assembly.add(part, bytes).map_err(|_| "the upload broke off; publish again")?;
         if whole.is_none() {
-            self.uploads.insert(key, (assembly, Instant::now()));
+            self.uploads.insert(key, (assembly, Instant::now() + UPLOAD_PATIENCE));
         }
         Ok(whole)
     }

@@ -2,7 +2,7 @@
 //!
 //! The client library drops its connection on a malformed header, and whoever sends a message
 //! chooses its headers. So the connection that carries the log, reports and intents subscribes to
-//! nothing that a host or an operator can send: [`Notices`] and [`Desk`] have their own.
+//! nothing that a host or an operator can send: all that does has a connection of its own.
 
 mod archive;
 mod backup;
@@ -10,12 +10,16 @@ mod bookmarks;
 mod desk;
 mod election;
 mod floods;
+mod gate;
+mod inlet;
 mod intents;
 mod lease;
 mod log;
+mod meter;
 mod notices;
 mod objects;
 mod output;
+mod queries;
 
 use std::sync::{
     Arc,
@@ -24,18 +28,21 @@ use std::sync::{
 
 use async_nats::HeaderMap;
 use nixfleet_proto::{Digest, HostName};
-use tokio::task::JoinSet;
+use tokio::{sync::broadcast, task::JoinSet};
 
 use self::objects::Kind;
 pub use self::{
     archive::{Horizon, Kept, Mark, Marks},
     backup::{Backup, BackupError, Contents, backup},
-    desk::{Desk, Publication, Question, Request},
+    desk::{Desk, Publication, Request},
     election::Term,
+    floods::Sender,
+    gate::{Gate, Visitor},
     lease::Lease,
     log::{Log, Place},
     notices::{Notice, Notices},
     output::OutputFeed,
+    queries::Question,
 };
 use crate::{
     BusError, Login,
@@ -73,6 +80,8 @@ pub struct ControlClient {
     connection: Connection,
     positions: Arc<Positions>,
     intents: Arc<intents::Known>,
+    /// The logins that an inlet has found to flood.
+    floods: broadcast::Sender<Sender>,
     _watch: Arc<JoinSet<()>>,
 }
 
@@ -95,7 +104,8 @@ impl ControlClient {
         }
         let (positions, intents) = Default::default();
         let _watch = Arc::new(connection.stay_with_the_log());
-        Ok(Self { login, replicas, connection, positions, intents, _watch })
+        let floods = broadcast::Sender::new(256);
+        Ok(Self { login, replicas, connection, positions, intents, floods, _watch })
     }
 
     /// The log, to be read from its first entry. [`Self::history`] begins where it was cut.
@@ -106,11 +116,6 @@ impl ControlClient {
     /// Starts to listen for heartbeats and for news of the streams.
     pub async fn notices(&self) -> Result<Notices, BusError> {
         Notices::start(self.clone()).await
-    }
-
-    /// Starts to take queries and published releases.
-    pub async fn desk(&self) -> Result<Desk, BusError> {
-        Desk::open(&self.login).await
     }
 
     /// Shows that reports and commands can be stored. A stream that has met a full disk answers

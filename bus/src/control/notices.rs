@@ -135,10 +135,12 @@ async fn poll_heartbeats(
         let started = Instant::now();
         sleep(HEARTBEAT_POLL).await;
         let at = Timestamp::now();
-        let batch = client.batch(Topic::Heartbeat, position, usize::MAX, from_host).await?;
+        let batch = client.batch(Topic::Heartbeat, position, usize::MAX, from_host).await;
+        // First, as after a quick restart the read fails as if the bus had lost its data.
         if *connection.link.borrow() != link {
             return Err(BusError::Disconnected);
         }
+        let batch = batch?;
         if started.elapsed() > LONGEST_POLL {
             return Err(BusError::TimedOut { action: "read heartbeats".to_owned() });
         }

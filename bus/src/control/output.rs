@@ -1,11 +1,9 @@
 //! Where the output of tasks arrives as it comes. No stream holds it, so it costs no write.
 
-use async_nats::Subscriber;
-use futures_util::StreamExt;
 use nixfleet_proto::{HostName, runs::Chunk};
 use tokio::task::JoinSet;
 
-use super::ControlClient;
+use super::{ControlClient, inlet::Inlet};
 use crate::{
     BusError,
     connection::{Connection, OnLoss},
@@ -14,10 +12,12 @@ use crate::{
 
 /// In JSON, each byte of text may take two.
 const MAX_BYTES: usize = 2 * Chunk::MAX_TEXT_BYTES + 1024;
+/// A task sends at most 20 while it prints steadily, and a host has at most 40 tasks.
+const CHUNKS_PER_SECOND: usize = 1000;
 
 /// It has a connection of its own, so a host that floods or breaks it disturbs nothing else.
 pub struct OutputFeed {
-    chunks: Subscriber,
+    chunks: Inlet,
     _connection: (Connection, JoinSet<()>),
 }
 
@@ -25,7 +25,7 @@ impl ControlClient {
     pub async fn output(&self) -> Result<OutputFeed, BusError> {
         let name = "nixfleet reconciler: output";
         let connection = Connection::open(&self.login, name, OnLoss::Reconnect).await?;
-        let chunks = connection.subscribe(Topic::Output.all(&connection.fleet)).await?;
+        let chunks = self.inlet(&connection, Topic::Output, CHUNKS_PER_SECOND).await?;
         let watch = connection.stay_with_the_log();
         Ok(OutputFeed { chunks, _connection: (connection, watch) })
     }
@@ -34,7 +34,9 @@ impl ControlClient {
 impl OutputFeed {
     /// The next chunk from a host whose login `is_expected` to send any. Safe to cancel.
     pub async fn next(&mut self, is_expected: impl Fn(&HostName) -> bool) -> (HostName, Chunk) {
-        while let Some(message) = self.chunks.next().await {
+        loop {
+            // Whoever follows the run is told of the gap.
+            let Ok(message) = self.chunks.next().await else { continue };
             let host = host_of(&message.subject).filter(|_| message.payload.len() <= MAX_BYTES);
             if let Some(host) = host.filter(&is_expected)
                 && let Ok(chunk) = serde_json::from_slice(&message.payload)
@@ -42,6 +44,5 @@ impl OutputFeed {
                 return (host, chunk);
             }
         }
-        std::future::pending().await
     }
 }

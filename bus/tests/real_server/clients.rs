@@ -1,5 +1,6 @@
 //! Hosts, operators and a reconciler, each through its own client.
 
+use futures_util::StreamExt;
 use nixfleet_bus::{
     BusError,
     control::{Notice, Request},
@@ -102,6 +103,39 @@ async fn answers_and_releases_may_be_larger_than_a_message() {
     assert!(publisher.publish(large.clone().into()).await.unwrap().done);
     assert!(bus.control.release(Digest::of(&large)).await.unwrap() == Some(large.into_bytes()));
     assert_eq!(bus.control.release(Digest::of("other")).await, Ok(None));
+    bus.stop().await;
+}
+
+#[tokio::test]
+async fn queries_past_a_keys_limit_are_refused_at_once_and_another_key_is_not_behind_the_rest() {
+    let bus = Bus::start().await;
+    let subject = |name| {
+        let user = nkeys::KeyPair::new_from_raw(nkeys::KeyPairType::User, seed(name)).unwrap();
+        format!("nixfleet.default.query.{}", user.public_key())
+    };
+    let body = |query| serde_json::json!({ "version": 1, "body": query }).to_string().into();
+    let (mut desk, viewer) = (bus.control.desk().await.unwrap(), bus.bare("viewer").await);
+    let mut replies = viewer.subscribe("_INBOX.a").await.unwrap();
+    for _ in 0..200 {
+        viewer.publish_with_reply(subject("viewer"), "_INBOX.a", body(Query::Hosts)).await.unwrap();
+    }
+    // Nothing is answered so far: one is at the desk, and 128 wait.
+    for _ in 129..200 {
+        let headers = soon(replies.next()).await.unwrap().headers.unwrap();
+        assert!(headers.get("Nixfleet-Too-Fast").is_some());
+    }
+    let refused = bus.operator("viewer").await.query::<()>(&Query::Status).await;
+    assert_eq!(refused, Err(BusError::TooFast));
+
+    let other = bus.bare("operator").await;
+    other.publish_with_reply(subject("operator"), "_INBOX.b", body(Query::Alerts)).await.unwrap();
+    // The refusal of this shows that the desk has read the one before.
+    other.request(subject("operator"), "".into()).await.unwrap();
+    let mut before = 0;
+    while !matches!(soon(desk.next()).await, Request::Query(Query::Alerts, _)) {
+        before += 1;
+    }
+    assert_eq!(before, 2);
     bus.stop().await;
 }
 

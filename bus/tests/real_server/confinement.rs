@@ -3,10 +3,7 @@
 use async_nats::{Client, HeaderMap};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use futures_util::{FutureExt, StreamExt};
-use nixfleet_bus::{
-    Gate,
-    control::{Notice, Request},
-};
+use nixfleet_bus::control::{Notice, Request};
 use nixfleet_proto::access::Logins;
 
 use crate::*;
@@ -38,7 +35,7 @@ async fn start() -> Bus {
     logins.applicants.insert("new".parse().unwrap(), identity("applicant").public());
     let accounts = Accounts::for_logins(&logins, identity("reconciler").public());
     bus.server.set_accounts(accounts).await.unwrap();
-    let mut gate = Gate::open(&login(&bus.server, "reconciler")).await.unwrap();
+    let mut gate = bus.control.gate().await.unwrap();
     tokio::spawn(async move { gate.next().await });
     let applicant = bus.bare("applicant").await;
     soon(async { while applicant.request(OWN_ENROLMENT, "".into()).await.is_err() {} }).await;

@@ -48,6 +48,8 @@ fn a_restore_that_must_not_be_is_refused_and_changes_nothing() {
     let whole = fs::read(fleet.path("fleet.backup")).unwrap();
     fleet.nixfleet(&["bus", "backup", "fleet.backup"]).exits(1).warns("the reconcilers' key");
     assert_eq!(fs::read(fleet.path("fleet.backup")).unwrap(), whole);
+    let to_a_pipe = format!("mkfifo pipe; nixfleet bus backup pipe --identity {}", Inspector::KEY);
+    fleet.shell(&to_a_pipe).exits(1).warns("not a regular file");
 
     let live = format!("fleet.backup --replace --identity {}", Inspector::KEY);
     restore(&fleet, &live).exits(1).warns("stop every one first");

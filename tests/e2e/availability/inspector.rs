@@ -90,7 +90,7 @@ impl Inspector {
 
     pub fn streams(&self) -> Vec<String> {
         let mut names = self.request("$JS.API.STREAM.NAMES", Vec::new());
-        serde_json::from_value(names["streams"].take()).unwrap()
+        serde_json::from_value::<Option<_>>(names["streams"].take()).unwrap().unwrap_or_default()
     }
 
     /// The subjects of the objects of a kind, such as `snapshot`, oldest first.

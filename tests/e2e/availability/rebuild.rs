@@ -8,7 +8,7 @@ use super::{
     activations, apart::Apart, inspector::Inspector, namespaces::isolated, roll_out,
     wait_for_log_line,
 };
-use crate::harness::Fleet;
+use crate::harness::{Fleet, wait_until};
 
 fn lose_the_bus(fleet: &mut Fleet) {
     fleet.down(Signal::TERM).ok();
@@ -80,8 +80,10 @@ fn a_running_reconciler_makes_no_new_log_but_follows_one_that_a_start_has_made()
         server.stop(Signal::KILL);
         fs::remove_dir_all(fleet.path("bus")).unwrap();
         let _server = Apart::server(&fleet);
+        let inspector = Inspector::new(fleet.url());
+        wait_until("the reconciler to listen again", || !inspector.streams().is_empty());
         wait_for_log_line(&reconciler, "restore a backup or start the reconciler again");
-        assert_eq!(Inspector::new(fleet.url()).streams(), ["nixfleet-heartbeats-default"]);
+        assert_eq!(inspector.streams(), ["nixfleet-heartbeats-default"]);
 
         let mut second = Apart::reconciler(&fleet, "other");
         second.wait_for_line("fleet: ");

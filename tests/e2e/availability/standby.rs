@@ -108,14 +108,18 @@ fn how_long_a_takeover_takes() {
         let mut cluster = Cluster::running(Fleet::new(&["a", "b"]));
         for (number, fault) in ["killed", "frozen", "cut off with its server"].iter().enumerate() {
             let mut times: Vec<_> = (0..10).map(|_| take_over(&mut cluster, fault)).collect();
-            times.sort();
-            println!("leader {fault}: median {:.1?}, longest {:.1?}", times[5], times[9]);
+            for (step, what) in ["the standby leads", "its first entry"].iter().enumerate() {
+                times.sort_by_key(|times| times[step]);
+                let (median, longest) = (times[5][step], times[9][step]);
+                println!("leader {fault}, to {what}: median {median:.1?}, longest {longest:.1?}");
+            }
             roll_out(&cluster.fleet, &format!("v{}", number + 2));
         }
     });
 }
 
-fn take_over(cluster: &mut Cluster, fault: &str) -> Duration {
+/// The times until the standby holds the lease, and until the log says so.
+fn take_over(cluster: &mut Cluster, fault: &str) -> [Duration; 2] {
     let (old, began) = (cluster.leader(), Instant::now());
     match fault {
         "killed" => kill(&mut cluster.reconcilers[old]),
@@ -123,18 +127,19 @@ fn take_over(cluster: &mut Cluster, fault: &str) -> Duration {
         _ => cluster.machines[old].cut_off(&cluster.fleet, Cut::Everything),
     }
     let standby = &cluster.reconcilers[1 - old];
-    let takeovers = || standby.stderr().matches(" takes over").count();
-    let before = takeovers();
-    while takeovers() == before {
-        assert!(began.elapsed() < crate::harness::PATIENCE);
-        std::thread::sleep(Duration::from_millis(20));
-    }
-    let time = began.elapsed();
+    let before = standby.stderr().len();
+    let times = [" leading", " takes over"].map(|words| {
+        while !standby.stderr()[before..].contains(words) {
+            assert!(began.elapsed() < crate::harness::PATIENCE);
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        began.elapsed()
+    });
     cluster.machines[old].reconnect(&cluster.fleet);
     if fault == "frozen" {
         cluster.reconcilers[old].signal(Signal::CONT);
     }
     cluster.restart_the_dead();
     cluster.wait_until_whole();
-    time
+    times
 }

@@ -5,6 +5,7 @@ mod audit;
 mod enrolment;
 mod export;
 mod fleets;
+mod floods;
 mod keys;
 mod lapses;
 mod roles;
@@ -43,11 +44,15 @@ async fn as_host(fleet: &Fleet, name: &str) -> (HostClient, HostEvents) {
 
 /// A client that sends whatever it is told, with `keys/KEY`.
 async fn bare(url: &str, fleet: &Fleet, key: &str) -> async_nats::Client {
+    let seed = nats_user(fleet, key).seed().unwrap();
+    async_nats::ConnectOptions::with_nkey(seed).connect(url).await.unwrap()
+}
+
+fn nats_user(fleet: &Fleet, key: &str) -> nkeys::KeyPair {
     let pem = std::fs::read_to_string(fleet.key(key).path).unwrap();
     let key = ssh_key::PrivateKey::from_openssh(pem).unwrap();
     let seed = key.key_data().ed25519().unwrap().private.to_bytes();
-    let pair = nkeys::KeyPair::new_from_raw(nkeys::KeyPairType::User, seed).unwrap();
-    async_nats::ConnectOptions::with_nkey(pair.seed().unwrap()).connect(url).await.unwrap()
+    nkeys::KeyPair::new_from_raw(nkeys::KeyPairType::User, seed).unwrap()
 }
 
 /// Of a healthy host that runs `v0`.

@@ -1,0 +1,120 @@
+//! Operators' queries. Their keys take turns, so that slow or many queries delay only their asker.
+
+use std::collections::VecDeque;
+
+use async_nats::{Client, HeaderMap, Message, Subject};
+use bytes::Bytes;
+use nixfleet_proto::{
+    Text,
+    view::{Query, QueryError},
+};
+use serde_json::value::RawValue;
+use tokio::sync::mpsc;
+
+use super::inlet::Inlet;
+use crate::{
+    BusError,
+    operator::{DOUBT_HEADER, Envelope, TOO_FAST_HEADER},
+    parts,
+};
+
+pub(super) const PER_SECOND: usize = 500;
+/// Of one key: two for each connection that it may have.
+const MOST_WAITING: usize = 128;
+const MAX_BYTES: usize = 4096;
+
+/// A query that waits for its answer. A reply that is lost makes the asker time out.
+pub struct Question {
+    client: Client,
+    inbox: Subject,
+}
+
+impl Question {
+    pub async fn answer(self, answer: Result<Box<RawValue>, QueryError>) {
+        self.reply(answer, false).await;
+    }
+
+    /// For a reconciler that cannot reach the log. The asker looks for one that can.
+    pub async fn answer_in_doubt(self, answer: Result<Box<RawValue>, QueryError>) {
+        self.reply(answer, true).await;
+    }
+
+    async fn reply(self, answer: Result<Box<RawValue>, QueryError>, is_in_doubt: bool) {
+        for (part, bytes) in parts::split(Envelope::encode(answer)) {
+            let mut headers = part.headers();
+            if is_in_doubt {
+                headers.insert(DOUBT_HEADER, "1");
+            }
+            self.send(headers, bytes).await;
+        }
+    }
+
+    async fn put_off(self) {
+        let mut headers = HeaderMap::new();
+        headers.insert(TOO_FAST_HEADER, "1");
+        self.send(headers, Bytes::new()).await;
+    }
+
+    async fn send(&self, headers: HeaderMap, body: Bytes) {
+        let _ = self.client.publish_with_headers(self.inbox.clone(), headers, body).await;
+    }
+}
+
+/// A queue for each key that has one, the key whose turn is next first.
+struct Turns<T>(VecDeque<(Subject, VecDeque<T>)>);
+
+impl<T> Turns<T> {
+    /// Gives the item back if its key's queue is full.
+    fn push(&mut self, key: Subject, item: T) -> Option<T> {
+        match self.0.iter_mut().find(|(other, _)| *other == key) {
+            Some((_, queue)) if queue.len() >= MOST_WAITING => return Some(item),
+            Some((_, queue)) => queue.push_back(item),
+            None => self.0.push_back((key, [item].into())),
+        }
+        None
+    }
+
+    fn pop(&mut self) -> Option<T> {
+        let (key, mut queue) = self.0.pop_front()?;
+        let item = queue.pop_front();
+        self.0.extend((!queue.is_empty()).then_some((key, queue)));
+        item
+    }
+}
+
+/// Reads on while a query is being answered, so that each refusal comes at once.
+pub(super) async fn line_up(
+    mut inlet: Inlet,
+    client: Client,
+    next: mpsc::Sender<(Query, Question)>,
+) {
+    let mut turns = Turns(VecDeque::new());
+    loop {
+        let arrival = tokio::select! {
+            biased;
+            Ok(place) = next.reserve(), if !turns.0.is_empty() => {
+                place.send(turns.pop().expect("no queue is empty"));
+                continue;
+            }
+            arrival = inlet.next() => arrival,
+        };
+        let is_within = arrival.is_ok();
+        let (Ok(message) | Err(message)) = arrival;
+        let Message { subject, payload, reply: Some(inbox), .. } = message else { continue };
+        let question = Question { client: client.clone(), inbox };
+        match is_within.then(|| decode(&payload)) {
+            Some(Ok(query)) => {
+                if let Some((_, question)) = turns.push(subject, (query, question)) {
+                    question.put_off().await;
+                }
+            }
+            Some(Err(error)) => question.answer(Err(QueryError::Failed(Text::new(error)))).await,
+            None => question.put_off().await,
+        }
+    }
+}
+
+fn decode(bytes: &[u8]) -> Result<Query, BusError> {
+    BusError::check_size("query", bytes.len(), MAX_BYTES)?;
+    Envelope::decode("the query", bytes)
+}
