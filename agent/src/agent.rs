@@ -19,7 +19,7 @@ use tokio::{
 use tracing::{debug, info, warn};
 
 use crate::{
-    Backend, Error, Sight, Store, Supervisor, TrustSource,
+    Backend, Error, Store, Supervisor, TrustSource,
     backend::uptime,
     ledger::Ledger,
     probe,
@@ -27,12 +27,12 @@ use crate::{
         Programs,
         drain::{self, Load, Wind},
     },
+    sight,
     store::Record,
 };
 
 /// Time to confirm is short, so tries to do so are never further apart than this.
 const CONFIRM_RETRY: Duration = Duration::from_secs(2);
-const LOOKS_AFTER_A_JOB: u32 = 5;
 
 #[derive(Debug)]
 pub struct Options {
@@ -105,7 +105,7 @@ async fn serve<B: Backend>(
 ) -> Result<Infallible, Error> {
     let Options { login, host, mut trust, heartbeat, supervisor } = options;
     let keys = trust.start(&mut store)?;
-    let sight = supervisor.during(first_sight(&backend)).await;
+    let sight = supervisor.during(sight::first(&backend)).await;
     let mut ledger = Ledger::open(login.fleet().clone(), host.clone(), keys, store, sight)?;
     ledger.machine.set_profile(profile);
     let (client, mut events) = HostClient::start(login.clone(), host.clone());
@@ -169,31 +169,6 @@ async fn or_never<T>(future: &mut Option<BoxFuture<'static, T>>) -> T {
     }
 }
 
-/// To take "unknown" for "nothing" would leave the next activation with no way back.
-pub(crate) async fn first_sight(backend: &impl Backend) -> Sight {
-    let mut failures = 0;
-    loop {
-        match backend.look().await {
-            Ok(sight) => return sight,
-            Err(problem) => warn!("cannot tell what the host runs: {problem}"),
-        }
-        sleep(backoff(failures)).await;
-        failures = failures.saturating_add(1);
-    }
-}
-
-/// A host that cannot say what it runs after a job has not been shown to run anything.
-pub(crate) async fn sight_after_job(backend: &impl Backend, before: Sight) -> Sight {
-    for failures in 0..LOOKS_AFTER_A_JOB {
-        match backend.look().await {
-            Ok(sight) => return sight,
-            Err(problem) => warn!("cannot tell what the host runs: {problem}"),
-        }
-        sleep(backoff(failures)).await;
-    }
-    Sight { running: None, ..before }
-}
-
 impl<B: Backend> Agent<B> {
     async fn hear(&mut self, event: HostEvent) {
         match event {
@@ -252,7 +227,7 @@ impl<B: Backend> Agent<B> {
         let stage = self.ledger.machine.state().work(uptime()).map(|work| work.stage);
         let finished = matches!(input, Input::Finished(..));
         if finished && matches!(stage, Some(Stage::Switching | Stage::Reverting(_))) {
-            let look = sight_after_job(&*self.backend, self.ledger.sight.clone());
+            let look = sight::after_job(&*self.backend, self.ledger.sight.clone());
             self.ledger.sight = self.supervisor.during(look).await;
         } else if finished
             || matches!(stage, Some(Stage::Soaking { remaining_seconds: 0 } | Stage::Rebooting))
@@ -382,6 +357,10 @@ impl<B: Backend> Agent<B> {
                 self.warn_of_bus(&error);
                 if matches!(error, BusError::TooLarge { .. }) {
                     self.ledger.stored(sequence);
+                }
+                // It tells a server that is cut off, and must be left, from a long queue.
+                if matches!(error, BusError::TimedOut { .. }) {
+                    self.heartbeat();
                 }
             }
         }

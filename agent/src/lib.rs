@@ -15,6 +15,7 @@ mod probe;
 mod process;
 mod reserve;
 mod runs;
+mod sight;
 mod status;
 mod store;
 mod supervisor;

@@ -12,12 +12,8 @@ use tokio::time::sleep;
 use tracing::warn;
 
 use crate::{
-    Backend, Error, Host, StateLock, Store,
-    agent::{first_sight, sight_after_job},
-    backend::uptime,
-    ledger::Ledger,
-    lock,
-    store::Record,
+    Backend, Error, Host, Sight, StateLock, Store, backend::uptime, ledger::Ledger, lock, reserve,
+    sight, store::Record,
 };
 
 const POLL: Duration = Duration::from_millis(500);
@@ -30,7 +26,9 @@ pub async fn watch(dir: &Path) -> Result<(), Error> {
     let _only_watchdog = lock::lock(&dir.join("watchdog.lock"))?;
     let (mut seen, mut since) = (Exposure::None, uptime());
     loop {
-        let state: State = Store::open_existing(dir)?.read(Record::State)?.unwrap_or_default();
+        // Even a reader needs room, for the index of SQLite's write-ahead log.
+        let read = || Store::open_existing(dir)?.read(Record::State);
+        let state: State = reserve::spend_on(dir, read)?.unwrap_or_default();
         let exposure = state.exposure(&host.boot);
         let job = match exposure {
             Exposure::Switching { job, .. } => Some(job),
@@ -51,7 +49,7 @@ pub async fn watch(dir: &Path) -> Result<(), Error> {
             sleep(POLL).await;
         } else if let Some(_lock) = StateLock::try_as(lock::WATCHDOG, dir)? {
             warn!("no agent has taken the change further in time, so the watchdog takes over");
-            return rescue(dir, &host).await;
+            return rescue(dir, &host, &state).await;
         } else {
             kill_agent(dir);
             sleep(POLL / 10).await;
@@ -67,11 +65,14 @@ fn kill_agent(dir: &Path) {
     }
 }
 
-async fn rescue(dir: &Path, host: &Host) -> Result<(), Error> {
-    let store = Store::open(dir)?;
+async fn rescue(dir: &Path, host: &Host, state: &State) -> Result<(), Error> {
+    let store = reserve::spend_on(dir, || Store::open(dir))?;
     let trust = store.read(Record::Trust)?.ok_or_else(|| Error::NoState(dir.to_owned()))?;
     let (fleet, name) = (host.settings.fleet.clone(), host.settings.host.clone());
-    let mut ledger = Ledger::open(fleet, name, trust, store, first_sight(host).await)?;
+    // A host that cannot tell what it runs is taken to run what it was trying, and so goes back.
+    let presumed = Sight { boot: host.boot.clone(), running: state.tried().cloned(), held: false };
+    let sight = sight::or_else(host, presumed).await;
+    let mut ledger = Ledger::open(fleet, name, trust, store, sight)?;
     let mut inputs = VecDeque::from([Input::Wake]);
     while let Some(input) = inputs.pop_front() {
         let effects = ledger.step(input);
@@ -83,7 +84,7 @@ async fn rescue(dir: &Path, host: &Host) -> Result<(), Error> {
         for effect in effects {
             if let Effect::Run(job) = effect {
                 let outcome = host.run(&job).await;
-                ledger.sight = sight_after_job(host, ledger.sight.clone()).await;
+                ledger.sight = sight::after_job(host, ledger.sight.clone()).await;
                 inputs.push_back(Input::Finished(job.id, outcome));
             }
         }

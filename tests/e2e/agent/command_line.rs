@@ -14,7 +14,7 @@ fn each_mistake_is_named_with_its_fix() {
     rig.fleet.write("empty/file", "");
     let cases: [(&[&str], i32, &str); 9] = [
         (&["--host", "site/db"], 2, "not a valid host name"),
-        (&["--heartbeat", "30"], 2, "such as `30s`"),
+        (&["--heartbeat", "soon"], 2, "such as `30s`"),
         (&["--backend", "nixos"], 2, "go together"),
         (&["--activator", "./nothing"], 1, "./nothing is missing"),
         (&["--identity", "key.pub"], 1, "key.pub: this is a public key"),

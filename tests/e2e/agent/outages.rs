@@ -3,11 +3,11 @@
 use std::fs;
 
 use nixfleet_proto::report::{Decline, Fault, Report, Stage};
-use rustix::process::Signal;
+use rustix::process::{Signal, kill_process};
 
 use super::{
     doorway::Door,
-    rig::{ROLLBACK, Rig, assert_is},
+    rig::{ROLLBACK, Rig, SHORT_CONFIRM, assert_is},
 };
 use crate::harness::wait_until;
 
@@ -94,4 +94,28 @@ fn a_release_that_fills_the_disk_is_still_undone() {
     start_on_a_small_disk(&mut rig);
     assert_is!(rig.roll_out("bad"), Stage::Reverted(Some(Fault::Probe { .. })));
     assert_eq!(rig.host().activations(), ["bad", "v0"]);
+}
+
+#[test]
+fn so_is_one_that_also_stops_the_agent_and_takes_the_room_that_this_frees() {
+    let mut rig = Rig::new(&[SHORT_CONFIRM]);
+    rig.wrap_activator(
+        r#"real "$@" || exit
+        [ "$*" = "activate v1" ] || exit 0
+        until [ -e go ]; do sleep 0.1; done
+        cat /dev/zero >state/spam
+        touch full"#,
+    );
+    start_on_a_small_disk(&mut rig);
+    rig.activate("v1");
+    rig.host().wait_for_call("activate", "v1");
+    rig.fleet.stop_agent("a", Signal::TERM).ok();
+    // It stands still meanwhile, as it would take some of that room first.
+    let watchdog = rig.processes(" watchdog ")[0];
+    kill_process(watchdog, Signal::STOP).unwrap();
+    rig.fleet.write("hosts/a/go", "");
+    wait_until("the disk to be full", || rig.host().dir.join("full").exists());
+    kill_process(watchdog, Signal::CONT).unwrap();
+    wait_until("the watchdog to go back", || rig.host().committed() == "v0");
+    assert_eq!(rig.host().activations(), ["v1", "v0"]);
 }

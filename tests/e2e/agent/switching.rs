@@ -147,6 +147,43 @@ fn the_watchdog_goes_back_when_the_agent_hangs() {
     assert!(std::fs::read_to_string(log).unwrap().contains("hangs, and is killed"));
 }
 
+/// From `strike` on, the host cannot tell what it runs until it is back on `v0`.
+fn lose_the_agent_and_all_sight(closure: &str, strike: impl Fn(&mut Rig)) {
+    let mut rig = Rig::new(&[SHORT_CONFIRM]);
+    rig.wrap_activator(
+        r#"[ "$1" != current ] || [ ! -e blind ] || [ "$(cat current)" = v0 ] || exit 1
+        real "$@""#,
+    );
+    rig.host().block("activate");
+    rig.start_agent();
+    let order = rig.activate(closure);
+    rig.host().wait_for_call("activate", closure);
+    strike(&mut rig);
+    wait_until("the watchdog to go back", || rig.host().committed() == "v0");
+    rig.start_agent();
+    assert_is!(rig.outcome(order), Stage::Reverted(Some(_)));
+    assert_eq!(rig.host().current(), "v0");
+}
+
+#[test]
+fn the_watchdog_goes_back_when_the_new_system_cannot_tell_what_it_runs() {
+    lose_the_agent_and_all_sight("v1", |rig| {
+        rig.fleet.stop_agent("a", Signal::KILL);
+        rig.fleet.write("hosts/a/blind", "");
+        rig.host().unblock("activate");
+    });
+}
+
+#[test]
+fn also_if_it_still_could_when_the_agent_began_to_confirm() {
+    lose_the_agent_and_all_sight("firewall", |rig| {
+        rig.host().unblock("activate");
+        wait_until("the agent to confirm", || rig.agent().stderr().contains("soaking"));
+        rig.fleet.stop_agent("a", Signal::KILL);
+        rig.fleet.write("hosts/a/blind", "");
+    });
+}
+
 #[test]
 fn a_release_that_replaces_the_agents_binary_can_still_be_undone() {
     let mut rig = Rig::new(&[]);
