@@ -5,7 +5,7 @@ export PATH := $(CURDIR)/.tools:$(PATH)
 export RUST_TEST_THREADS ?= 4
 
 .PHONY: build demo dist test test-faults test-vm simulate lint nats-server nix browser promtool network mcp-client
-.PHONY: bench bench-agent bench-planner bench-release bench-takeover
+.PHONY: fixtures snapshots bench bench-agent bench-planner bench-release bench-takeover
 
 build:
 	cargo build --locked --workspace --bins
@@ -19,6 +19,14 @@ test: nats-server nix browser promtool network mcp-client
 # `make test-faults SEED=7 ROUNDS=13`; without a seed it picks one, and prints it.
 test-faults: nats-server network
 	cargo test --locked --workspace --test e2e -- --ignored --nocapture through_many_faults
+
+# Once for each release: keeps what this version stores, for every later one to open.
+fixtures: nats-server nix
+	cargo test --locked --workspace --test e2e -- --ignored write_the_fixtures_of_this_version
+
+# After adding a command, a flag, a key or a route. Its diff must only add.
+snapshots: nats-server nix
+	NIXFLEET_WRITE_SNAPSHOTS=1 cargo test --locked --workspace --test e2e -- compatibility:: --skip stored::
 
 # Needs root on Debian. Each guest is emulated, and takes a core.
 test-vm: nats-server nix

@@ -2,6 +2,7 @@
 
 mod agent;
 mod availability;
+mod compatibility;
 mod console;
 mod fleet;
 mod harness;
