@@ -12,6 +12,7 @@ let
     optional
     secretFile
     shared
+    withDefault
     ;
   cfg = config.services.nixfleet.agent;
 in
@@ -47,12 +48,9 @@ rec {
       A token from `nixfleet host token`, for a host whose key is not in the fleet file.
     '';
     heartbeat = optional types.str "10s" "How often to send a sign of life.";
-    labels = mkOption {
-      type = types.attrsOf types.str;
-      default = { };
-      example.pool = "build";
-      description = "What the targets of runs and jobs can match.";
-    };
+    labels = withDefault (types.attrsOf types.str) { } { pool = "build"; } ''
+      What the targets of runs and jobs can match.
+    '';
     maxJobs = optional types.ints.unsigned 4 "How many jobs to run at once.";
   };
 

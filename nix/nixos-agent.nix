@@ -50,6 +50,8 @@ in
         WatchdogSec = lib.mkDefault 60;
         # On SIGTERM the agent decides what becomes of its children.
         KillMode = "mixed";
+        # By default, one action that runs out of memory stops the agent and all else that it runs.
+        OOMPolicy = "continue";
       };
     };
 

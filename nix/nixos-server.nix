@@ -13,7 +13,11 @@ let
     logEnvironment
     optional
     secretFile
+    secretFiles
     shared
+    strings
+    switch
+    withDefault
     ;
   cfg = config.services.nixfleet.server;
   runsBus = cfg.externalBus.servers == [ ];
@@ -113,49 +117,25 @@ in
     bootstrap = optional types.path "/srv/first-release" ''
       The first release, where later ones come by `nixfleet publish`.
     '';
-    listen = mkOption {
-      type = address;
-      default = "127.0.0.1:4222";
-      example = "0.0.0.0:4222";
-      description = "Where the bus listens.";
-    };
+    listen = withDefault address "127.0.0.1:4222" "0.0.0.0:4222" "Where the bus listens.";
     http = optional address "127.0.0.1:8080" "Where to serve the dashboard, the API and metrics.";
     httpTokenFile = optional secretFile "/run/secrets/nixfleet-http" "The token that they ask for.";
-    httpBehindProxy = mkOption {
-      type = types.bool;
-      default = false;
-      description = "Whether to answer anyone, as a proxy in front decides who may look.";
-    };
+    httpBehindProxy = switch "Whether to answer anyone, as a proxy in front decides who may look.";
     dashboardUrl = optional types.str "https://fleet.example.com" "For the links in notifications.";
     notify = lib.genAttrs [ "json" "slack" "ntfy" ] (
       form:
-      mkOption {
-        type = types.attrsOf secretFile;
-        default = { };
-        example.ops = "/run/secrets/${form}-url";
-        description = "Files that each hold the address of a webhook that takes the form `${form}`.";
-      }
+      secretFiles { ops = "/run/secrets/${form}-url"; } ''
+        Files that each hold the address of a webhook that takes the form `${form}`.
+      ''
     );
-    openFirewall = mkOption {
-      type = types.bool;
-      default = false;
-      description = "Whether to open the bus's port. The HTTP port is not opened.";
-    };
+    openFirewall = switch "Whether to open the bus's port. The HTTP port is not opened.";
     tls = {
-      names = mkOption {
-        type = types.listOf types.str;
-        default = [ ];
-        example = [ "bus.example.com" ];
-        description = "The names that hosts dial, for the certificate that nixfleet makes.";
-      };
+      names = strings [ "bus.example.com" ] ''
+        The names that hosts dial, for the certificate that nixfleet makes.
+      '';
       certFile = optional secretFile "/run/secrets/bus.pem" "A certificate chain of your own.";
       keyFile = optional secretFile "/run/secrets/bus.key" "Its private key.";
-      plaintext = mkOption {
-        type = types.bool;
-        default = false;
-        example = true;
-        description = "Whether to use no TLS, even on an address other than loopback.";
-      };
+      plaintext = withDefault types.bool false true "Whether to use no TLS, even beyond loopback.";
     };
     natsPackage = mkOption {
       type = types.package;
@@ -164,12 +144,9 @@ in
       description = "The NATS server, 2.12 or newer.";
     };
     externalBus = {
-      servers = mkOption {
-        type = types.listOf types.str;
-        default = [ ];
-        example = [ "tls://bus-1.example.com:4222" ];
-        description = "The servers of a bus that you run. With any, this host runs only a reconciler.";
-      };
+      servers = strings [ "tls://bus-1.example.com:4222" ] ''
+        The servers of a bus that you run. With any, this host runs only a reconciler.
+      '';
       identityFile = optional secretFile "/run/secrets/reconciler.key" "The reconciler's private key.";
       caFile = optional types.path "/etc/nixfleet/ca.pem" "The authorities of the bus's certificate.";
       accountsFile = optional (types.strMatching "/.+") "/var/lib/nats-accounts/nixfleet.conf" ''
@@ -198,12 +175,9 @@ in
       tokenFile = optional secretFile "/run/secrets/forge" "A token that may write commit statuses.";
       api = optional types.str "https://example.com/api/v1" "The root of the API, if it is unusual.";
     };
-    credentials = mkOption {
-      type = types.attrsOf secretFile;
-      default = { };
-      example.deploy-key = "/run/secrets/deploy-key";
-      description = "More secrets, which the service finds in `/run/credentials/nixfleet.service`.";
-    };
+    credentials = secretFiles { deploy-key = "/run/secrets/deploy-key"; } ''
+      More secrets, which the service finds in `/run/credentials/nixfleet.service`.
+    '';
     environmentFile = optional secretFile "/run/secrets/nixfleet.env" ''
       Secret variables, such as a `NIXFLEET_SOURCE` with a token in it.
     '';

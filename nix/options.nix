@@ -7,14 +7,30 @@ rec {
   # A string, as Nix would copy a path into the store, where every user can read it.
   secretFile = types.strMatching "/.+";
 
-  # An option whose flag is left out until it is set, so that the program's own default holds.
-  optional =
-    type: example: description:
+  withDefault =
+    type: default: example: description:
     mkOption {
-      type = types.nullOr type;
-      default = null;
-      inherit example description;
+      inherit
+        type
+        default
+        example
+        description
+        ;
     };
+
+  # An option whose flag is left out until it is set, so that the program's own default holds.
+  optional = type: withDefault (types.nullOr type) null;
+
+  # Options that are off or empty until they are set.
+  switch =
+    description:
+    mkOption {
+      type = types.bool;
+      default = false;
+      inherit description;
+    };
+  strings = withDefault (types.listOf types.str) [ ];
+  secretFiles = withDefault (types.attrsOf secretFile) { };
 
   # `{ a = 1; b = null; c = true; d = [ "x" "y" ]; }` gives `--a=1 --c --d=x --d=y`.
   flags =

@@ -21,7 +21,10 @@ const EXAMPLES: &str = concat!(
 pub enum Command {
     /// Print the script that completes this program's commands in a shell
     #[command(after_help = EXAMPLES)]
-    Completions { shell: Shell },
+    Completions {
+        /// Whose script to print
+        shell: Shell,
+    },
     /// Write a man page for each command into a folder
     #[command(hide = true)]
     ManPages { dir: PathBuf },
@@ -36,13 +39,18 @@ pub fn run(command: Command, mut program: clap::Command) -> anyhow::Result<()> {
             // For bash it spells a program with a hyphen in two ways, and then finds no subcommand.
             let script =
                 String::from_utf8(script)?.replace("nixfleet__subcmd__agent", "nixfleet__agent");
-            match io::stdout().write_all(script.as_bytes()) {
-                Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-                result => Ok(result?),
-            }
+            print(&script)
         }
         Command::ManPages { dir } => fs::create_dir_all(&dir)
             .and_then(|()| clap_mangen::generate_to(program, &dir))
             .with_context(|| format!("cannot write man pages into {}", dir.display())),
+    }
+}
+
+/// A reader that has gone is no error.
+pub fn print(text: &str) -> anyhow::Result<()> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        result => result.context("cannot write to stdout"),
     }
 }

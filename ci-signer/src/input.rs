@@ -24,9 +24,9 @@ pub fn load_fleet(path: &Path, programs: &Programs) -> Result<LoadedFleet, Error
     let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
     let (bytes, format) = match (&expression, extension.to_str()) {
         (Some(expression), _) => (expression.to_json()?.into_bytes(), Format::Json),
-        (None, Some("toml")) => (read_file(path, MAX_FLEET_BYTES)?, Format::Toml),
-        (None, Some("json")) => (read_file(path, MAX_FLEET_BYTES)?, Format::Json),
-        (None, _) => (read_file(path, MAX_FLEET_BYTES)?, Format::Detect),
+        (None, Some("toml")) => (read_given(path, MAX_FLEET_BYTES)?, Format::Toml),
+        (None, Some("json")) => (read_given(path, MAX_FLEET_BYTES)?, Format::Json),
+        (None, _) => (read_given(path, MAX_FLEET_BYTES)?, Format::Detect),
     };
     let trace = |list: &mut [Diagnostic]| expression.iter().for_each(|nix| nix.trace(list));
     match Fleet::parse(&bytes, format, Timestamp::now()) {
@@ -44,8 +44,20 @@ pub fn load_fleet(path: &Path, programs: &Programs) -> Result<LoadedFleet, Error
 }
 
 pub fn load_trust(path: &Path) -> Result<Trust, Error> {
-    let trust = Trust::parse(&read_file(path, MAX_TRUST_BYTES)?);
+    let trust = Trust::parse(&read_given(path, MAX_TRUST_BYTES)?);
     trust.map_err(|errors| Error::Input(errors.in_file(path.display())))
+}
+
+/// A file of a kind that `nixfleet init` writes.
+fn read_given(path: &Path, max_bytes: u64) -> Result<Vec<u8>, Error> {
+    let refuse = |cause| Err(Error::Input(format!("cannot read {}: {cause}", path.display())));
+    match path.try_exists() {
+        Ok(false) => {
+            refuse("there is no such file; give its path, or make one with `nixfleet init`")
+        }
+        _ if path.is_dir() => refuse("it is a folder; give the file itself"),
+        _ => read_file(path, max_bytes),
+    }
 }
 
 pub(crate) fn read_file(path: &Path, max_bytes: u64) -> Result<Vec<u8>, Error> {

@@ -139,7 +139,7 @@ impl Job {
         if let Some(given) = &self.channel_ref {
             return Ok(given.clone());
         }
-        let origin = needed(origin, "a release without --ref")?;
+        let origin = needed(origin, "give --ref NAME: a release without --ref")?;
         if origin.checkout.has_changes() {
             let text =
                 "the checkout has uncommitted changes, so the release differs from its commit";

@@ -2,6 +2,8 @@
 
 use std::{fs::File, io::Read, path::PathBuf};
 
+use nixfleet_manifests::decode_text;
+
 const MAX_BYTES: u64 = 4096;
 
 #[derive(Debug, thiserror::Error)]
@@ -29,9 +31,8 @@ impl SecretFile {
         if read.map_err(|error| refuse(&error.to_string()))? as u64 > MAX_BYTES {
             return Err(refuse("it is larger than 4 KiB"));
         }
-        let text = str::from_utf8(&bytes).ok().filter(|text| !text.contains('\0'));
-        let text = text.ok_or_else(|| refuse("it is not UTF-8 text; save it as UTF-8"))?;
-        match text.trim_start_matches('\u{feff}').trim() {
+        let text = decode_text(&bytes).map_err(|error| refuse(&error.to_string()))?;
+        match text.trim() {
             "" => Err(refuse("it is empty")),
             secret if secret.contains(char::is_control) => Err(refuse("it must be one line")),
             secret => Ok(secret.to_owned()),
@@ -53,7 +54,8 @@ mod tests {
         for good in ["a b", "a b\n", "\u{feff}a b \r\n\r\n"] {
             assert_eq!(read(good.as_bytes()).as_deref(), Some("a b"));
         }
-        for bad in [&b""[..], b"\n", b"a\nb", b"\xff\xfea\0", b"a\0b\0", &[b'a'; 5000]] {
+        assert_eq!(read(b"\xff\xfea\0\r\0\n\0").as_deref(), Some("a"));
+        for bad in [&b""[..], b"\n", b"a\nb", b"\xff\xfea", b"caf\xe9", &[b'a'; 5000]] {
             assert_eq!(read(bad), None);
         }
     }

@@ -2,7 +2,7 @@
 
 use std::{
     env, fs,
-    path::{Path, PathBuf},
+    path::{Path, PathBuf, absolute},
     process::{Child, Command},
     time::Duration,
 };
@@ -90,10 +90,15 @@ impl Stage {
     }
 
     /// Starts the bus, the reconciler and the agents, and gives the bus's address.
-    pub async fn start(&mut self) -> anyhow::Result<String> {
+    pub async fn start(&mut self, nats_server: &Path) -> anyhow::Result<String> {
         let up = "up --dir server --trust trust.json --source release --listen 127.0.0.1:0 \
-                  --http 0 --poll 300ms --debounce 100ms";
-        self.spawn("up", self.programs.join("nixfleet"), &up.split(' ').collect::<Vec<_>>())?;
+                  --http 0 --poll 300ms --debounce 100ms --nats-server";
+        // They run in the demo's folder. A bare name is looked for in PATH.
+        let is_path = nats_server.components().count() > 1;
+        let nats_server = if is_path { absolute(nats_server)? } else { nats_server.to_owned() };
+        let nats_server = nats_server.to_string_lossy();
+        let args: Vec<_> = up.split(' ').chain([&*nats_server]).collect();
+        self.spawn("up", self.programs.join("nixfleet"), &args)?;
         let server = self.line_after("up", "bus: ").await?;
         files::describe_shell(self.dir(), &self.programs, Some(&server))?;
         for Host { name, .. } in self.hosts.clone() {
@@ -128,7 +133,7 @@ impl Stage {
     fn command(&self, program: PathBuf) -> Command {
         let mut command = Command::new(program);
         for (name, _) in env::vars_os() {
-            if name.to_string_lossy().starts_with("NIXFLEET_") && name != "NIXFLEET_NATS_SERVER" {
+            if name.to_string_lossy().starts_with("NIXFLEET_") {
                 command.env_remove(name);
             }
         }

@@ -125,6 +125,14 @@ impl Writer<'_> {
                 self.started.warnings.push(format!("add `include: {path}` to .gitlab-ci.yml"));
             }
         }
+        let own = path.trim_end_matches("/nixfleet.yml");
+        if self.lacks(own)
+            && let Some(hidden) = ci.fallbacks().iter().find(|folder| !self.lacks(folder))
+        {
+            let advice =
+                format!("{ci:?} will now skip the workflows in {hidden}; move them to {own}");
+            self.started.warnings.push(advice);
+        }
         if !repository.prefix.is_empty() {
             self.started.warnings.push(format!("move {path} to the top of the repository"));
         }

@@ -10,8 +10,9 @@ use super::RELEASE_KEY;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Ci {
     GitHub,
-    Forgejo,
     GitLab,
+    Gitea,
+    Forgejo,
 }
 
 /// What a workflow needs to know of its repository.
@@ -27,8 +28,10 @@ impl Ci {
     pub(super) fn guess(folder: &Path, remote_url: &str) -> Self {
         let has = |name| folder.join(name).exists();
         let named = |names: &[&str]| names.iter().any(|name| remote_url.contains(name));
-        if has(".forgejo") || has(".gitea") || named(&["forgejo", "gitea", "codeberg"]) {
+        if has(".forgejo") || named(&["forgejo", "codeberg"]) {
             Self::Forgejo
+        } else if has(".gitea") || named(&["gitea"]) {
+            Self::Gitea
         } else if has(".gitlab-ci.yml") || named(&["gitlab"]) {
             Self::GitLab
         } else {
@@ -39,15 +42,25 @@ impl Ci {
     pub(super) fn path(self) -> &'static str {
         match self {
             Self::GitHub => ".github/workflows/nixfleet.yml",
+            Self::Gitea => ".gitea/workflows/nixfleet.yml",
             Self::Forgejo => ".forgejo/workflows/nixfleet.yml",
             Self::GitLab => ".gitlab-ci.yml",
+        }
+    }
+
+    /// The folders of workflows that it reads only for as long as its own is missing.
+    pub(super) fn fallbacks(self) -> &'static [&'static str] {
+        match self {
+            Self::Gitea => &[".github/workflows"],
+            Self::Forgejo => &[".gitea/workflows", ".github/workflows"],
+            Self::GitHub | Self::GitLab => &[],
         }
     }
 
     pub(super) fn workflow(self, repository: &Repository) -> String {
         let template = match self {
             Self::GitHub => include_str!("github.yml"),
-            Self::Forgejo => include_str!("forgejo.yml"),
+            Self::Gitea | Self::Forgejo => include_str!("forgejo.yml"),
             Self::GitLab => include_str!("gitlab.yml"),
         };
         let mut settings = format!(

@@ -3,9 +3,13 @@
 // `println!` panics when its reader has gone.
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
+#[path = "../../flags.rs"]
+mod flags;
 #[path = "../../manual.rs"]
 mod manual;
 mod serve;
+#[path = "../../text_file.rs"]
+mod text_file;
 
 use std::{
     io::{self, IsTerminal, Write},
@@ -62,7 +66,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = flags::parse(std::env::args_os());
     log_to_stderr();
     match run(cli) {
         Ok(()) => ExitCode::SUCCESS,
@@ -96,17 +100,15 @@ fn run(Cli { command, serve, state_dir }: Cli) -> anyhow::Result<()> {
 
 fn print_status(status: &Status, json: bool) -> anyhow::Result<()> {
     let text = if json { serde_json::to_string_pretty(status)? + "\n" } else { status.to_string() };
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        result => Ok(result?),
-    }
+    manual::print(&text)
 }
 
 fn log_to_stderr() {
     let chosen = std::env::var("NIXFLEET_LOG").ok().filter(|filter| !filter.is_empty());
     let chosen = chosen.and_then(|filter| filter.parse().ok());
     let filter = chosen.unwrap_or_else(|| Targets::new().with_target("nixfleet", Level::INFO));
-    let colors = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let colors =
+        io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|it| it.is_empty());
     let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_ansi(colors);
     let lines = lines.with_target(false).log_internal_errors(false);
     tracing_subscriber::registry().with(filter).with(lines).init();

@@ -1,8 +1,7 @@
 //! The agent itself: its flags, and its life until a signal.
 
 use std::{
-    fs::{self, File},
-    io::Read,
+    fs,
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf, absolute},
     sync::Arc,
@@ -24,20 +23,20 @@ use tokio::{
 };
 use tracing::info;
 
-const MAX_KEY_BYTES: u64 = 64 << 10;
+use crate::text_file;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// This host's name in the fleet file
-    #[arg(long, required = true, value_name = "NAME", env = "NIXFLEET_HOST")]
+    #[arg(long, required = true, value_name = "HOST", env = "NIXFLEET_HOST")]
     host: Option<HostName>,
     /// The host's private SSH ed25519 key
-    #[arg(long, required = true, value_name = "KEY", env = "NIXFLEET_IDENTITY")]
+    #[arg(long, required = true, value_name = "FILE", env = "NIXFLEET_IDENTITY")]
     identity: Option<PathBuf>,
     /// The trust.json with the release keys. A change takes effect with no restart
     #[arg(long, required = true, value_name = "FILE", env = "NIXFLEET_TRUST")]
     trust: Option<PathBuf>,
-    /// The bus; several servers are separated by commas
+    /// The bus; commas separate a cluster's servers
     #[arg(long, value_name = "URL", env = "NIXFLEET_SERVER", default_value = DEFAULT_SERVER)]
     server: String,
     /// Insist on TLS, under the authorities in this PEM file [default: the machine's, for tls://]
@@ -50,10 +49,10 @@ pub struct Args {
     #[arg(long, value_name = "NAME", env = "NIXFLEET_FLEET", default_value = "default")]
     fleet: FleetName,
     /// How often to send a sign of life, and to look at the host
-    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = heartbeat)]
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = heartbeat)]
     heartbeat: Duration,
     /// What kind of host this is [default: command with --activator, darwin on macOS, else nixos]
-    #[arg(long)]
+    #[arg(long, value_name = "KIND")]
     backend: Option<Backend>,
     /// The program of the `command` backend
     #[arg(long, value_name = "PROGRAM", required_if_eq("backend", "command"))]
@@ -188,22 +187,15 @@ fn find_program(program: &Path) -> anyhow::Result<PathBuf> {
 
 fn read_identity(path: &Path) -> anyhow::Result<Identity> {
     let read = || {
-        let mut bytes = Vec::new();
-        File::open(path)?.take(MAX_KEY_BYTES).read_to_end(&mut bytes)?;
-        let text = nixfleet_manifests::decode_text(&bytes)?;
-        ensure!(!text.trim().is_empty(), "the file is empty");
+        let text = text_file::read_key(path)?;
         ensure!(!text.starts_with("ssh-"), "this is a public key; give the private one");
-        Ok(Identity::from_openssh(&text.lines().map(str::trim).collect::<Vec<_>>().join("\n"))?)
+        Ok(Identity::from_openssh(&text)?)
     };
     read().with_context(|| format!("cannot read the host key {}", path.display()))
 }
 
 fn token_source(path: PathBuf) -> TokenSource {
-    let read = |path: &Path| {
-        let mut bytes = Vec::new();
-        File::open(path)?.take(MAX_KEY_BYTES).read_to_end(&mut bytes)?;
-        anyhow::Ok(nixfleet_manifests::decode_text(&bytes)?.parse::<Token>()?)
-    };
+    let read = |path: &Path| anyhow::Ok(text_file::read(path)?.parse::<Token>()?);
     TokenSource(Arc::new(move || {
         read(&path).map_err(|error| match path.to_string_lossy().parse::<Token>() {
             Ok(_) => "`--enroll-token` takes the path of a file that holds the token".into(),
@@ -213,7 +205,8 @@ fn token_source(path: PathBuf) -> TokenSource {
 }
 
 fn heartbeat(text: &str) -> Result<Duration, String> {
-    let span = text.parse::<jiff::SignedDuration>().ok().and_then(|span| span.try_into().ok());
+    let span = text.parse().map(jiff::SignedDuration::from_secs).or_else(|_| text.parse());
+    let span = span.ok().and_then(|span| span.try_into().ok());
     let sane = Duration::from_millis(100)..=Duration::from_secs(3600);
     span.filter(|span| sane.contains(span))
         .ok_or_else(|| "give a time from 100ms to 1h, such as `30s`".to_owned())

@@ -3,20 +3,16 @@
 use std::{
     env,
     ffi::OsString,
-    fs::File,
-    io::Read,
     path::{Path, PathBuf},
     sync::Arc,
 };
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use nixfleet_bus::{DEFAULT_SERVER, Login};
 use nixfleet_proto::{FleetName, Signer};
 use serde::Deserialize;
 
-use crate::{exit::Usage, identity};
-
-const MAX_FILE_BYTES: u64 = 64 * 1024;
+use crate::{exit::Usage, identity, text_file};
 
 // The flags of every command that uses the bus, and the keys of the config file.
 #[derive(Debug, Default, Clone, clap::Args, Deserialize)]
@@ -99,7 +95,7 @@ impl Options {
 
     fn from_config_file() -> anyhow::Result<Self> {
         let Some(path) = config_file() else { return Ok(Self::default()) };
-        let read = || anyhow::Ok(toml::from_str::<Self>(&read_text(&path)?)?);
+        let read = || anyhow::Ok(toml::from_str::<Self>(&text_file::read(&path)?)?);
         let file =
             read().with_context(|| format!("cannot use the config file {}", path.display()))?;
         let locate = |given: PathBuf| match (given.strip_prefix("~"), env::home_dir()) {
@@ -113,6 +109,11 @@ impl Options {
             ..file
         })
     }
+}
+
+/// For a command that needs no bus: the `given` trust file, or else the one that the settings name.
+pub fn trust_file(given: Option<PathBuf>) -> anyhow::Result<PathBuf> {
+    Ok(Options { trust: given, ..Options::default() }.resolve()?.trust()?.to_owned())
 }
 
 fn missing(key: &str, what: &str) -> Usage {
@@ -133,18 +134,6 @@ fn config_file() -> Option<PathBuf> {
         let folders = own.into_iter().chain([PathBuf::from("/etc")]);
         folders.map(|folder| folder.join("nixfleet/config.toml")).find(|path| path.exists())
     })
-}
-
-pub fn read_text(path: &Path) -> anyhow::Result<String> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MAX_FILE_BYTES {
-        bail!("it is larger than {} KiB", MAX_FILE_BYTES / 1024);
-    }
-    match String::from_utf8(bytes) {
-        Ok(text) if !text.contains('\0') => Ok(text.trim_start_matches('\u{feff}').to_owned()),
-        _ => bail!("it is not UTF-8 text; save it as UTF-8"),
-    }
 }
 
 /// Moves connection flags that stand before the command behind it, so both orders work while

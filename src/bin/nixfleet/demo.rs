@@ -4,19 +4,23 @@ use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::{Context, ensure};
 use console::style;
+use nixfleet_bus::server::program_version;
 use nixfleet_demo::{Build, Stage, Visitors, service};
 use nixfleet_proto::RolloutState;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::{
     connection::Options,
-    operator::{Session, Table, watch},
+    operator::{Session, watch},
+    output::Table,
+    runtime,
+    server::NatsServer,
 };
 
 /// Watch a small real fleet take a good release, reject a broken one, and take the fix
 ///
 /// It runs a bus, a reconciler, and an agent and a web service for each host, all on this machine
-/// and in a temporary folder. It needs nats-server 2.12 or newer on PATH, and no Nix.
+/// and in a temporary folder. It needs nats-server 2.12 or newer, and no Nix.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  nixfleet demo\n  nixfleet demo --hosts 20 --keep")]
 pub struct Args {
@@ -27,6 +31,8 @@ pub struct Args {
     /// Keep the fleet running until Ctrl-C, and print commands to try on it
     #[arg(long)]
     keep: bool,
+    #[command(flatten)]
+    nats_server: NatsServer,
     /// Be the web service of the host in this folder
     #[arg(long, hide = true, value_name = "DIR")]
     serve: Option<PathBuf>,
@@ -66,7 +72,7 @@ const ACTS: [Act; 3] = [
 ];
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+    runtime::run(async {
         if let Some(host) = args.serve {
             service::serve(host, |port| outln!("port: {port}")).await?;
             return Ok(ExitCode::SUCCESS);
@@ -88,12 +94,13 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 async fn perform(args: &Args, told: &mut bool) -> anyhow::Result<ExitCode> {
+    program_version(&args.nats_server.program).await?;
     let own_path = std::env::current_exe()?.canonicalize()?;
     let mut stage = Stage::build(own_path.parent().context("no folder")?, args.hosts).await?;
     stage.ship(ACTS[0].version, ACTS[0].build).await?;
     let options = Options {
         ca: None,
-        server: Some(stage.start().await?),
+        server: Some(stage.start(&args.nats_server.program).await?),
         fleet: Some("demo".parse()?),
         identity: Some(stage.dir().join("keys/you")),
         trust: None,

@@ -18,7 +18,13 @@ use nixfleet_proto::{
 };
 use serde::Serialize;
 
-use crate::{connection::Options, exit, operator::Table, output, signing::counted};
+use crate::{
+    connection::Options,
+    exit,
+    output::{self, Table, look},
+    runtime,
+    server::NatsServer,
+};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -35,14 +41,8 @@ pub struct Args {
     /// Also verify the release in this folder
     #[arg(long, value_name = "DIR")]
     release: Option<PathBuf>,
-    /// The nats-server that `up` and `demo` would run
-    #[arg(
-        long,
-        value_name = "PROGRAM",
-        env = "NIXFLEET_NATS_SERVER",
-        default_value = "nats-server"
-    )]
-    nats_server: PathBuf,
+    #[command(flatten)]
+    nats_server: NatsServer,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -71,19 +71,20 @@ struct Finding {
 struct Findings(Vec<Finding>);
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let options = args.connection.clone().resolve()?;
     let mut findings = Findings::default();
-    let trust = findings.check_trust(&options);
-    findings.check_signing(&args, trust.as_ref());
-    let login = findings.check_identity(&options);
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        findings.check_fleet(login, options.server()).await;
-        let (result, message) = match program_version(&args.nats_server).await {
-            Ok(version) => (Verdict::Ok, format!("{version}, for `up` and `demo`")),
-            Err(error) => (Verdict::Warning, format!("only `up` and `demo` need it, but {error}")),
-        };
-        findings.add("nats-server", result, message);
-    });
+    runtime::run(async {
+        match args.connection.clone().resolve() {
+            Ok(options) => {
+                let trust = findings.check_trust(&options);
+                findings.check_signing(&args, trust.as_ref());
+                let login = findings.check_identity(&options);
+                findings.check_fleet(login, options.server()).await;
+            }
+            Err(error) => findings.add("config", Verdict::Failed, exit::describe(&error)),
+        }
+        findings.check_nats_server(&args.nats_server.program).await;
+        Ok(())
+    })?;
 
     match args.json {
         true => output::json(&findings.0)?,
@@ -192,15 +193,29 @@ impl Findings {
         let asked = Timestamp::now();
         let ask = async {
             let status: Status = client.query(&Query::Status).await??;
-            let (online, hosts) = (status.online, counted(status.hosts, "host"));
+            let (online, hosts) = (status.online, look::count(status.hosts, "host"));
             let message = format!("it serves fleet {}; {online} of {hosts} online", status.fleet);
             Ok((status, message))
         };
         let Some(status) = self.judge("reconciler", ask.await) else { return };
         self.judge("clock", compare_clocks(asked, status.now, Timestamp::now()).map(|it| ((), it)));
+        if status.online < status.hosts {
+            let (offline, hosts) =
+                (status.hosts - status.online, look::count(status.hosts, "host"));
+            let advice = "see `nixfleet host list --offline`, and then `nixfleet why HOST`";
+            self.add("hosts", Verdict::Warning, format!("{offline} of {hosts} offline; {advice}"));
+        }
         for alert in &status.attention {
             self.add("alert", Verdict::Warning, alert.message.to_string());
         }
+    }
+
+    async fn check_nats_server(&mut self, program: &Path) {
+        let (result, message) = match program_version(program).await {
+            Ok(version) => (Verdict::Ok, format!("{version}, for `up` and `demo`")),
+            Err(error) => (Verdict::Warning, format!("only `up` and `demo` need it, but {error}")),
+        };
+        self.add("nats-server", result, message);
     }
 
     fn render(&self) -> String {

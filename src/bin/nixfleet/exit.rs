@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use console::style;
 
-use crate::output;
+use crate::{logging, output};
 
 /// The command was called wrongly. Anywhere in an error's chain, it makes the exit code 2.
 #[derive(Debug, thiserror::Error)]
@@ -21,7 +21,11 @@ pub fn code(result: anyhow::Result<ExitCode>) -> ExitCode {
         Ok(code) => return code,
         Err(error) => error,
     };
-    errln!("{} {}", style("error:").for_stderr().red().bold(), describe(&error));
+    if logging::is_json() {
+        tracing::error!("{}", describe(&error));
+    } else {
+        errln!("{} {}", style("error:").for_stderr().red().bold(), describe(&error));
+    }
     if error.chain().any(|cause| cause.is::<Usage>()) {
         ExitCode::from(2)
     } else if error.chain().any(is_timeout) {

@@ -7,9 +7,9 @@ use console::Term;
 use nixfleet_proto::{Identity, KeyError, Signer, SshKey};
 
 use crate::{
-    connection::read_text,
     exit::Usage,
     ssh_agent::{AgentKey, SshAgent},
+    text_file,
 };
 
 const PASSPHRASE_FILE: &str = "NIXFLEET_PASSPHRASE_FILE";
@@ -17,8 +17,8 @@ const TRIES: usize = 3;
 
 /// The file holds a private key, or the public half of one that ssh-agent holds.
 pub fn from_file(path: &Path) -> anyhow::Result<Arc<dyn Signer>> {
-    let text = read_text(path)?.lines().map(str::trim).collect::<Vec<_>>().join("\n");
-    if text.trim_start().starts_with("ssh-") {
+    let text = text_file::read_key(path)?;
+    if text.starts_with("ssh-") {
         let key = in_agent(text.parse()?)?.context(
             "it is a public key, and no ssh-agent holds the private one; add that with `ssh-add`",
         )?;
@@ -42,6 +42,13 @@ pub fn from_agent() -> anyhow::Result<Option<Arc<dyn Signer>>> {
     Ok(keys.pop().map(|key| Arc::new(key) as _))
 }
 
+/// For a new key, or a nonce.
+pub fn random_bytes() -> anyhow::Result<[u8; 32]> {
+    let mut bytes = [0; 32];
+    getrandom::fill(&mut bytes).context("the system gives no random bytes")?;
+    Ok(bytes)
+}
+
 fn agent_keys() -> anyhow::Result<Vec<AgentKey>> {
     let Some(agent) = SshAgent::from_environment() else { return Ok(Vec::new()) };
     agent.keys().context("cannot reach the ssh-agent that SSH_AUTH_SOCK names")
@@ -52,7 +59,7 @@ fn in_agent(key: SshKey) -> anyhow::Result<Option<AgentKey>> {
 }
 
 fn unlock(pem: &str, path: &Path) -> anyhow::Result<Arc<dyn Signer>> {
-    let locked = ssh_key::PrivateKey::from_openssh(pem.trim())?;
+    let locked = ssh_key::PrivateKey::from_openssh(pem)?;
     let public = locked.public_key().to_openssh()?.parse()?;
     // An agent that has gone is no reason not to ask for the passphrase.
     if let Ok(Some(key)) = in_agent(public) {
@@ -63,7 +70,8 @@ fn unlock(pem: &str, path: &Path) -> anyhow::Result<Arc<dyn Signer>> {
         Ok(Arc::new(Identity::from_openssh(&key.to_openssh(ssh_key::LineEnding::LF)?)?))
     };
     if let Some(file) = env::var_os(PASSPHRASE_FILE).filter(|file| !file.is_empty()) {
-        let text = read_text(file.as_ref()).context(format!("cannot read {PASSPHRASE_FILE}"))?;
+        let text =
+            text_file::read(file.as_ref()).context(format!("cannot read {PASSPHRASE_FILE}"))?;
         return open(text.lines().next().unwrap_or_default());
     }
     let terminal = Term::stderr();

@@ -10,17 +10,24 @@ mod audit;
 mod connection;
 mod demo;
 mod doctor;
-mod duration;
+mod draft;
 mod exit;
+#[path = "../../flags.rs"]
+mod flags;
 mod identity;
+mod logging;
 #[path = "../../manual.rs"]
 mod manual;
 mod operator;
 mod plan;
 mod runs;
+mod runtime;
 mod server;
 mod signing;
 mod ssh_agent;
+#[path = "../../text_file.rs"]
+mod text_file;
+mod values;
 
 use std::process::ExitCode;
 
@@ -64,16 +71,16 @@ enum Command {
 
 fn main() -> ExitCode {
     output::choose_colors();
-    let cli = Cli::parse_from(connection::options_last(std::env::args_os().collect()));
+    let cli: Cli = flags::parse(connection::options_last(std::env::args_os().collect()));
     exit::code(match cli.command {
         Command::Demo(args) => demo::run(args),
         Command::Signing(command) => signing::run(command),
         Command::Plan(args) => plan::run(args),
         Command::Doctor(args) => doctor::run(args),
-        Command::Operator(command) => operator::run(command),
-        Command::Runs(command) => runs::run(command),
+        Command::Operator(command) => runtime::run(operator::run(command)),
+        Command::Runs(command) => runtime::run(runs::run(command)),
         Command::Audit(args) => audit::run(args),
-        Command::Server(command) => server::run(command),
+        Command::Server(command) => runtime::serve(server::run(command)),
         Command::Manual(command) => {
             manual::run(command, Cli::command()).map(|()| ExitCode::SUCCESS)
         }

@@ -32,6 +32,13 @@ fn each_fault_is_found_and_its_fix_is_named() {
     ] {
         fleet.shell(&format!("nixfleet doctor {flags}")).exits(code).prints(says);
     }
+    fleet.add_host("b");
+    fleet.release("v1");
+    fleet.query_until(&["status"], |status| status["hosts"] == 2);
+    fleet.shell("nixfleet doctor").ok().prints("1 of 2 hosts offline; see `nixfleet host list");
+
     fleet.down(rustix::process::Signal::TERM);
     assert_eq!(results(&fleet, "", 1), "trust:ok identity:ok bus:failed nats-server:ok");
+    fleet.set_env("NIXFLEET_CONFIG", "torn.json");
+    assert_eq!(results(&fleet, "", 1), "config:failed nats-server:ok");
 }

@@ -17,6 +17,7 @@ fn wait_awaits_a_rollout_that_has_yet_to_appear_and_takes_no_namesake_for_it() {
     fleet.wait("v1-rc1").ok();
     let short = ["rollout", "wait", "stable@v9", "--timeout", "1s"];
     fleet.nixfleet(&short).exits(3).warns("stable@v9 has no result after 1s");
+    wait_for_progress(&start(&fleet, "rollout wait stabel"), "no channel is called `stabel`");
 
     let waiter = start(&fleet, "rollout wait stable@v1 --json");
     let watcher = start(&fleet, "rollout watch stable@v1");
@@ -38,7 +39,9 @@ fn wait_does_not_take_an_earlier_attempts_success_for_a_queued_one() {
     fleet.query_until(&["status"], |status| status["channels"][0]["queued"]["id"] == "stable@v1");
 
     let waiter = start(&fleet, "rollout wait stable@v1 --json");
-    wait_for_progress(&waiter, "is queued");
+    wait_for_progress(&waiter, "stable@v1 is queued behind stable@v2");
+    assert!(!waiter.stderr().contains("is queued:"));
+    fleet.nixfleet(&["status"]).ok().prints("queued: behind stable@v2");
     fleet.host("a").unblock("commit");
     assert_eq!(waiter.finish().json()["attempt"], 2);
     assert_eq!(fleet.host("a").activations(), ["v1", "v2", "v1"]);

@@ -47,11 +47,30 @@ fn what_would_stop_a_start_is_named_with_its_fix() {
     up("--poll 9000h").exits(2).warns("at most a year");
     up("--forge github").exits(2).warns("--forge-repo");
     up("--bootstrap nowhere").exits(1).warns("cannot start from the release in nowhere");
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = taken.local_addr().unwrap();
+    up(&format!("--http {address}")).exits(1).warns("give another --http");
+    let listen = format!("nixfleet up --dir server --listen {address}");
+    fleet.shell(&listen).exits(1).warns("give another --listen");
     fleet.write("empty", "\n");
     up("--source r --http 0 --webhook-secret-file empty").exits(1).warns("it is empty");
     fleet.release("v1");
     up("--bootstrap release --fleet other").exits(1).warns("give `--fleet default`");
     wait_until("every process to end", || Sandbox::running(&fleet).is_empty());
+}
+
+#[test]
+fn the_error_that_ends_a_server_is_a_line_of_its_json_log_under_any_filter() {
+    let sandbox = Sandbox::new();
+    sandbox.set_env("NIXFLEET_LOG", "off");
+    for (line, code, says) in
+        [("up --dir d --listen 0 --trust none.json", 1, "none.json"), ("reconciler", 2, "--trust")]
+    {
+        let run = sandbox.shell(&format!("nixfleet {line} --log-format json")).exits(code);
+        let line: Value = serde_json::from_str(&run.stderr).unwrap();
+        assert_eq!(line["level"], "ERROR");
+        assert!(line["message"].as_str().unwrap().contains(says), "{line}");
+    }
 }
 
 #[test]

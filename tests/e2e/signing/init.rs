@@ -43,6 +43,16 @@ fn nothing_is_overwritten() {
     assert_eq!(sandbox.shell(sum).ok().stdout, sandbox.shell(sum).ok().stdout);
 }
 
+#[test]
+fn gitea_gets_a_workflow_where_it_looks_and_those_that_it_hides_are_named() {
+    let sandbox = Sandbox::new();
+    sandbox.write("new/.github/workflows/tests.yml", "");
+    sandbox.shell("git init -q new; git -C new remote add origin /srv/gitea/fleet.git").ok();
+    let run = sandbox.nixfleet(&["init", "new"]).ok().prints(".gitea/workflows/nixfleet.yml");
+    run.warns("skip the workflows in .github/workflows; move them to .gitea/workflows");
+    assert_eq!(sandbox.nixfleet(&["init", "new"]).ok().stderr, "");
+}
+
 /// The shell of each `|` block in a workflow.
 fn scripts(workflow: &str) -> Vec<String> {
     let depth = |line: &str| line.len() - line.trim_start().len();
@@ -58,6 +68,7 @@ fn in_a_flake_the_script_of_each_workflow_builds_pushes_and_signs() {
     let sandbox = flake();
     let workflows = [
         ("github", ".github/workflows/nixfleet.yml"),
+        ("gitea", ".gitea/workflows/nixfleet.yml"),
         ("forgejo", ".forgejo/workflows/nixfleet.yml"),
         ("gitlab", ".gitlab-ci.yml"),
     ];

@@ -2,7 +2,7 @@
 
 use std::{
     io::{self, BufWriter, ErrorKind, Write},
-    path::{Path, PathBuf},
+    path::PathBuf,
 };
 
 use anyhow::{Context, ensure};
@@ -15,7 +15,7 @@ use nixfleet_proto::{
     view::Query,
 };
 
-use crate::{connection::Options, operator::Session};
+use crate::{connection::Options, draft::Draft, operator::Session, runtime};
 
 /// Write the log, with its signed releases, as JSON lines
 #[derive(clap::Args)]
@@ -35,22 +35,14 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<()> {
     let options = args.connection.resolve()?;
     let (session, fleet) = (Session::new(&options, false)?, options.fleet());
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let result = runtime.block_on(async {
+    let result = runtime::run(async {
         let Some(path) = &args.out else { return export(&session, fleet, io::stdout()).await };
         let unwritable = || format!("cannot write {}", path.display());
-        // A link stays a link, and a device is never replaced.
-        let path = &path.canonicalize().unwrap_or_else(|_| path.clone());
-        ensure!(path.is_file() || !path.exists(), "{}: it is not a regular file", unwritable());
-        let draft = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(Path::new(".")));
-        let draft = draft.with_context(unwritable)?;
-        let end = export(&session, fleet, draft.as_file()).await?;
-        draft.as_file().sync_all().with_context(unwritable)?;
-        draft.persist(path).with_context(unwritable)?;
+        let draft = Draft::of(path).with_context(unwritable)?;
+        let end = export(&session, fleet, draft.file()).await?;
+        draft.keep().with_context(unwritable)?;
         Ok(end)
     });
-    // A name lookup that hangs must not hold up the exit.
-    runtime.shutdown_background();
     let reader_left = |error: &io::Error| error.kind() == ErrorKind::BrokenPipe;
     match result {
         Ok((sequence, Some(head))) => {

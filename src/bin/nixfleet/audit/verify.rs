@@ -7,12 +7,16 @@ use std::{
 };
 
 use anyhow::Context;
-use jiff::{Timestamp, civil::DateTime, tz::TimeZone};
+use jiff::Timestamp;
 use nixfleet_audit::{Findings, Order, Pin, Question, Ran};
 use nixfleet_proto::{Digest, HostName, Text};
 use serde::Serialize;
 
-use crate::{connection::Options, operator::Table, output};
+use crate::{
+    connection::trust_file,
+    output::{self, Table},
+    values,
+};
 
 /// Check an export's hash chain and signatures, and ask who did what; it needs no bus
 #[derive(clap::Args)]
@@ -38,10 +42,10 @@ pub struct Args {
     #[arg(long)]
     commands: bool,
     /// List what this host ran, and since when
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "HOST")]
     host: Option<HostName>,
     /// Only what it ran at this time; UTC, unless it has an offset
-    #[arg(long, value_name = "TIME", requires = "host", value_parser = instant)]
+    #[arg(long, value_name = "INSTANT", requires = "host", value_parser = values::instant)]
     at: Option<Timestamp>,
     /// Print JSON
     #[arg(long)]
@@ -62,7 +66,7 @@ struct Answers<'a> {
 
 pub fn run(mut args: Args) -> anyhow::Result<()> {
     if args.trust.is_empty() {
-        args.trust.push(Options::default().resolve()?.trust()?.to_owned());
+        args.trust.push(trust_file(None)?);
     }
     let trusts = args.trust.iter().map(|path| nixfleet_ci_signer::load_trust(path));
     let (trusts, name) = (trusts.collect::<Result<Vec<_>, _>>()?, args.file.display());
@@ -110,7 +114,7 @@ fn ran<'a>(
         all.with_context(|| format!("it verifies, but no release in it has a host {host}"))?;
     let Some(at) = at else { return Ok(all) };
     if let Some(until) = findings.until.filter(|until| *until < at) {
-        errln!("warning: the export ends at {until:.0}, and knows nothing of later changes");
+        output::warn(format!("the export ends at {until:.0}, and knows nothing of later changes"));
     }
     let last = all.iter().rfind(|ran| ran.since <= at).map(std::slice::from_ref);
     last.with_context(|| format!("it verifies, but holds no report of {host} up to {at:.0}"))
@@ -162,9 +166,4 @@ fn list_closures(ran: &[Ran]) -> String {
         table.row(&[entry, &format!("{since:.0}"), &closure, &signed]);
     }
     table.render()
-}
-
-fn instant(text: &str) -> Result<Timestamp, &'static str> {
-    let in_utc = || text.parse::<DateTime>().and_then(|time| TimeZone::UTC.to_timestamp(time));
-    text.parse().or_else(|_| in_utc()).map_err(|_| "give a time such as 2026-03-01T14:00:00Z")
 }

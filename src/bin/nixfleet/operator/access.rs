@@ -2,8 +2,7 @@
 
 use std::process::ExitCode;
 
-use anyhow::{Context, bail};
-use jiff::Span;
+use anyhow::bail;
 use nixfleet_proto::{
     HostName, Text,
     access::Token,
@@ -13,7 +12,8 @@ use nixfleet_proto::{
 };
 use serde::Serialize;
 
-use super::session::{Reason, Session};
+use super::{host::Target, session::Session};
+use crate::{identity::random_bytes, values};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -28,7 +28,7 @@ The token is shown once, and stored nowhere. The agent takes it with --enroll-to
         target: Target,
         /// How long it is valid: at most 30d
         #[arg(long, value_name = "TIME", default_value = "1h", value_parser = lifetime)]
-        expires: i64,
+        expires: u32,
     },
     /// Accept the key that a host presented with its token
     #[command(after_help = "Examples:
@@ -50,15 +50,6 @@ The token is shown once, and stored nowhere. The agent takes it with --enroll-to
     Clear(Target),
 }
 
-#[derive(clap::Args)]
-#[group(id = "access-target")]
-pub struct Target {
-    /// The host's name in the fleet file
-    name: HostName,
-    #[command(flatten)]
-    reason: Reason,
-}
-
 pub async fn run(session: &Session, command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Token { target, expires } => token(session, target, expires).await,
@@ -78,10 +69,8 @@ struct Issued {
     expires_at: Timestamp,
 }
 
-async fn token(session: &Session, target: Target, seconds: i64) -> anyhow::Result<ExitCode> {
-    let mut seed = [0; 32];
-    getrandom::fill(&mut seed).ok().context("the system gives no random bytes")?;
-    let (host, token) = (target.name, Token::from_seed(seed));
+async fn token(session: &Session, target: Target, seconds: u32) -> anyhow::Result<ExitCode> {
+    let (host, token) = (target.name, Token::from_seed(random_bytes()?));
     let expires_at = after(Timestamp::now(), seconds);
     let action =
         Action::Invite { host: host.clone(), token: token.identity().public(), expires_at };
@@ -119,10 +108,6 @@ async fn approve(
     session.order(Action::Admit { host: name, key }, reason).await
 }
 
-fn lifetime(text: &str) -> Result<i64, &'static str> {
-    let days = jiff::SpanRelativeTo::days_are_24_hours();
-    let seconds = text.parse::<Span>().and_then(|span| span.to_duration(days)).ok();
-    let seconds = seconds.map(|duration| duration.as_secs());
-    let sane = seconds.filter(|seconds| (1..=Token::MAX_LIFETIME_SECONDS).contains(seconds));
-    sane.ok_or("give a time from 1s to 30d, such as 15m, 12h or 3d")
+fn lifetime(text: &str) -> Result<u32, String> {
+    values::seconds_up_to(text, Token::MAX_LIFETIME_SECONDS as u32)
 }

@@ -9,11 +9,8 @@ use nixfleet_proto::{
     view::{Event, EventKind, HostDetail, Query, Resolved},
 };
 
-use super::{
-    look,
-    session::{Pace, Session},
-};
-use crate::output;
+use super::session::{Pace, Session};
+use crate::output::{self, look};
 
 const PAGE: u32 = 1000;
 

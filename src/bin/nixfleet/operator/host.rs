@@ -13,10 +13,10 @@ use nixfleet_proto::{
 };
 
 use super::{
-    access, look,
+    access,
     session::{Reason, Session},
-    table::Table,
 };
+use crate::output::{Table, look};
 
 pub const AFTER_HELP: &str = "\
 Examples:
@@ -40,6 +40,7 @@ pub enum Command {
     #[command(after_help = "Examples:\n  nixfleet host show web-07")]
     Show {
         /// The host's name in the fleet file
+        #[arg(value_name = "HOST")]
         name: HostName,
     },
     /// Keep a host out of rollouts; its waves go on without it
@@ -58,9 +59,10 @@ pub enum Command {
 #[derive(clap::Args)]
 pub struct Target {
     /// The host's name in the fleet file
-    name: HostName,
+    #[arg(value_name = "HOST")]
+    pub name: HostName,
     #[command(flatten)]
-    reason: Reason,
+    pub reason: Reason,
 }
 
 pub async fn run(session: &Session, command: Command) -> anyhow::Result<ExitCode> {

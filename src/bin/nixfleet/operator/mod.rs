@@ -3,12 +3,10 @@
 mod access;
 mod events;
 mod host;
-pub mod look;
 mod progress;
 mod rollout;
 mod session;
 mod status;
-mod table;
 mod wait;
 mod watch;
 
@@ -18,13 +16,14 @@ use nixfleet_proto::{HostName, command::Action, view::Query};
 
 use crate::connection::Options;
 pub use session::{Pace, Reason, Session};
-pub use table::Table;
 pub use watch::watch;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Show the fleet at a glance, first what needs a person
-    #[command(after_help = "Examples:\n  nixfleet status\n  nixfleet status --json | jq .alerts")]
+    #[command(
+        after_help = "Examples:\n  nixfleet status\n  nixfleet status --json | jq .attention"
+    )]
     Status(Shared),
     /// Say why a host has not upgraded, and what would end the wait
     #[command(after_help = "Examples:\n  nixfleet why web-07")]
@@ -78,15 +77,7 @@ impl Shared {
     }
 }
 
-pub fn run(command: Command) -> anyhow::Result<ExitCode> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let result = runtime.block_on(dispatch(command));
-    // A name lookup that hangs must not hold up the exit.
-    runtime.shutdown_background();
-    result
-}
-
-async fn dispatch(command: Command) -> anyhow::Result<ExitCode> {
+pub async fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Status(shared) => shared.session()?.show(Query::Status, status::overview).await,
         Command::Why { host, shared } => shared.session()?.show(Query::Why(host), host::why).await,

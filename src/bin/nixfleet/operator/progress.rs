@@ -9,7 +9,7 @@ use nixfleet_proto::{
     view::{RolloutSummary, WaveSummary},
 };
 
-use super::{look, table::Table};
+use crate::output::{Table, look};
 
 /// Left to right in a bar, each with a mark that tells it apart without colour.
 const MARKS: [(HostState, &str); 7] = [

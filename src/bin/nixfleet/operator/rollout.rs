@@ -11,13 +11,15 @@ use nixfleet_proto::{
 };
 
 use super::{
-    events, look,
+    events,
     progress::{self, Tally},
     session::{Reason, Session},
-    table::Table,
     wait, watch,
 };
-use crate::duration;
+use crate::{
+    output::{Table, look},
+    values,
+};
 
 pub const AFTER_HELP: &str = "\
 Examples:
@@ -63,7 +65,7 @@ pub enum Command {
         #[command(flatten)]
         id: Id,
         /// Give up after this long, such as 90s or 1h30m; the rollout goes on
-        #[arg(long, default_value = "10m", value_name = "TIME", value_parser = duration::positive)]
+        #[arg(long, default_value = "10m", value_name = "TIME", value_parser = values::positive)]
         timeout: Duration,
     },
     /// Dispatch no more hosts until `resume`; those in flight finish

@@ -2,7 +2,7 @@
 
 use std::{cell::RefCell, process::ExitCode, time::Duration};
 
-use anyhow::{Context, bail};
+use anyhow::bail;
 use nixfleet_bus::{BusError, Login, OperatorClient};
 use nixfleet_proto::{
     Digest, Signed, Text, Version,
@@ -19,6 +19,7 @@ use tokio::{
 use crate::{
     connection::Options,
     exit::{TimedOut, Usage},
+    identity::random_bytes,
     output,
 };
 
@@ -131,13 +132,11 @@ impl Session {
         if reason.as_ref().is_some_and(|reason| reason.len() > Text::MAX_BYTES) {
             bail!(Usage(format!("shorten --reason to {} bytes", Text::MAX_BYTES)));
         }
-        let mut nonce = [0; 32];
-        getrandom::fill(&mut nonce).ok().context("the system gives no random bytes")?;
         let command = Command {
             version: Version,
             fleet: self.login.fleet().clone(),
             key: self.login.identity().public(),
-            nonce: Digest::from_bytes(nonce),
+            nonce: Digest::from_bytes(random_bytes()?),
             expires_at: time::after(Timestamp::now(), COMMAND_LIFETIME_SECONDS),
             action,
             reason: reason.filter(|reason| !reason.trim().is_empty()).map(Text::new),

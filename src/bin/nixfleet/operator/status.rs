@@ -7,7 +7,8 @@ use nixfleet_proto::{
     view::{AlertView, BudgetStatus, ChannelStatus, Status},
 };
 
-use super::{look, progress::Tally, table::Table};
+use super::progress::Tally;
+use crate::output::{Table, look};
 
 // What fits a screen.
 const ALERTS: usize = 4;
@@ -93,7 +94,10 @@ fn channels(status: &Status) -> String {
             table.row(&[&channel.name, &style("no rollout yet").dim()]);
         }
         if let Some(queued) = &channel.queued {
-            let reason = format!("{}: {}", style("queued").yellow(), sentence(&queued.reason));
+            // The row has said that much already.
+            let reason = queued.reason.as_str().trim_start_matches(&format!("{} ", queued.id));
+            let reason = sentence(&reason.trim_start_matches("is queued ").into());
+            let reason = format!("{}: {reason}", style("queued").yellow());
             table.row(&[&look::short_id(&queued.id), &reason]);
         }
     }

@@ -6,15 +6,14 @@ use anyhow::bail;
 use nixfleet_proto::{
     RolloutId, RolloutState,
     time::Span,
-    view::{Query, QueryError, Resolved, RolloutSummary},
+    view::{Query, QueryError, Resolved, RolloutSummary, Status},
 };
 
 use super::{
-    look,
     progress::{self, Tally},
     session::{Pace, Session},
 };
-use crate::exit::TimedOut;
+use crate::{exit::TimedOut, output::look};
 
 /// Where the rollout that is waited for stands.
 #[derive(PartialEq)]
@@ -30,11 +29,13 @@ pub enum Standing {
 pub struct Follower<'a> {
     session: &'a Session,
     wanted: String,
+    /// Why it may never appear, once that was looked into.
+    doubt: Option<String>,
 }
 
 impl<'a> Follower<'a> {
     pub fn new(session: &'a Session, wanted: &str) -> Self {
-        Self { session, wanted: wanted.to_owned() }
+        Self { session, wanted: wanted.to_owned(), doubt: None }
     }
 
     pub async fn look(&mut self) -> anyhow::Result<Standing> {
@@ -44,7 +45,13 @@ impl<'a> Follower<'a> {
         let resolved = match answer {
             Ok(resolved) if means(wanted, &resolved.id) => resolved,
             Ok(other) => return Ok(absent(format!(" ({} is another ref)", other.id))),
-            Err(QueryError::NotFound(_)) => return Ok(absent(String::new())),
+            Err(QueryError::NotFound(_)) => {
+                if self.doubt.is_none() {
+                    self.doubt =
+                        Some(unknown_channel(self.session, wanted).await.unwrap_or_default());
+                }
+                return Ok(absent(self.doubt.clone().unwrap_or_default()));
+            }
             Err(QueryError::Ambiguous(_)) if !may_be_cut_short(wanted) => {
                 return Ok(absent(String::new()));
             }
@@ -53,6 +60,25 @@ impl<'a> Follower<'a> {
         self.wanted = resolved.id.to_string();
         Ok(standing(resolved))
     }
+}
+
+/// A mistyped channel is waited for like one that the next release adds, but not in silence.
+async fn unknown_channel(session: &Session, wanted: &str) -> Option<String> {
+    let channel = wanted.split('@').next()?;
+    let Status { channels, .. } = session.ask(Query::Status).await.ok()?;
+    let is_unknown = channels.iter().all(|known| known.name.as_str() != channel);
+    (is_unknown && !channels.is_empty()).then(|| format!(" (no channel is called `{channel}`)"))
+}
+
+/// Whether two sentences differ in more than a countdown, which is not worth a line each second.
+pub fn is_news(before: &str, now: &str) -> bool {
+    fn gist(sentence: &str) -> impl Iterator<Item = &str> {
+        let is_time = |word: &&str| {
+            word.strip_suffix(['d', 'h', 'm', 's']).is_some_and(|it| it.parse::<u32>().is_ok())
+        };
+        sentence.split(' ').map(|word| word.trim_matches([',', '.'])).filter(move |it| !is_time(it))
+    }
+    gist(before).ne(gist(now))
 }
 
 /// A rollout that has yet to appear must not be mistaken for an old one with a longer name:
@@ -76,7 +102,7 @@ fn standing(Resolved { id, rollout, queued }: Resolved) -> Standing {
     let moves = |state: RolloutState| state.is_live() && state != RolloutState::Halted;
     match (rollout, queued) {
         (Some(rollout), _) if moves(rollout.state) => Standing::Running(rollout),
-        (_, Some(reason)) => Standing::Awaited(format!("{id} is queued: {reason}")),
+        (_, Some(reason)) => Standing::Awaited(reason.to_string()),
         (Some(rollout), None) => Standing::Settled(rollout),
         (None, None) => Standing::Awaited(format!("{id} has yet to open")),
     }
@@ -130,10 +156,10 @@ async fn settle(
                 format!("{name} is {} in wave {}{note}: {hosts}", rollout.state, rollout.wave)
             }
         };
-        if line != *last_seen {
+        if is_news(last_seen, &line) {
             errln!("{line}");
-            *last_seen = line;
         }
+        *last_seen = line;
         pace.pause().await;
     }
 }
@@ -141,6 +167,14 @@ async fn settle(
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_countdown_is_no_news() {
+        let before = "it waits for web-01, which is soaking, 1m 2s left.";
+        assert!(!is_news(before, "it waits for web-01, which is soaking, 59s left."));
+        assert!(is_news(before, "it waits for web-02, which is soaking, 1m 2s left."));
+        assert!(is_news("1/8 converged", "2/8 converged"));
+    }
 
     #[test]
     fn only_a_commit_may_be_cut_short() {

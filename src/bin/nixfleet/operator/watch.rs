@@ -107,7 +107,7 @@ impl Screen {
                 outln!("{text}");
             }
             _ if !self.panel.is_hidden() => self.panel.set_message(text.to_owned()),
-            _ if text == self.drawn || text.is_empty() => {}
+            _ if text.is_empty() || !wait::is_news(&self.drawn, text) => {}
             Standing::Awaited(_) if self.panel.elapsed() < UNREMARKABLE_WAIT => return Ok(()),
             Standing::Awaited(_) => errln!("{text}"),
             Standing::Running(_) => outln!("{text}"),

@@ -18,16 +18,17 @@ use nixfleet_proto::{HostName, plan::Release, time::Timestamp};
 use serde::Serialize;
 
 use crate::{
-    duration,
     exit::Usage,
-    output,
-    signing::{default_jobs, warn},
+    output::{self, warn},
+    signing::default_jobs,
+    values,
 };
 
 const EXAMPLES: &str = "\
 Examples:
   nixfleet plan fleet.toml
   nixfleet plan fleet.toml --fail web-07 --offline db-01
+  nixfleet plan fleet.toml --at 2027-01-09T14:00+01:00
   nixfleet plan fleet.toml --flake . --against release --markdown > comment.md";
 
 /// Show what a rollout would do: its waves, how long it takes, and how far a bad release gets
@@ -50,13 +51,13 @@ pub struct Args {
     #[arg(long, value_name = "RELEASE")]
     against: Option<PathBuf>,
     /// Evaluate each host that has no `closureHash` in this flake; nothing is built
-    #[arg(long, value_name = "REF")]
+    #[arg(long, value_name = "FLAKE")]
     flake: Option<String>,
     /// How long a host takes to download and switch
-    #[arg(long, value_name = "TIME", default_value = "1m", value_parser = duration::span)]
+    #[arg(long, value_name = "TIME", default_value = "1m", value_parser = values::span)]
     switch_time: Duration,
-    /// When the release arrives, such as 2027-01-09T14:00:00+01:00; windows depend on it [default: now]
-    #[arg(long, value_name = "INSTANT")]
+    /// When the release arrives, for windows; UTC, unless it has an offset [default: now]
+    #[arg(long, value_name = "INSTANT", value_parser = values::instant)]
     at: Option<Timestamp>,
     /// Print Markdown, for a comment on a pull request
     #[arg(long, conflicts_with = "json")]
@@ -92,7 +93,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     };
     for host in outlook.forecast.hosts() {
         if scenario.failing.contains(&host.name) && !host.changes {
-            warn(&format!(
+            warn(format!(
                 "--fail {}: it does not change, so the release cannot break it",
                 host.name
             ));
@@ -116,7 +117,7 @@ fn load(path: &Path, flake: Option<&str>, needs_closures: bool) -> anyhow::Resul
         return release.with_context(|| format!("cannot read the release in {}", path.display()));
     }
     let mut loaded = load_fleet(path, &Programs::default())?;
-    loaded.warnings.iter().for_each(|warning| warn(warning));
+    loaded.warnings.iter().for_each(warn);
     if let Some(flake) = flake {
         evaluate_hosts(&mut loaded.fleet, flake, default_jobs(), &|progress| {
             if let Progress::Built { closure, done, total } = progress {

@@ -7,10 +7,9 @@ use nixfleet_planner::forecast::{ChannelForecast, Forecast, HostForecast, Scenar
 use nixfleet_proto::{HostName, HostState, RolloutState, time::Span};
 
 use super::Outlook;
-use crate::{operator::Table, signing::counted};
+use crate::output::{Table, look};
 
 const BAR_CELLS: u64 = 24;
-const NAMES_IN_A_LINE: usize = 6;
 const CHANGES_SHOWN: usize = 20;
 
 pub fn text(outlook: &Outlook, scenario: &Scenario) -> String {
@@ -35,7 +34,7 @@ pub fn markdown(outlook: &Outlook, scenario: &Scenario) -> String {
 }
 
 fn headline(Outlook { forecast, reached_if_broken }: &Outlook, scenario: &Scenario) -> String {
-    let hosts = counted(forecast.hosts().count(), "host");
+    let hosts = look::count(forecast.hosts().count(), "host");
     let (reached, time) = (forecast.reached, Span(forecast.seconds));
     let succeeds = |channel: &ChannelForecast| channel.state == Some(RolloutState::Terminal);
     if !forecast.channels.iter().all(succeeds) {
@@ -59,10 +58,10 @@ fn timeline(table: &mut Table, channel: &ChannelForecast, total: u64) {
             }
             None => ("·".repeat(BAR_CELLS as usize), "not reached".to_owned()),
         };
-        let hosts = counted(wave.hosts.len(), "host");
+        let hosts = look::count(wave.hosts.len(), "host");
         table.row(&[&format!("  wave {index}"), &hosts, &bar, &time, &terms(wave)]);
         for (outcome, hosts) in outcomes(wave) {
-            table.row(&[&"", &format!("{outcome}{}", some_of(hosts))]);
+            table.row(&[&"", &format!("{outcome}{}", look::some_of(hosts))]);
         }
     }
     let ending = match channel.state {
@@ -122,7 +121,7 @@ fn changes(forecast: &Forecast) -> Option<String> {
         table.row(&[&format!("  and {more} more, which --json lists")]);
     }
     if !forecast.removed.is_empty() {
-        table.row(&[&format!("  no longer in the fleet: {}", some_of(&forecast.removed))]);
+        table.row(&[&format!("  no longer in the fleet: {}", look::some_of(&forecast.removed))]);
     }
     Some(table.render()).filter(|rows| !rows.is_empty()).map(|rows| format!("changes\n{rows}"))
 }
@@ -137,7 +136,7 @@ fn conclusions(Outlook { forecast, .. }: &Outlook, scenario: &Scenario) -> Strin
     }
     let has_approvals = forecast.channels.iter().flat_map(|c| &c.waves).any(|wave| wave.approval);
     let given = |hosts: &BTreeSet<_>, what| {
-        (!hosts.is_empty()).then(|| format!("{what}: {}", some_of(hosts)))
+        (!hosts.is_empty()).then(|| format!("{what}: {}", look::some_of(hosts)))
     };
     let assumptions = [
         Some(format!("a start at {}", forecast.start)),
@@ -148,12 +147,4 @@ fn conclusions(Outlook { forecast, .. }: &Outlook, scenario: &Scenario) -> Strin
     ];
     let assumptions: Vec<_> = assumptions.into_iter().flatten().collect();
     text + &format!("{}\n", style(format!("Assumed: {}.", assumptions.join("; "))).dim())
-}
-
-fn some_of<'a>(hosts: impl IntoIterator<Item = &'a HostName>) -> String {
-    let names: Vec<_> = hosts.into_iter().map(HostName::as_str).collect();
-    match names.split_at(names.len().min(NAMES_IN_A_LINE)) {
-        (shown, []) => shown.join(" "),
-        (shown, rest) => format!("{} and {} more", shown.join(" "), rest.len()),
-    }
 }

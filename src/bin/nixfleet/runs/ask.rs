@@ -1,6 +1,6 @@
 //! From what an operator wants to a signed request, and to its ID.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
 
 use anyhow::{Context, bail, ensure};
 use nixfleet_proto::{
@@ -14,9 +14,9 @@ use nixfleet_proto::{
 };
 
 use crate::{
-    duration,
     exit::Usage,
     operator::{Reason, Session},
+    values,
 };
 
 /// What runs and jobs both ask for.
@@ -67,12 +67,8 @@ pub fn id_prefix(text: &str) -> Result<String, &'static str> {
         .ok_or("give up to 12 hex digits, as `list` shows them")
 }
 
-/// In whole seconds, rounded up.
-pub fn deadline(text: &str) -> Result<u32, &'static str> {
-    let seconds = u32::try_from(
-        duration::positive(text)?.as_nanos().div_ceil(Duration::from_secs(1).as_nanos()),
-    );
-    seconds.ok().filter(|it| *it <= Request::MAX_DEADLINE_SECONDS).ok_or("give at most 7 days")
+pub fn deadline(text: &str) -> Result<u32, String> {
+    values::seconds_up_to(text, Request::MAX_DEADLINE_SECONDS)
 }
 
 pub async fn preview(

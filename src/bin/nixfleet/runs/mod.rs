@@ -46,20 +46,14 @@ pub enum Command {
     },
 }
 
-pub fn run(command: Command) -> anyhow::Result<ExitCode> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let result = runtime.block_on(async {
-        match command {
-            Command::Run { command, start, shared } => {
-                run::run(&shared.session()?, command, start).await
-            }
-            Command::Job { command, shared } => job::run(&shared.session()?, command).await,
-            Command::Mcp { allow_run, connection } => {
-                mcp::serve(&Session::new(&connection.resolve()?, true)?, allow_run).await
-            }
+pub async fn run(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Run { command, start, shared } => {
+            run::run(&shared.session()?, command, start).await
         }
-    });
-    // Neither a name lookup that hangs nor a read of stdin may hold up the exit.
-    runtime.shutdown_background();
-    result
+        Command::Job { command, shared } => job::run(&shared.session()?, command).await,
+        Command::Mcp { allow_run, connection } => {
+            mcp::serve(&Session::new(&connection.resolve()?, true)?, allow_run).await
+        }
+    }
 }

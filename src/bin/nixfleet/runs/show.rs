@@ -17,7 +17,10 @@ use nixfleet_proto::{
 use serde::Serialize;
 
 use super::{ask, follow};
-use crate::operator::{Session, Table, look};
+use crate::{
+    operator::Session,
+    output::{Table, look},
+};
 
 /// A preview, in the shape of a run's result.
 #[derive(Serialize)]

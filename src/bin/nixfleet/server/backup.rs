@@ -4,7 +4,7 @@ use std::{
     fs::File,
     io::{BufReader, BufWriter},
     net::Ipv4Addr,
-    path::{Path, PathBuf},
+    path::PathBuf,
 };
 
 use anyhow::Context;
@@ -14,8 +14,8 @@ use nixfleet_bus::{
     server::{LocalServer, ServerOptions},
 };
 
-use super::serve::{lock, reconciler_key};
-use crate::{connection::Options, output};
+use super::{NatsServer, folder};
+use crate::{connection::Options, draft::Draft, output};
 
 /// A busy fleet may drop old entries just as they are to be copied.
 const TRIES: u32 = 5;
@@ -27,8 +27,9 @@ const TRIES: u32 = 5;
 
 It takes the reconcilers' key. FILE is replaced only by a whole backup.")]
 pub struct BackupArgs {
+    /// Where to write it
     file: PathBuf,
-    /// Print the result as JSON
+    /// Print JSON
     #[arg(long)]
     json: bool,
     #[command(flatten)]
@@ -43,25 +44,20 @@ pub struct BackupArgs {
 
 What hosts did since the backup is learned from their reports. What operators did is lost.")]
 pub struct RestoreArgs {
+    /// What `nixfleet bus backup` wrote
     file: PathBuf,
     /// Restore into the folder of a stopped `nixfleet up`, and not to `--server`
     #[arg(long, value_name = "DIR")]
     dir: Option<PathBuf>,
-    /// The nats-server to run for `--dir`
-    #[arg(
-        long,
-        value_name = "PROGRAM",
-        env = "NIXFLEET_NATS_SERVER",
-        default_value = "nats-server"
-    )]
-    nats_server: PathBuf,
+    #[command(flatten)]
+    nats_server: NatsServer,
     /// Delete the log that the bus holds
     #[arg(long)]
     replace: bool,
     /// How many servers keep each stream [default: 3 in a cluster, or else 1]
     #[arg(long, value_name = "N", conflicts_with = "dir", value_parser = clap::value_parser!(u8).range(1..=5))]
     replicas: Option<u8>,
-    /// Print the result as JSON
+    /// Print JSON
     #[arg(long)]
     json: bool,
     #[command(flatten)]
@@ -71,19 +67,15 @@ pub struct RestoreArgs {
 pub async fn back_up(args: BackupArgs) -> anyhow::Result<()> {
     let login = args.connection.resolve()?.login()?;
     let write = async {
-        let path = std::path::absolute(&args.file)?;
-        let folder = path.parent().unwrap_or(Path::new("/"));
         let mut tries = 1;
         let (draft, contents) = loop {
-            let mut draft = tempfile::NamedTempFile::new_in(folder)?;
-            match backup(&login, BufWriter::new(&mut draft)).await {
+            let draft = Draft::of(&args.file)?;
+            match backup(&login, BufWriter::new(draft.file())).await {
                 Err(BackupError::Overtaken) if tries < TRIES => tries += 1,
                 contents => break (draft, contents?),
             }
         };
-        draft.as_file().sync_all()?;
-        draft.persist(&path)?;
-        File::open(folder)?.sync_all()?;
+        draft.keep()?;
         anyhow::Ok(contents)
     };
     let contents =
@@ -101,12 +93,12 @@ pub async fn restore(args: RestoreArgs) -> anyhow::Result<()> {
                 .restore(&options.login()?, replicas.map(Into::into), replace)
                 .await?);
         };
-        let _lock = lock(&dir).await.with_context(|| format!("cannot use {}", dir.display()))?;
-        let identity = reconciler_key(&dir.join("reconciler.key"))?;
+        let _lock = folder::lock(&dir).await?;
+        let identity = folder::reconciler_key(&dir)?;
         let accounts = Accounts::new(options.fleet(), identity.public());
         let listen = (Ipv4Addr::LOCALHOST, 0).into();
         let server =
-            ServerOptions { program: nats_server, dir: dir.join("bus"), listen, tls: None };
+            ServerOptions { program: nats_server.program, dir: dir.join("bus"), listen, tls: None };
         let server = LocalServer::start(server, accounts).await?;
         let login = server.login(options.fleet(), identity)?;
         let contents = backup.restore(&login, None, replace).await;

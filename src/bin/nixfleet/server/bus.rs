@@ -8,7 +8,7 @@ use nixfleet_manifests::VerifiedRelease;
 use nixfleet_proto::{SshKey, time::Timestamp};
 
 use super::backup;
-use crate::{connection::Options, output};
+use crate::{connection::trust_file, output, values::size};
 
 const EXAMPLES: &str = "Examples:
   nixfleet bus config ./release --trust trust.json --reconciler \"$(cat reconciler.key.pub)\" \\
@@ -19,7 +19,9 @@ Put `accounts { include nixfleet.conf }` in the server's configuration. From the
 
 /// Set up a NATS server or cluster of your own; back up and restore any bus
 #[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = "Examples:
+  nixfleet bus config ./release --trust trust.json --reconciler \"$(cat reconciler.key.pub)\"
+  nixfleet bus backup fleet.backup --identity /var/lib/nixfleet/reconciler.key")]
 pub struct Args {
     #[command(subcommand)]
     command: Command,
@@ -66,8 +68,7 @@ fn config(
     out: Option<PathBuf>,
     storage_limit: Option<u64>,
 ) -> anyhow::Result<()> {
-    let options = Options { trust, ..Options::default() }.resolve()?;
-    let trust = nixfleet_ci_signer::load_trust(options.trust()?)?;
+    let trust = nixfleet_ci_signer::load_trust(&trust_file(trust)?)?;
     let files = nixfleet_ci_signer::read_release(&release)?;
     let verified = VerifiedRelease::verify(files, &trust, Timestamp::now())
         .with_context(|| format!("cannot use the release in {}", release.display()))?;
@@ -77,20 +78,7 @@ fn config(
         return Ok(());
     };
     for complaint in (AccountsFile { path, reload: None }).write(&accounts)? {
-        errln!("warning: {complaint}");
+        output::warn(complaint);
     }
     Ok(())
-}
-
-/// Units are powers of 1024, as in the server's own configuration.
-pub fn size(text: &str) -> Result<u64, &'static str> {
-    let upper = text.trim().to_ascii_uppercase();
-    let bare = upper.trim_end_matches('B').trim_end_matches('I');
-    let unit = |(letter, shift)| Some((bare.strip_suffix(letter)?, shift));
-    let units = [('K', 10), ('M', 20), ('G', 30), ('T', 40)];
-    let (number, shift) = units.into_iter().find_map(unit).unwrap_or((bare, 0));
-    let bytes = number.trim().parse::<u64>().ok().and_then(|number| number.checked_mul(1 << shift));
-    bytes
-        .filter(|bytes| (1 << 20..1 << 60).contains(bytes))
-        .ok_or("give a size of at least 1M, such as 500M or 20G")
 }

@@ -2,13 +2,14 @@
 
 mod backup;
 mod bus;
+mod folder;
 mod monitoring;
 mod publish;
 mod serve;
 mod settings;
 mod tls;
 
-use std::process::ExitCode;
+use std::{path::PathBuf, process::ExitCode};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -18,17 +19,21 @@ pub enum Command {
     Bus(bus::Args),
 }
 
-pub fn run(command: Command) -> anyhow::Result<ExitCode> {
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
-    let result = runtime.block_on(async {
-        match command {
-            Command::Publish(args) => publish::run(args).await,
-            Command::Up(args) => serve::up(args).await,
-            Command::Reconciler(args) => serve::reconciler(args).await,
-            Command::Bus(args) => bus::run(args).await,
-        }
-    });
-    // A read of a folder that hangs must not hold up the exit.
-    runtime.shutdown_timeout(std::time::Duration::from_secs(1));
-    result.map(|()| ExitCode::SUCCESS)
+// The flag of each command that runs a bus.
+#[derive(clap::Args)]
+pub struct NatsServer {
+    /// The nats-server for a bus on this machine, 2.12 or newer
+    #[arg(long = "nats-server", id = "nats_server", value_name = "PROGRAM")]
+    #[arg(env = "NIXFLEET_NATS_SERVER", default_value = "nats-server")]
+    pub program: PathBuf,
+}
+
+pub async fn run(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Publish(args) => publish::run(args).await?,
+        Command::Up(args) => serve::up(args).await?,
+        Command::Reconciler(args) => serve::reconciler(args).await?,
+        Command::Bus(args) => bus::run(args).await?,
+    }
+    Ok(ExitCode::SUCCESS)
 }

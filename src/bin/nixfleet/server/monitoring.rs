@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use nixfleet_console::{
     Access, AccessError, Console, SecretFile,
     notify::{Deliveries, Destination, DestinationError, Link, Notifier},
@@ -11,8 +11,10 @@ use nixfleet_proto::FleetName;
 use nixfleet_reconciler::Handle;
 use tokio::task::JoinSet;
 
-use super::settings::address;
-use crate::{duration::positive, exit::Usage};
+use crate::{
+    exit::Usage,
+    values::{address, positive},
+};
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -24,12 +26,8 @@ pub struct Args {
     #[arg(long, value_name = "FILE", requires = "http", help_heading = "Monitoring")]
     http_token_file: Option<PathBuf>,
     /// Answer anyone, as a proxy in front decides who may look
-    #[arg(
-        long,
-        requires = "http",
-        conflicts_with = "http_token_file",
-        help_heading = "Monitoring"
-    )]
+    #[arg(long, requires = "http", conflicts_with = "http_token_file")]
+    #[arg(help_heading = "Monitoring")]
     http_behind_proxy: bool,
     /// Send alerts and rollouts' outcomes to a webhook; FORM is json, slack or ntfy, and a FILE
     /// holds the URL. It may be given several times
@@ -63,7 +61,9 @@ impl Args {
                 access => access?,
             };
             let bound = Console::bind(address, access, webhook_secret).await;
-            console = Some(bound.with_context(|| format!("cannot serve HTTP on {address}"))?);
+            console = Some(bound.map_err(|error| {
+                anyhow!("cannot serve HTTP on {address}: {error}; give another --http")
+            })?);
         }
         let (interval, dashboard) = (self.notify_interval, self.dashboard_url.clone());
         Ok(Monitoring { console, destinations, interval, dashboard, notifiers: JoinSet::new() })

@@ -17,7 +17,7 @@ The key needs the role `publisher`. To publish the same release again changes no
 pub struct Args {
     /// The folder that `nixfleet release` wrote
     release: PathBuf,
-    /// Print the result as JSON
+    /// Print JSON
     #[arg(long)]
     json: bool,
     #[command(flatten)]

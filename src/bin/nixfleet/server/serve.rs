@@ -1,34 +1,27 @@
 //! `up` and `reconciler`: the commands that run until they are told to stop.
 
 use std::{
-    fs::{self, DirBuilder, File, TryLockError},
-    io::{ErrorKind, Write},
+    fs::File,
     net::SocketAddr,
-    os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
 };
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow};
 use nixfleet_bus::{
     Accounts,
-    server::{AccountsFile, LocalServer, ServerOptions},
+    server::{AccountsFile, LocalServer, ServerError, ServerOptions},
 };
 use nixfleet_console::commit_status::{self, Forge};
-use nixfleet_proto::{FleetName, Identity};
+use nixfleet_proto::FleetName;
 use nixfleet_reconciler::{Config, Reconciler};
 use tokio::{
     signal::unix::{SignalKind, signal},
     task::JoinSet,
 };
 
-use super::{
-    monitoring::Monitoring,
-    settings::{Settings, address},
-    tls,
-};
-use crate::connection::Options;
+use super::{NatsServer, folder, monitoring::Monitoring, settings::Settings, tls};
+use crate::{connection::Options, logging, values::address};
 
 /// Run a bus and a reconciler on this machine
 #[derive(clap::Args)]
@@ -49,14 +42,8 @@ pub struct UpArgs {
     /// Where the bus listens; port 0 picks a free one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:4222", value_parser = address)]
     listen: SocketAddr,
-    /// The nats-server to run, 2.12 or newer
-    #[arg(
-        long,
-        value_name = "PROGRAM",
-        env = "NIXFLEET_NATS_SERVER",
-        default_value = "nats-server"
-    )]
-    nats_server: PathBuf,
+    #[command(flatten)]
+    nats_server: NatsServer,
     #[command(flatten)]
     settings: Settings,
     #[command(flatten)]
@@ -74,14 +61,14 @@ pub struct ReconcilerArgs {
     /// Where to keep caches [default: a temporary folder]
     #[arg(long, value_name = "DIR")]
     dir: Option<PathBuf>,
-    /// How many servers of a cluster keep each stream that this start creates [default: 3]
+    /// How many servers keep each stream that this start creates [default: 3 in a cluster, or else 1]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=5))]
     replicas: Option<u8>,
     /// Keep this file from `nixfleet bus config` current, as hosts and operators come and go
     #[arg(long, value_name = "FILE")]
     accounts_file: Option<PathBuf>,
     /// A line of shell that has the bus read that file again; it is run twice for each change
-    #[arg(long, value_name = "COMMAND", requires = "accounts_file")]
+    #[arg(long, value_name = "CMD", requires = "accounts_file")]
     reload_cmd: Option<String>,
     #[command(flatten)]
     settings: Settings,
@@ -91,16 +78,18 @@ pub struct ReconcilerArgs {
 
 pub async fn up(args: UpArgs) -> anyhow::Result<()> {
     let UpArgs { dir, trust, fleet, listen, nats_server, settings, tls } = args;
+    logging::start(settings.log_format);
     let mut stop = Box::pin(stop_signal()?);
     let options = Options { trust, fleet, ..Options::default() }.resolve()?;
     let (trust, fleet) = (options.trust()?.to_owned(), options.fleet());
     let prepared = Prepared::new(&settings, &trust, &dir).await?;
-    let identity = reconciler_key(&dir.join("reconciler.key"))?;
+    let identity = folder::reconciler_key(&dir)?;
 
     let tls = tls.certificate(listen, &dir)?;
-    let server = ServerOptions { program: nats_server, dir: dir.join("bus"), listen, tls };
+    let server = ServerOptions { program: nats_server.program, dir: dir.join("bus"), listen, tls };
+    let server = LocalServer::start(server, Accounts::new(fleet.clone(), identity.public()));
     let server = tokio::select! {
-        server = LocalServer::start(server, Accounts::new(fleet.clone(), identity.public())) => Arc::new(server?),
+        server = server => Arc::new(server.map_err(|error| not_started(error, listen))?),
         () = &mut stop => return Ok(()),
     };
     let config = settings.config(server.login(fleet, identity)?, trust, dir, None);
@@ -113,6 +102,7 @@ pub async fn up(args: UpArgs) -> anyhow::Result<()> {
 }
 
 pub async fn reconciler(args: ReconcilerArgs) -> anyhow::Result<()> {
+    logging::start(args.settings.log_format);
     let stop = stop_signal()?;
     let options = args.connection.resolve()?;
     let (trust, login) = (options.trust()?.to_owned(), options.login()?);
@@ -138,6 +128,15 @@ pub async fn reconciler(args: ReconcilerArgs) -> anyhow::Result<()> {
     }
 }
 
+fn not_started(error: ServerError, listen: SocketAddr) -> anyhow::Error {
+    match error {
+        ServerError::Start(said) if said.as_str().contains("address already in use") => {
+            anyhow!("{listen} is in use; stop what listens there, or give another --listen")
+        }
+        other => other.into(),
+    }
+}
+
 /// All that can be found wrong before anything runs.
 struct Prepared {
     monitoring: Monitoring,
@@ -147,10 +146,9 @@ struct Prepared {
 
 impl Prepared {
     async fn new(settings: &Settings, trust: &Path, dir: &Path) -> anyhow::Result<Self> {
-        settings.start_logging();
         Reconciler::check(trust)?;
         let (webhook_secret, forge) = (settings.webhook_secret()?, settings.forge()?);
-        let _lock = lock(dir).await.with_context(|| format!("cannot use {}", dir.display()))?;
+        let _lock = folder::lock(dir).await?;
         let monitoring = settings.monitoring.open(webhook_secret).await?;
         Ok(Self { monitoring, forge, _lock })
     }
@@ -183,39 +181,4 @@ fn stop_signal() -> anyhow::Result<impl Future<Output = ()>> {
             _ = interrupt.recv() => {}
         }
     })
-}
-
-/// Waits a little, as a process that was just killed may not have let go yet.
-pub async fn lock(dir: &Path) -> anyhow::Result<File> {
-    DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
-    let file = File::create(dir.join("lock"))?;
-    for _ in 0..20 {
-        match file.try_lock() {
-            Ok(()) => return Ok(file),
-            Err(TryLockError::Error(error)) => return Err(error.into()),
-            Err(TryLockError::WouldBlock) => tokio::time::sleep(Duration::from_millis(100)).await,
-        }
-    }
-    bail!("another nixfleet is using it; stop that one, or give another --dir")
-}
-
-/// Made on first use.
-pub fn reconciler_key(path: &Path) -> anyhow::Result<Identity> {
-    let read_or_make = || match fs::read_to_string(path) {
-        Ok(text) => anyhow::Ok(Identity::from_openssh(&text)?),
-        Err(error) if error.kind() == ErrorKind::NotFound => {
-            let mut seed = [0; 32];
-            getrandom::fill(&mut seed)?;
-            let identity = Identity::from_seed(&seed);
-            // Only its owner can read a temporary file.
-            let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
-            file.write_all(identity.to_openssh().as_bytes())?;
-            file.as_file().sync_all()?;
-            file.persist(path)?;
-            Ok(identity)
-        }
-        Err(error) => Err(error.into()),
-    };
-    read_or_make()
-        .with_context(|| format!("cannot use {} (delete it for a new one)", path.display()))
 }

@@ -1,11 +1,6 @@
 //! The flags that `up` and `reconciler` share.
 
-use std::{
-    io::IsTerminal,
-    net::{SocketAddr, ToSocketAddrs},
-    path::PathBuf,
-    time::Duration,
-};
+use std::{path::PathBuf, time::Duration};
 
 use nixfleet_bus::Login;
 use nixfleet_console::{
@@ -13,21 +8,23 @@ use nixfleet_console::{
     commit_status::{Forge, ForgeKind},
 };
 use nixfleet_reconciler::{Config, Retention, Source};
-use tracing_subscriber::EnvFilter;
 
-use crate::duration::{long, positive, span};
+use crate::{
+    logging,
+    values::{long, positive, size, span},
+};
 
 #[derive(clap::Args)]
 pub struct Settings {
     /// Where to fetch releases: a folder, or a git repository as URL#BRANCH
-    #[arg(long, value_name = "DIR|URL#BRANCH", env = "NIXFLEET_SOURCE", hide_env_values = true)]
+    #[arg(long, value_name = "DIR|URL#BRANCH", env = "NIXFLEET_SOURCE")]
     source: Option<Source>,
     /// The first release, where later ones come by `nixfleet publish`; unused once there is one
     #[arg(long, value_name = "RELEASE")]
     bootstrap: Option<PathBuf>,
     /// How to write the log on stderr; NIXFLEET_LOG sets its level
     #[arg(long, value_name = "FORMAT", value_enum, default_value_t)]
-    log_format: LogFormat,
+    pub log_format: logging::Format,
 
     /// The longest time between two ticks
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = positive, help_heading = "Timing")]
@@ -49,7 +46,7 @@ pub struct Settings {
     #[arg(long, value_name = "TIME", default_value = "90d", value_parser = long, help_heading = "Retention")]
     keep_log: Duration,
     /// The oldest entries go sooner once the log and its releases are larger than this
-    #[arg(long, value_name = "SIZE", default_value = "2G", value_parser = super::bus::size, help_heading = "Retention")]
+    #[arg(long, value_name = "SIZE", default_value = "2G", value_parser = size, help_heading = "Retention")]
     keep_log_size: u64,
 
     /// Take push webhooks at /v1/webhook that carry the secret in this file
@@ -70,13 +67,6 @@ pub struct Settings {
 
     #[command(flatten)]
     pub monitoring: super::monitoring::Args,
-}
-
-#[derive(Clone, Copy, Default, clap::ValueEnum)]
-enum LogFormat {
-    #[default]
-    Text,
-    Json,
 }
 
 impl Settings {
@@ -117,27 +107,4 @@ impl Settings {
         let token = SecretFile::open(token.clone())?;
         Ok(Some(Forge::new(kind, repository, self.forge_api.as_deref(), token)?))
     }
-
-    pub fn start_logging(&self) {
-        // The client library logs each failed attempt, and nixfleet says the same with its cause.
-        let wanted = std::env::var("NIXFLEET_LOG").unwrap_or_default();
-        let filter = EnvFilter::new(format!("info,async_nats=off,{wanted}"));
-        let log = tracing_subscriber::fmt()
-            .with_env_filter(filter)
-            .with_writer(std::io::stderr)
-            .log_internal_errors(false);
-        let colour = std::io::stderr().is_terminal() && console::colors_enabled_stderr();
-        match self.log_format {
-            LogFormat::Text => log.with_ansi(colour).with_target(false).init(),
-            LogFormat::Json => log.json().flatten_event(true).init(),
-        }
-    }
-}
-
-/// `HOST:PORT`, or a port alone for loopback.
-pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    let text = text.strip_prefix("nats://").unwrap_or(text);
-    let loopback = text.parse().map(|port| SocketAddr::from(([127, 0, 0, 1], port))).ok();
-    let named = || text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6);
-    loopback.or_else(named).ok_or("write it as HOST:PORT, such as 127.0.0.1:4222 or [::]:4222")
 }

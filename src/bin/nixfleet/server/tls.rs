@@ -3,9 +3,9 @@
 use std::{
     collections::BTreeSet,
     fs::{self, DirBuilder},
-    io::{ErrorKind, Write},
+    io::ErrorKind,
     net::SocketAddr,
-    os::unix::fs::{DirBuilderExt, PermissionsExt},
+    os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf, absolute},
 };
 
@@ -15,6 +15,8 @@ use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, KeyUsagePurpose, date_time_ymd,
 };
+
+use crate::draft::write;
 
 #[derive(clap::Args)]
 #[group(id = "tls")]
@@ -129,13 +131,4 @@ fn parameters(common_name: &str, names: Vec<String>) -> anyhow::Result<Certifica
     parameters.not_before = date_time_ymd(1970, 1, 1);
     parameters.not_after = date_time_ymd(9999, 12, 31);
     Ok(parameters)
-}
-
-fn write(path: &Path, text: &str, mode: u32) -> anyhow::Result<()> {
-    let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
-    file.write_all(text.as_bytes())?;
-    file.as_file().set_permissions(fs::Permissions::from_mode(mode))?;
-    file.as_file().sync_all()?;
-    file.persist(path)?;
-    Ok(())
 }

@@ -5,11 +5,10 @@ use std::{collections::BTreeMap, path::PathBuf};
 use console::style;
 use nixfleet_ci_signer::{LoadedFleet, Programs, load_fleet};
 use nixfleet_manifests::{Fleet, ResolvedWave};
-use nixfleet_proto::{HostName, plan::Wave, time::Span};
+use nixfleet_proto::{plan::Wave, time::Span};
 use serde_json::json;
 
-use super::{counted, warn};
-use crate::{operator::Table, output};
+use crate::output::{self, Table, look};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -24,7 +23,7 @@ pub struct Args {
     /// A TOML, JSON or Nix file, or a flake's attribute
     #[arg(default_value = "fleet.toml")]
     fleet: PathBuf,
-    /// Print the waves and warnings as JSON
+    /// Print JSON
     #[arg(long)]
     json: bool,
 }
@@ -38,13 +37,14 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     }
     show(&fleet);
     let keyless = file.hosts.iter().filter(|(_, host)| host.pubkey.is_none());
-    let keyless: Vec<_> = keyless.map(|(name, _)| name.clone()).collect();
+    let keyless: Vec<_> = keyless.map(|(name, _)| name).collect();
     if !keyless.is_empty() {
-        outln!("no `pubkey` yet, so left out of rollouts: {}", some_of(&keyless));
+        outln!("no `pubkey` yet, so left out of rollouts: {}", look::some_of(keyless));
     }
-    warnings.iter().for_each(|warning| warn(warning));
-    let (hosts, channels) = (counted(file.hosts.len(), "host"), file.channels.len());
-    let (channels, warnings) = (counted(channels, "channel"), counted(warnings.len(), "warning"));
+    warnings.iter().for_each(output::warn);
+    let (hosts, channels) = (look::count(file.hosts.len(), "host"), file.channels.len());
+    let (channels, warnings) =
+        (look::count(channels, "channel"), look::count(warnings.len(), "warning"));
     outln!("{} {hosts} in {channels}, {warnings}", style("ok:").green().bold());
     Ok(())
 }
@@ -54,13 +54,18 @@ fn show(fleet: &Fleet) {
         outln!("channel {}", style(channel).bold());
         let mut table = Table::default();
         for (index, wave) in fleet.waves(channel).iter().enumerate() {
-            let count = counted(wave.hosts.len(), "host");
-            table.row(&[&format!("  wave {index}"), &count, &terms(wave), &some_of(&wave.hosts)]);
+            let count = look::count(wave.hosts.len(), "host");
+            table.row(&[
+                &format!("  wave {index}"),
+                &count,
+                &terms(wave),
+                &look::some_of(&wave.hosts),
+            ]);
         }
         output::write(table.render());
     }
     for budget in fleet.budgets().iter().filter(|budget| !budget.hosts.is_empty()) {
-        let hosts = counted(budget.hosts.len(), "host");
+        let hosts = look::count(budget.hosts.len(), "host");
         outln!("budget {}: {} of {hosts} at a time", style(&budget.selector).bold(), budget.cap());
     }
 }
@@ -76,10 +81,4 @@ fn terms(wave: &ResolvedWave) -> String {
         (min_healthy > 0).then(|| format!("at least {min_healthy} healthy")),
     ];
     terms.into_iter().flatten().collect::<Vec<_>>().join(", ")
-}
-
-fn some_of(hosts: &[HostName]) -> String {
-    let (shown, rest) = hosts.split_at(hosts.len().min(8));
-    let shown: Vec<_> = shown.iter().map(HostName::as_str).collect();
-    shown.join(" ") + if rest.is_empty() { "" } else { " …" }
 }

@@ -10,7 +10,7 @@ use std::{num::NonZeroUsize, process::ExitCode, thread};
 use console::style;
 use nixfleet_manifests::{Summary, fleet_schema};
 
-use crate::{operator::Table, output};
+use crate::output::{self, Table, look};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -39,14 +39,6 @@ pub fn default_jobs() -> NonZeroUsize {
     thread::available_parallelism().ok().min(NonZeroUsize::new(4)).unwrap_or(NonZeroUsize::MIN)
 }
 
-pub fn warn(text: &str) {
-    errln!("{} {text}", style("warning:").for_stderr().yellow().bold());
-}
-
-pub fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
 /// A line for each channel of a release.
 fn rollout_table(summary: &Summary) -> String {
     let mut table = Table::default();
@@ -55,7 +47,7 @@ fn rollout_table(summary: &Summary) -> String {
             true => style("blocked by a static control".to_owned()).red(),
             false => style(format!("fresh until {:.0}", rollout.fresh_until)),
         };
-        table.row(&[&format!("  {}", rollout.id), &counted(rollout.hosts, "host"), &state]);
+        table.row(&[&format!("  {}", rollout.id), &look::count(rollout.hosts, "host"), &state]);
     }
     table.render()
 }

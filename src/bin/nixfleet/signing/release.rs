@@ -7,8 +7,12 @@ use nixfleet_ci_signer::{Job, KEY_VARIABLE, Programs, Progress, ReleaseKey, Sign
 use nixfleet_manifests::{Algorithm, Trust};
 use nixfleet_proto::{fleet::GitRef, time::Timestamp};
 
-use super::{rollout_table, warn};
-use crate::{connection::Options, exit::Usage, output};
+use super::rollout_table;
+use crate::{
+    connection::Options,
+    exit::Usage,
+    output::{self, warn},
+};
 
 const EXAMPLES: &str = r#"Examples:
   nixfleet release fleet.toml --out release --key release.key --ref v1
@@ -30,7 +34,7 @@ pub struct Args {
     /// What the rollouts are called after the `@` [default: the git commit]
     #[arg(long = "ref", value_name = "REF")]
     channel_ref: Option<GitRef>,
-    /// Print what the release holds as JSON
+    /// Print JSON
     #[arg(long)]
     json: bool,
 
@@ -48,7 +52,7 @@ pub struct Args {
     trust: Option<PathBuf>,
 
     /// Build each host that has no `closureHash` from this flake
-    #[arg(long, value_name = "REF", help_heading = "Building")]
+    #[arg(long, value_name = "FLAKE", help_heading = "Building")]
     flake: Option<String>,
     /// How many hosts to build at once [default: the cores, at most 4]
     #[arg(long, value_name = "N", help_heading = "Building")]
@@ -125,7 +129,7 @@ fn signing(args: &Args) -> anyhow::Result<(Signing, Option<Trust>)> {
         && let Ok(Some(path)) = usual()
         && load_trust(&path).is_ok_and(|trust| !trust.accepts(&key.public(), Timestamp::now()))
     {
-        warn(&format!("{} does not accept this key, so hosts may refuse it", path.display()));
+        warn(format!("{} does not accept this key, so hosts may refuse it", path.display()));
     }
     Ok((Signing::Key(Box::new(key)), given))
 }

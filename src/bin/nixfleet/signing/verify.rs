@@ -7,8 +7,11 @@ use console::style;
 use nixfleet_ci_signer::{load_trust, read_release};
 use nixfleet_proto::time::{Span, Timestamp};
 
-use super::{rollout_table, warn};
-use crate::{connection::Options, output};
+use super::rollout_table;
+use crate::{
+    connection::trust_file,
+    output::{self, warn},
+};
 
 /// Check a release's signatures and freshness, as a reconciler would
 #[derive(clap::Args)]
@@ -19,13 +22,13 @@ pub struct Args {
     /// The pinned release keys [env: NIXFLEET_TRUST]
     #[arg(long, value_name = "FILE")]
     trust: Option<PathBuf>,
-    /// Print what the release holds as JSON
+    /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
 pub fn run(Args { release, trust, json }: Args) -> anyhow::Result<()> {
-    let trust = load_trust(Options { trust, ..Options::default() }.resolve()?.trust()?)?;
+    let trust = load_trust(&trust_file(trust)?)?;
     let now = Timestamp::now();
     let summary = read_release(&release).and_then(|files| files.verify(&trust, now));
     let summary = summary.with_context(|| format!("{} does not verify", release.display()))?;

@@ -3,13 +3,19 @@
 //! A reader that goes away is no error: the command finishes and keeps its true exit code. Any
 //! other failure to write a result, such as a full disk, makes the command fail.
 
+pub mod look;
+mod table;
+
 use std::{
     fmt,
     io::{self, Write},
     sync::OnceLock,
 };
 
+use console::style;
 use serde::Serialize;
+
+pub use table::Table;
 
 /// As `println!`, but it never panics.
 macro_rules! outln {
@@ -40,6 +46,10 @@ pub fn write(text: impl fmt::Display) {
 /// Writes a line to stderr.
 pub fn progress(line: impl fmt::Display) {
     let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
+}
+
+pub fn warn(text: impl fmt::Display) {
+    errln!("{} {text}", style("warning:").for_stderr().yellow().bold());
 }
 
 /// Writes one indented JSON document to stdout.

@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use console::{Style, style};
 use nixfleet_proto::{
-    HostState, RolloutId, RolloutState,
+    HostName, HostState, RolloutId, RolloutState,
     time::{Span, Timestamp},
     view::RolloutSummary,
 };
@@ -50,6 +50,15 @@ pub fn ago(then: Timestamp, now: Timestamp) -> String {
 
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// As many names as fit a line, and how many more there are.
+pub fn some_of<'a>(hosts: impl IntoIterator<Item = &'a HostName>) -> String {
+    let names: Vec<_> = hosts.into_iter().map(HostName::as_str).collect();
+    match names.split_at(names.len().min(6)) {
+        (shown, []) => shown.join(" "),
+        (shown, rest) => format!("{} and {} more", shown.join(" "), rest.len()),
+    }
 }
 
 pub fn or_dash(value: Option<impl Display>) -> String {
