@@ -50,6 +50,10 @@ pub struct Store {
 impl Store {
     /// Opens or creates the state in a folder whose [`StateLock`](crate::StateLock) is held.
     pub fn open(dir: &Path) -> Result<Self, Error> {
+        reserve::spend_on(dir, || Self::try_open(dir))
+    }
+
+    fn try_open(dir: &Path) -> Result<Self, Error> {
         let store = Self::connect(dir, OpenFlags::SQLITE_OPEN_CREATE)?;
         store.db.execute_batch(SETTINGS).map_err(|error| store.unreadable(error))?;
         if store.version()? == 0 {
@@ -70,10 +74,11 @@ impl Store {
         if !fs::exists(dir.join(FILE)).map_err(Error::file("read", dir))? {
             return Err(Error::NoState(dir.to_owned()));
         }
-        let store = Self::connect(dir, OpenFlags::empty())?;
-        match store.version()? {
-            0 => Err(Error::NoState(dir.to_owned())),
-            _ => Ok(store),
+        // Even a reader needs room, for the index of SQLite's write-ahead log.
+        let open = || Self::connect(dir, OpenFlags::empty()).and_then(|it| Ok((it.version()?, it)));
+        match reserve::spend_on(dir, open)? {
+            (0, _) => Err(Error::NoState(dir.to_owned())),
+            (_, store) => Ok(store),
         }
     }
 

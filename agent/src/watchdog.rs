@@ -12,8 +12,8 @@ use tokio::time::sleep;
 use tracing::warn;
 
 use crate::{
-    Backend, Error, Host, Sight, StateLock, Store, backend::uptime, ledger::Ledger, lock, reserve,
-    sight, store::Record,
+    Backend, Error, Host, Sight, StateLock, Store, backend::uptime, ledger::Ledger, lock, sight,
+    store::Record,
 };
 
 const POLL: Duration = Duration::from_millis(500);
@@ -26,9 +26,7 @@ pub async fn watch(dir: &Path) -> Result<(), Error> {
     let _only_watchdog = lock::lock(&dir.join("watchdog.lock"))?;
     let (mut seen, mut since) = (Exposure::None, uptime());
     loop {
-        // Even a reader needs room, for the index of SQLite's write-ahead log.
-        let read = || Store::open_existing(dir)?.read(Record::State);
-        let state: State = reserve::spend_on(dir, read)?.unwrap_or_default();
+        let state: State = Store::open_existing(dir)?.read(Record::State)?.unwrap_or_default();
         let exposure = state.exposure(&host.boot);
         let job = match exposure {
             Exposure::Switching { job, .. } => Some(job),
@@ -66,7 +64,7 @@ fn kill_agent(dir: &Path) {
 }
 
 async fn rescue(dir: &Path, host: &Host, state: &State) -> Result<(), Error> {
-    let store = reserve::spend_on(dir, || Store::open(dir))?;
+    let store = Store::open(dir)?;
     let trust = store.read(Record::Trust)?.ok_or_else(|| Error::NoState(dir.to_owned()))?;
     let (fleet, name) = (host.settings.fleet.clone(), host.settings.host.clone());
     // A host that cannot tell what it runs is taken to run what it was trying, and so goes back.

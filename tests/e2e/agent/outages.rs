@@ -119,3 +119,21 @@ fn so_is_one_that_also_stops_the_agent_and_takes_the_room_that_this_frees() {
     wait_until("the watchdog to go back", || rig.host().committed() == "v0");
     assert_eq!(rig.host().activations(), ["v1", "v0"]);
 }
+
+#[test]
+fn an_agent_starts_on_a_disk_that_filled_while_it_was_away() {
+    let mut rig = Rig::new(&[]);
+    let twice = r#"mkdir "$0" && mount -t tmpfs -o size=8m none "$0" || exit
+        "$@" & echo $! >first.pid; wait
+        cat /dev/zero >"$0/spam"; exec "$@""#;
+    let (agent, mut command) = (rig.agent_command(), rig.fleet.command("unshare"));
+    command.args(["--map-root-user", "--mount", "sh", "-c", twice, "hosts/a/state"]);
+    rig.fleet.start_agent_as("a", command.arg(agent.get_program()).args(agent.get_args()));
+    rig.converge("v1");
+    rig.fleet.shell("kill $(cat first.pid)").ok();
+    wait_until("a second start", || {
+        rig.agent().stderr().matches("connected to the bus").count() > 1
+    });
+    assert!(rig.agent().stderr().contains("No space left"));
+    rig.converge("v2");
+}
