@@ -44,6 +44,17 @@ impl State {
         })
     }
 
+    /// Any of them may have an intent on the bus, if only one that asks for a report.
+    pub fn listed_hosts(&self) -> impl Iterator<Item = &HostName> {
+        self.hosts.listed().map(|host| &host.name)
+    }
+
+    /// Whether a heartbeat counts a report that the log does not hold.
+    pub fn lacks_report(&self, name: &HostName, heartbeat: &Heartbeat) -> bool {
+        let host = self.hosts.get(name).filter(|host| host.channel.is_some());
+        host.is_some_and(|host| heartbeat.last_report > host.last_report())
+    }
+
     /// The hosts that have ever been asked for something.
     pub fn hosts_with_intents(&self) -> Vec<HostName> {
         self.hosts.listed().filter(|host| host.intent > 0).map(|host| host.name.clone()).collect()

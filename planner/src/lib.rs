@@ -31,5 +31,5 @@ pub use listener::Listener;
 pub use runs::RunsView;
 pub use sentry::Sentry;
 pub use state::{Snapshot, SnapshotError, State};
-pub use tick::{Plan, plan};
+pub use tick::{Plan, follow, plan};
 pub use view::View;

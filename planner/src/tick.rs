@@ -36,10 +36,7 @@ pub fn plan(
     releases: &Releases,
     now: Timestamp,
 ) -> Result<Plan, FoldError> {
-    let mut fold = Fold::new(state.clone(), releases, now);
-    facts.iter().try_for_each(|fact| fold.fact(fact))?;
-    let mut tick = Tick { fold, ledger: None, plan: Plan::default() };
-
+    let mut tick = Tick::begin(state, facts, releases, now)?;
     queue::take_releases(&mut tick, facts, releases);
     flights::follow_reports(&mut tick, state, facts);
     rebuild::take_census(&mut tick, state, facts);
@@ -74,6 +71,17 @@ pub fn plan(
     Ok(tick.plan)
 }
 
+/// For a tick that has read only some of the waiting reports. It records what those say, as no
+/// later tick sees them again. It judges no silence and gives no order: the rest may tell of a
+/// host that seems silent, or of one that failed.
+pub fn follow(state: &State, facts: &[Fact], now: Timestamp) -> Result<Plan, FoldError> {
+    let releases = Releases::new();
+    let mut tick = Tick::begin(state, facts, &releases, now)?;
+    flights::follow_reports(&mut tick, state, facts);
+    rebuild::take_census(&mut tick, state, facts);
+    Ok(tick.plan)
+}
+
 fn give_orders(tick: &mut Tick) {
     rollback::dispatch_reverts(tick);
     dispatch::dispatch_hosts(tick);
@@ -95,7 +103,18 @@ impl Deref for Tick<'_> {
     }
 }
 
-impl Tick<'_> {
+impl<'a> Tick<'a> {
+    fn begin(
+        state: &State,
+        facts: &[Fact],
+        releases: &'a Releases,
+        now: Timestamp,
+    ) -> Result<Self, FoldError> {
+        let mut fold = Fold::new(state.clone(), releases, now);
+        facts.iter().try_for_each(|fact| fold.fact(fact))?;
+        Ok(Self { fold, ledger: None, plan: Plan::default() })
+    }
+
     pub fn now(&self) -> Timestamp {
         self.fold.now
     }

@@ -16,8 +16,8 @@ use nixfleet_proto::{
     access::{Enrolment, Progress},
     command::Action,
     log::{Fact, Presence, Rejection},
-    report::Report,
-    time::Timestamp,
+    report::{Heartbeat, Report},
+    time::{Timestamp, after},
 };
 
 use crate::{Handle, Reconciler, mutes::Mutes};
@@ -35,6 +35,10 @@ pub(crate) struct Guard {
     pub mutes: Mutes,
     /// The newest report of each host that is over its allowance, with its size.
     held_back: BTreeMap<HostName, (Signed<Report>, usize)>,
+    /// For each host whose heartbeats count a report that the log lacks: that report, and when to
+    /// ask for another.
+    awaited: BTreeMap<HostName, (u64, Timestamp)>,
+    offline_after_seconds: u32,
     rejected: BTreeMap<HostName, Instant>,
     /// When it last wrote the accounts file.
     written: Option<SystemTime>,
@@ -47,6 +51,8 @@ impl Guard {
             applications: Applications::default(),
             mutes: Mutes::default(),
             held_back: BTreeMap::new(),
+            awaited: BTreeMap::new(),
+            offline_after_seconds,
             rejected: BTreeMap::new(),
             written: None,
         }
@@ -62,6 +68,27 @@ impl Guard {
             false => self.held_back.insert(report.host.clone(), (report.clone(), bytes)),
         };
         passes
+    }
+
+    /// Whether to ask the host to report again. A report that one reconciler held back is lost
+    /// with that reconciler, and the host, which saw it stored, has no other reason to.
+    pub fn misses_report(
+        &mut self,
+        state: &State,
+        host: &HostName,
+        heartbeat: &Heartbeat,
+        now: Timestamp,
+    ) -> bool {
+        let earlier = self.awaited.remove(host);
+        if !state.lacks_report(host, heartbeat) || self.held_back.contains_key(host) {
+            return false;
+        }
+        let same = earlier.filter(|(report, _)| *report == heartbeat.last_report);
+        let due = same.map_or(after(now, self.offline_after_seconds), |(_, due)| due);
+        if now < due {
+            self.awaited.insert(host.clone(), (heartbeat.last_report, due));
+        }
+        due <= now
     }
 
     /// Charges a report that was rejected, so that a flood of those shows too, and tells a bad

@@ -38,6 +38,8 @@ pub(crate) struct Ledger {
     pub read: ReadPositions,
     /// The hosts whose intent the bus, or the host itself, may lack.
     pub unsent: BTreeSet<HostName>,
+    /// Those of them whose last report was lost on its way to the log.
+    pub unreported: BTreeSet<HostName>,
     /// Whether the bus's intents have yet to be compared with the state.
     doubts_intents: bool,
     bus: ControlClient,
@@ -70,6 +72,7 @@ impl Ledger {
             releases: ReleaseCache::default(),
             read: ReadPositions::default(),
             unsent: BTreeSet::new(),
+            unreported: BTreeSet::new(),
             log: bus.log(),
             bus,
             unfolded: VecDeque::new(),

@@ -20,17 +20,16 @@ use crate::Error;
 pub(crate) struct ReleaseCache(BTreeMap<Digest, Arc<VerifiedRelease>>);
 
 impl ReleaseCache {
-    /// Puts a release on the bus. That comes before the entry that names it.
+    /// Puts a release on the bus. That comes before each try to write the entry that names it, as
+    /// retention may have dropped it since the last.
     pub async fn store(
         &mut self,
         bus: &ControlClient,
         release: &Arc<VerifiedRelease>,
     ) -> Result<(), Error> {
         let digest = release.release().digest;
-        if let Entry::Vacant(place) = self.0.entry(digest) {
-            bus.store_release(digest, &release.files().to_bundle()).await?;
-            place.insert(release.clone());
-        }
+        bus.store_release(digest, &release.files().to_bundle()).await?;
+        self.0.insert(digest, release.clone());
         Ok(())
     }
 

@@ -124,5 +124,6 @@ impl Reconciler {
             }
         }
         self.ledger.unsent.clear();
+        self.ledger.unreported.clear();
     }
 }

@@ -211,8 +211,12 @@ impl Reconciler {
             Ok(Next::AtOnce) => self.schedule.again(Instant::now(), Duration::ZERO),
             Ok(Next::By(deadline)) => self.wake_by(deadline),
             Err(error) if error.is_transient() => {
-                if !matches!(error, Error::Bus(BusError::Conflict)) {
+                // One lost race is normal in a takeover, and no trouble of the bus.
+                let is_race = matches!(error, Error::Bus(BusError::Conflict));
+                if !is_race || self.failures > 0 {
                     tracing::warn!("the tick is tried again: {error}");
+                }
+                if !is_race {
                     self.note_trouble(&error);
                 }
                 self.schedule.again(Instant::now(), backoff(self.failures));
@@ -302,6 +306,9 @@ impl Reconciler {
                     self.listener.heartbeat(&host, &heartbeat, at);
                     let lags = state.intent_lags(&host, &heartbeat);
                     let is_odd = self.guard.sentry.heartbeat(&host, &heartbeat, at);
+                    let is_owed = self.guard.misses_report(&state, &host, &heartbeat, at);
+                    self.ledger.unreported.extend(is_owed.then(|| host.clone()));
+                    let lags = lags || is_owed;
                     if lags || is_odd || self.listener.has_news(&state, &host) {
                         self.schedule.event();
                     }

@@ -1,7 +1,7 @@
 //! One tick: read, verify, plan, commit, act.
 
 use nixfleet_bus::control::Batch;
-use nixfleet_planner::{Plan, plan};
+use nixfleet_planner::{Plan, follow, plan};
 use nixfleet_proto::{
     HostName, Text,
     log::{Fact, ReadPositions},
@@ -70,8 +70,9 @@ impl Reconciler {
     }
 
     async fn plan(&mut self, inbox: &Inbox, facts: &[Fact], now: Timestamp) -> Result<Plan, Error> {
+        let unfit = |error| Error::Plan(Text::new(error));
         if !inbox.reports.drained {
-            return Ok(Plan { decisions: Vec::new(), wake: None });
+            return follow(&self.ledger.shared.state(), facts, now).map_err(unfit);
         }
         let offered = self.offers.front().and_then(|offer| offer.release.as_ref().ok());
         if let Some(offered) =
@@ -80,8 +81,7 @@ impl Reconciler {
             self.ledger.releases.store(&self.bus, offered).await?;
         }
         let releases = self.ledger.releases.load(&self.bus, facts).await?;
-        plan(&self.ledger.shared.state(), facts, &releases, now)
-            .map_err(|e| Error::Plan(Text::new(e)))
+        plan(&self.ledger.shared.state(), facts, &releases, now).map_err(unfit)
     }
 }
 

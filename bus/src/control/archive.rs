@@ -205,8 +205,9 @@ impl ControlClient {
             }
         }
         for subject in connection.subjects(Topic::Intent).await? {
-            if host_of(&subject).is_some_and(|host| !kept.hosts.contains(&host)) {
+            if let Some(host) = host_of(&subject).filter(|host| !kept.hosts.contains(host)) {
                 connection.purge(Topic::Intent, Some(&subject), kept.horizon.intents).await?;
+                self.known().remove(&host);
             }
         }
         connection.purge(Topic::Report, None, kept.read.reports).await?;

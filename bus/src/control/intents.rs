@@ -31,7 +31,7 @@ const IN_FLIGHT: usize = 128;
 pub(super) struct Known(Mutex<BTreeMap<HostName, u64>>);
 
 impl ControlClient {
-    fn known(&self) -> MutexGuard<'_, BTreeMap<HostName, u64>> {
+    pub(super) fn known(&self) -> MutexGuard<'_, BTreeMap<HostName, u64>> {
         self.intents.0.lock().expect("nothing panics under this lock")
     }
 

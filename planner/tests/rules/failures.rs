@@ -24,6 +24,16 @@ fn a_failure_halts_before_any_dispatch_of_its_tick_and_flights_finish() {
 }
 
 #[test]
+fn reports_in_a_backlog_move_their_hosts_and_nothing_is_dispatched_until_all_are_read() {
+    let mut story = Story::begun(Fleet::of("a b c d").budget("maxInFlight = 2"));
+    story.now = nixfleet_proto::time::after(story.now, 3600);
+    story.in_a_backlog(|story| _ = story.converge("a"));
+    assert_eq!((story.host("a"), story.flying().as_str()), (Converged, "b"));
+    story.in_a_backlog(|story| _ = story.fail("b")).tick(vec![]);
+    assert_eq!((story.rollout("stable"), story.flying().as_str()), (R::Halted, ""));
+}
+
+#[test]
 fn each_wave_tolerates_max_failures() {
     let mut story = Story::begun(Fleet::of("a b | c d e").tolerating(1));
     assert_eq!(story.fail("a").converge("b").fail("c").rollout("stable"), R::Converging);

@@ -8,13 +8,13 @@ use std::{collections::BTreeMap, sync::Arc};
 use ed25519_dalek::SigningKey;
 use nixfleet_manifests::{VerifiedRelease, sign_fleet};
 use nixfleet_planner::{
-    Admission, Proofs, Releases, State, View, apply, events, forecast::unsigned, plan,
+    Admission, Proofs, Releases, State, View, apply, events, follow, forecast::unsigned, plan,
 };
 use nixfleet_proto::{
     ChannelName, Closure, Digest, FleetName, HostName, HostState, RolloutState, Signed, Version,
     command::{Action, Answer, Command},
     intent::{Epoch, Intent, Order, Position},
-    log::{Entry, Fact, Presence, ReadPositions, SourceProblem},
+    log::{Decision, Entry, Fact, Presence, ReadPositions, SourceProblem},
     report::{Downloaded, Fault, Health, Report, Stage, Work},
     seal::{Proof, SignedSeal},
     time::{Timestamp, after},
@@ -102,21 +102,35 @@ impl Story {
         let planned = plan(&self.state, &facts, &self.releases, self.now).unwrap();
         self.wake = planned.wake;
         if !facts.is_empty() || !planned.decisions.is_empty() {
-            let entry = Entry {
-                version: Version,
-                sequence: self.state.sequence() + 1,
-                epoch: self.state.epoch(),
-                previous: None,
-                at: self.now,
-                read: ReadPositions::default(),
-                facts,
-                decisions: planned.decisions,
-            };
-            let applied = apply(&mut self.state, &entry, &self.releases).unwrap();
-            self.events.extend(events(&entry, applied.first_event));
-            self.log.push(entry);
+            self.commit(facts, planned.decisions);
             assert_eq!(plan(&self.state, &[], &self.releases, self.now).unwrap().decisions, []);
         }
+        self
+    }
+
+    fn commit(&mut self, facts: Vec<Fact>, decisions: Vec<Decision>) {
+        let entry = Entry {
+            version: Version,
+            sequence: self.state.sequence() + 1,
+            epoch: self.state.epoch(),
+            previous: None,
+            at: self.now,
+            read: ReadPositions::default(),
+            facts,
+            decisions,
+        };
+        let applied = apply(&mut self.state, &entry, &self.releases).unwrap();
+        self.events.extend(events(&entry, applied.first_event));
+        self.log.push(entry);
+    }
+
+    /// The reports are the first of more than one tick reads.
+    pub fn in_a_backlog(&mut self, happenings: impl FnOnce(&mut Self)) -> &mut Self {
+        self.batch = Some(Vec::new());
+        happenings(self);
+        let facts = self.batch.take().unwrap();
+        let followed = follow(&self.state, &facts, self.now).unwrap();
+        self.commit(facts, followed.decisions);
         self
     }
 

@@ -1,6 +1,6 @@
 //! Brings the intents on the bus in line with the state.
 
-use nixfleet_proto::HostName;
+use nixfleet_proto::{HostName, intent::Intent};
 
 use super::Ledger;
 use crate::Error;
@@ -42,13 +42,18 @@ impl Ledger {
             if !self.bus.look_up_intents(&hosts).await?.is_empty() {
                 self.catch_up().await?;
             }
-            let intents = {
+            let mut intents: Vec<Intent> = {
                 let state = self.shared.state();
                 hosts.iter().filter_map(|host| state.intent(host, &self.releases)).collect()
             };
+            for intent in intents.iter_mut().filter(|it| self.unreported.contains(&it.host)) {
+                // An agent answers that with a report.
+                intent.last_report = 0;
+            }
             self.bus.store_intents(intents).await?;
             for host in &hosts {
                 self.unsent.remove(host);
+                self.unreported.remove(host);
             }
         }
         Ok(())

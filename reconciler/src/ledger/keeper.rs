@@ -161,7 +161,7 @@ impl Round {
         let previous = marks.last().map_or(0, |last| last.sequence);
         mark.named = named.into_iter().filter(|(_, at)| *at > previous).map(|(it, _)| it).collect();
 
-        let (read, hosts) = (state.read(), state.hosts_with_intents().into_iter().collect());
+        let (read, hosts) = (state.read(), state.listed_hosts().cloned().collect());
         let enrolled = bus.store_enrolled(state.enrolled_keys()).await;
         let snapshot = spawn_blocking(move || state.snapshot()).await.expect("it does not panic");
         // Even if this fails, as on a full disk, what is dropped below may make room.

@@ -51,6 +51,9 @@ impl Fetcher {
 fn git() -> Command {
     let mut command = Command::new("git");
     command.env("GIT_TERMINAL_PROMPT", "0").stdin(Stdio::null());
+    // SSH has its own prompts, which it puts to a program that says no unless the user has one.
+    command.env("SSH_ASKPASS_REQUIRE", "force");
+    command.env("SSH_ASKPASS", std::env::var_os("SSH_ASKPASS").unwrap_or_else(|| "false".into()));
     // A git hook that starts nixfleet hands these down.
     for name in ["GIT_DIR", "GIT_WORK_TREE", "GIT_OBJECT_DIRECTORY", "GIT_QUARANTINE_PATH"] {
         command.env_remove(name);

@@ -33,10 +33,14 @@ impl Apart {
     }
 
     pub fn reconciler(fleet: &Fleet, dir: &str) -> Process {
+        Self::reconciler_with(fleet, dir, &[])
+    }
+
+    pub fn reconciler_with(fleet: &Fleet, dir: &str, flags: &[&str]) -> Process {
         let mut command = fleet.command(NIXFLEET);
         command.args(["reconciler", "--identity", Inspector::KEY, "--source", "release"]);
         command.args(["--dir", dir, "--debounce", "50ms", "--poll", "300ms", "--tick", "1s"]);
-        fleet.spawn("reconciler", &mut command)
+        fleet.spawn("reconciler", command.args(flags))
     }
 
     /// For the server's next start or reload.

@@ -70,7 +70,7 @@ impl Inspector {
     }
 
     #[track_caller]
-    fn request(&self, subject: &str, body: Vec<u8>) -> Value {
+    pub fn request(&self, subject: &str, body: Vec<u8>) -> Value {
         let pair = nkeys::KeyPair::new_from_raw(nkeys::KeyPairType::User, SEED).unwrap();
         let ask = async || {
             let options = async_nats::ConnectOptions::with_nkey(pair.seed().unwrap());
@@ -86,6 +86,10 @@ impl Inspector {
     pub fn stream(&self, name: &str) -> Value {
         let subject = format!("$JS.API.STREAM.INFO.nixfleet-{name}-default");
         self.request(&subject, json!({ "subjects_filter": ">" }).to_string().into())
+    }
+
+    pub fn purge(&self, name: &str) {
+        self.request(&format!("$JS.API.STREAM.PURGE.nixfleet-{name}-default"), Vec::new());
     }
 
     pub fn streams(&self) -> Vec<String> {

@@ -95,3 +95,25 @@ fn a_running_reconciler_makes_no_new_log_but_follows_one_that_a_start_has_made()
         assert_eq!(activations(&fleet), "a: v1 v2 v3");
     });
 }
+
+#[test]
+fn a_report_that_was_stored_and_never_reached_the_log_is_asked_for_again() {
+    isolated(|| {
+        let mut fleet = Fleet::new(&["a"]);
+        let mut apart = Apart::start(&mut fleet, "100M");
+        fleet.start_agent("a");
+        fleet.wait("v1").ok();
+        super::cluster::kill(&mut apart.reconciler);
+
+        fleet.write("hosts/a/state/hold", "");
+        wait_until("the bus to store the hold", || {
+            let status =
+                fleet.shell("nixfleet-agent status --state-dir hosts/a/state --json").json();
+            status["held"] == true && status["unsentReports"] == 0
+        });
+        Inspector::new(fleet.url()).purge("reports");
+        let mut reconciler = Apart::reconciler_with(&fleet, "cache", &["--offline-after", "3s"]);
+        reconciler.wait_for_line("fleet: ");
+        fleet.query_until(&["host", "show", "a"], |host| host["held"] == true);
+    });
+}

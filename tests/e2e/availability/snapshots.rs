@@ -99,3 +99,30 @@ fn damaged_snapshots_are_passed_over_and_replaced_and_with_none_left_nothing_is_
     fleet.nixfleet(&up).exits(1).warns("no snapshot can be used; run `nixfleet bus restore`");
     assert_eq!(activations(&fleet), "a: v1 v2 v3, b: v1 v2 v3");
 }
+
+#[test]
+fn a_host_that_was_only_ever_asked_for_a_report_takes_an_order_after_a_snapshot() {
+    let mut fleet = Fleet::new(&["a"]);
+    Inspector::install_key(&fleet);
+    fleet.release("v1");
+    fleet.up_with(&SHORT_MEMORY);
+    fleet.nixfleet(&["host", "hold", "a"]).ok();
+    let inspector = Inspector::new(fleet.url());
+    let intents = || inspector.stream("intents")["state"]["messages"].take();
+    // A heartbeat that comes before the host's first report.
+    let beat = r#"{"version": 1, "at": "NOW", "intent": null, "lastReport": 1}"#;
+    let beat = beat.replace("NOW", &jiff::Timestamp::now().to_string());
+    inspector.request("nixfleet.default.heartbeats.a", beat.into());
+    wait_until("an intent", || intents() == 1);
+
+    let count = |field| inspector.stream("log")["state"][field].as_u64().unwrap();
+    let last = count("last_seq");
+    wait_until("the log to be cut", || {
+        fleet.nixfleet(&["nudge"]).ok();
+        count("first_seq") > last
+    });
+    assert_eq!(intents(), 1);
+    fleet.nixfleet(&["host", "unhold", "a"]).ok();
+    fleet.start_agent("a");
+    wait_until("its switch", || activations(&fleet) == "a: v1");
+}

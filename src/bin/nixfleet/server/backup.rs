@@ -24,6 +24,7 @@ const TRIES: u32 = 5;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   nixfleet bus backup fleet.backup --identity /var/lib/nixfleet/reconciler.key
+  nixfleet bus backup fleet.backup --identity reconciler.key --server tls://bus:4222 --ca ca.pem
 
 It takes the reconcilers' key. FILE is replaced only by a whole backup.")]
 pub struct BackupArgs {
