@@ -281,3 +281,17 @@ fn a_host_that_has_its_target_takes_no_turn_to_download() {
     story.report("b", |report| report.running = "v1".parse().ok());
     assert_eq!(story.downloading(), "b c");
 }
+
+#[test]
+fn a_download_that_failed_gives_its_turn_to_the_next_host() {
+    let mut story = Story::begun(Fleet::of("a | b c").policy("maxDownloads = 1"));
+    assert_eq!(story.soak("a", 3000).downloading(), "b");
+    assert_eq!(story.downloaded("b", Some("404")).downloading(), "c");
+}
+
+#[test]
+fn a_host_that_its_gate_failed_stays_skipped_when_the_rollout_goes_on_without_the_gate() {
+    let mut story = Story::begun(Fleet::of("a b c").edge("a", "b"));
+    story.converge("c").fail("a").run("resume stable --skip-failed");
+    assert_eq!((story.rollout("stable"), story.host("b")), (R::Terminal, Pending));
+}

@@ -198,3 +198,27 @@ fn a_closure_that_is_on_trial_is_no_way_back() {
     story.push("v2").online("b").soak("b", 600).fail("a");
     assert_eq!(story.revert_to("b").unwrap(), "v0");
 }
+
+#[test]
+fn a_host_that_was_dispatched_and_has_not_switched_yet_is_told_to_go_back() {
+    let mut story = Story::settled(Fleet::of("a b").rolling_back());
+    story.push("v2").stage("b", Stage::Switching).fail("a");
+    assert_eq!(story.revert_to("b").unwrap(), "v1");
+}
+
+#[test]
+fn a_closure_that_failed_its_trial_is_no_way_back() {
+    let mut fleet = Fleet::of("a b").rolling_back();
+    fleet.closures.insert("b".into(), "same".into());
+    let mut story = Story::new(fleet);
+    story.push("v1").offline("b").wait(3600).converge("a");
+    story.push("v2").online("b").fail("b");
+    assert_eq!(story.revert_to("b").unwrap(), "v0");
+}
+
+#[test]
+fn a_rollback_misses_no_host_that_the_rollout_never_changed() {
+    let mut story = Story::settled(Fleet::of("a | b"));
+    story.push("v2").soak("a", 60).run("rollback stable").come_back("a");
+    assert_eq!((story.rollout("stable"), story.alerts().as_str()), (R::Reverted, ""));
+}

@@ -183,3 +183,11 @@ fn why_a_host_behind_a_failure_waits_names_the_host_that_failed() {
     let reason = story.fail("a").why("c").reason.to_string();
     assert!(reason.starts_with("c waits for a "), "{reason}");
 }
+
+#[test]
+fn a_host_of_a_passed_wave_catches_up_while_a_later_wave_waits_for_approval() {
+    let mut story = Story::settled(Fleet::of("a late | b"));
+    story.fleet = story.fleet.clone().set("1", "approval = true");
+    assert_eq!(story.offline("late").push("v2").converge("a").code("b"), Code::Approval);
+    assert_eq!(story.online("late").flying(), "late");
+}
