@@ -178,8 +178,10 @@ impl Process {
             _ => ("", &*line),
         };
         let text = Text::new(message);
-        // A host that is not in the fleet yet tries every few seconds, and says so itself.
-        if level == "[INF" || message.contains("authentication error") {
+        // A host that is not in the fleet yet, or waits for approval, tries every few seconds and
+        // says so itself.
+        let is_applicant = message.contains(":applicant:") && message.contains(" Violation - ");
+        if level == "[INF" || message.contains("authentication error") || is_applicant {
             tracing::debug!(target: "nats_server", "{text}");
         } else {
             tracing::warn!(target: "nats_server", "{text}");

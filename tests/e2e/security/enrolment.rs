@@ -35,6 +35,7 @@ fn a_host_with_a_token_waits_for_approval_and_gets_nothing_until_then() {
     assert_eq!(fleet.wait_for_alert("pending-approval")["host"], "new");
     let status = fleet.wait_for_agent_to_say("new", "pending approval");
     assert_eq!(status["pendingApproval"], true);
+    assert!(!fleet.server.as_ref().unwrap().stderr().contains("Violation"));
     assert_eq!(status["fingerprint"], fingerprint);
 
     // The wait outlives the server, and a whole rollout passes the host by.
