@@ -69,6 +69,11 @@ enum Command {
     Manual(manual::Command),
 }
 
+/// glibc's keeps a heap for each thread, and gives little back: a large fleet's reconciler would
+/// hold three times what it uses.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     output::choose_colors();
     let cli: Cli = flags::parse(connection::options_last(std::env::args_os().collect()));
