@@ -112,12 +112,17 @@ pub fn job(tick: &mut Tick, gate: &mut Gate, pools: &mut Pools, id: RunId) {
     }
     let errand = Errand::from(&*job);
     let pool = pools.0.entry(pool_key(&job)).or_insert_with(|| {
-        let mut free = BTreeSet::new();
+        let (mut free, mut without_slot) = (BTreeSet::new(), Vec::new());
         for name in tick.runs.roster(&job).clone().hosts() {
             match gate.check(tick, errand, name) {
                 Ok(id) => drop(free.insert((gate::load(tick, id), name.clone()))),
+                Err(Hindrance::Budget(_)) => without_slot.extend(tick.hosts.id(name)),
                 Err(_) => tick.wake_at(gate.rests_until(tick, name)),
             }
+        }
+        // Otherwise later jobs that overlap on another host could keep the slot for ever.
+        if free.is_empty() {
+            without_slot.into_iter().for_each(|host| gate.want(tick, host));
         }
         free
     });

@@ -236,3 +236,35 @@ fn no_task_is_given_before_the_hosts_have_reported_to_a_restored_log() {
     assert_eq!(story.state_of(job), S::Queued);
     assert_eq!(story.offline("b").state_of(job), S::Assigned);
 }
+
+#[test]
+fn an_action_runs_only_where_its_selector_allows() {
+    let mut story = Story::stationed(Fleet::of("a b"), 1);
+    let narrow = "[actions.narrow]\ncommand = ['n']\nselector.hosts = ['a']";
+    story.fleet = story.fleet.clone().with(narrow);
+    let run = story.push("v1").ask("run narrow all parallel continue");
+    assert_eq!((story.grid(run), story.wishes("b")), ("a:assigned".into(), String::new()));
+}
+
+#[test]
+fn a_run_shares_no_host_with_a_job_or_with_a_task_that_was_given_up() {
+    let mut story = Story::stationed(Fleet::of("a"), 2);
+    let job = story.ask(JOB);
+    let run = story.ask(PARALLEL);
+    assert_eq!(story.grid(run), "a:waiting");
+    assert_eq!(story.end("a", job, OK).grid(run), "a:assigned");
+
+    story.tell("a", run, None).offline("a").run("skip a").online("a").report("a", |_| {});
+    let job = story.ask(JOB);
+    assert_eq!(story.state_of(job), S::Queued);
+}
+
+#[test]
+fn jobs_that_overlap_on_a_host_make_way_for_another_host_in_its_budget() {
+    let mut story = Story::stationed(Fleet::of("a b").budget("maxInFlight = 1"), 2);
+    let first = story.ask("job work host:a normal 0");
+    let other = story.ask("job work host:b normal 0");
+    let second = story.ask("job work host:a normal 0");
+    assert_eq!([other, second].map(|job| story.state_of(job)), [S::Queued; 2]);
+    assert_eq!(story.end("a", first, OK).state_of(other), S::Assigned);
+}
