@@ -68,7 +68,7 @@ mcp-client:
 promtool:
 	@sh scripts/fetch-promtool.sh .tools
 
-# `make bench ARGS='latency scale'` leaves out the part that takes half an hour.
+# `make bench ARGS='latency scale'` leaves out the part that takes most of an hour.
 bench: nats-server
 	cargo bench --locked --bench fleet -- $(ARGS)
 

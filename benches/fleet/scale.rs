@@ -134,7 +134,7 @@ pub async fn years(hosts: usize, rollouts: usize) {
     let last = events.trim_ascii_end().rsplit(|byte| *byte == b'\n').next().unwrap();
     let events = serde_json::from_slice::<serde_json::Value>(last).unwrap()["seq"].clone();
     let mut times = Vec::new();
-    for _ in 0..3 {
+    for _ in 0..11 {
         times.push(rig.replace_reconciler().await);
     }
     show_median(format!("cold start after {events} events, to the first tick"), times);

@@ -40,8 +40,8 @@ pub(crate) struct Ledger {
     pub unsent: BTreeSet<HostName>,
     /// Those of them whose last report was lost on its way to the log.
     pub unreported: BTreeSet<HostName>,
-    /// Whether the bus's intents have yet to be compared with the state.
-    doubts_intents: bool,
+    /// The hosts whose intent on the bus has yet to be compared with the state. `None` is all.
+    doubted: Option<Vec<HostName>>,
     bus: ControlClient,
     log: Log,
     /// Whether `log` goes on from the state.
@@ -81,7 +81,7 @@ impl Ledger {
             read_model_path,
             rebuilt: None,
             backfill: None,
-            doubts_intents: false,
+            doubted: None,
             is_open: false,
             keeper: Keeper::new(retention, false),
         }

@@ -207,6 +207,7 @@ impl Reconciler {
         self.schedule.begin_tick(began);
         let outcome = self.tick().await;
         self.ledger.shared.meters.count_tick(began.elapsed(), outcome.is_ok());
+        self.ledger.repair_read_model();
         match outcome {
             Ok(Next::AtOnce) => self.schedule.again(Instant::now(), Duration::ZERO),
             Ok(Next::By(deadline)) => self.wake_by(deadline),

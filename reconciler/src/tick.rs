@@ -30,7 +30,6 @@ impl Reconciler {
     pub(crate) async fn tick(&mut self) -> Result<Next, Error> {
         self.follow_lease();
         self.ledger.catch_up().await?;
-        self.ledger.repair_read_model();
         if !self.role.leads() {
             self.stand_by();
             self.update_accounts().await;
@@ -55,10 +54,10 @@ impl Reconciler {
 
         self.update_accounts().await;
         self.settle(outcome);
-        self.ledger.send_intents().await?;
+        let are_sent = self.ledger.send_intents().await?;
         self.ledger.keep_house(true).await?;
         let finished = inbox.reports.drained && inbox.commands.drained && self.offers.is_empty();
-        Ok(if finished { Next::By(wake) } else { Next::AtOnce })
+        Ok(if finished && are_sent { Next::By(wake) } else { Next::AtOnce })
     }
 
     /// Commands wait while reports are unread, as the plan that answers them does.

@@ -5,7 +5,7 @@ use nixfleet_proto::{HostName, intent::Intent};
 use super::Ledger;
 use crate::Error;
 
-/// So that an error repeats little.
+/// So that an error repeats little, and a tick stays short.
 const AT_ONCE: usize = 1024;
 
 impl Ledger {
@@ -13,26 +13,27 @@ impl Ledger {
     pub fn doubt_intents(&mut self) {
         self.bus.forget_intents();
         self.unsent.clear();
-        self.doubts_intents = true;
+        self.doubted = None;
     }
 
-    pub async fn send_intents(&mut self) -> Result<(), Error> {
+    /// Also checks some that are in doubt, and says whether all are checked.
+    pub async fn send_intents(&mut self) -> Result<bool, Error> {
         self.send_unsent().await?;
-        if self.doubts_intents {
-            self.bus.forget_intents();
-            let hosts = self.shared.state().hosts_with_intents();
-            let stored = self.bus.look_up_intents(&hosts).await?;
-            self.catch_up().await?;
-            {
-                let state = self.shared.state();
-                let outdated =
-                    stored.into_iter().filter(|(host, at)| *at != state.position_of(host));
-                self.unsent.extend(outdated.map(|(host, _)| host));
-            }
-            self.doubts_intents = false;
-            self.send_unsent().await?;
+        let doubted = self.doubted.get_or_insert_with(|| self.shared.state().hosts_with_intents());
+        if doubted.is_empty() {
+            return Ok(true);
         }
-        Ok(())
+        let left = doubted.len().saturating_sub(AT_ONCE);
+        let stored = self.bus.look_up_intents(&doubted[left..]).await?;
+        doubted.truncate(left);
+        {
+            let state = self.shared.state();
+            let outdated = stored.into_iter().filter(|(host, at)| *at != state.position_of(host));
+            self.unsent.extend(outdated.map(|(host, _)| host));
+        }
+        self.catch_up().await?;
+        self.send_unsent().await?;
+        Ok(self.doubted.as_ref().is_some_and(Vec::is_empty))
     }
 
     async fn send_unsent(&mut self) -> Result<(), Error> {

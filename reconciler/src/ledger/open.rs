@@ -1,8 +1,9 @@
 //! Finds the newest state to fold on from: a snapshot that is sound, or else the log's start.
 
-use nixfleet_bus::control::{Log, Mark};
+use nixfleet_bus::control::{ControlClient, Log, Mark};
 use nixfleet_planner::{Snapshot, State};
 use nixfleet_proto::{Text, intent::Epoch, time::Timestamp};
+use tokio::task::{JoinSet, spawn_blocking};
 
 use super::{Ledger, keeper::Keeper};
 use crate::{Error, handle::POISONED, releases::ReleaseCache};
@@ -44,13 +45,11 @@ impl Ledger {
     /// Also gives the snapshot's size.
     async fn restore(&mut self, mark: &Mark) -> Result<(State, usize), Error> {
         let unusable = |detail| Error::Snapshot { sequence: mark.sequence, detail };
-        let bytes = self.bus.snapshot(mark).await?;
-        let bytes = bytes.ok_or_else(|| unusable("a part of it is missing".into()))?;
-        let size = bytes.len();
-        let parse = tokio::task::spawn_blocking(move || Snapshot::parse(&bytes));
+        // Each of the two takes a core for a while.
+        let mut reading = JoinSet::from_iter([read(self.bus.clone(), mark.clone())]);
         let releases = self.releases.load_each(&self.bus, mark.in_use.clone()).await?;
-        let snapshot = parse.await.map_err(|panic| unusable(Text::new(panic)))?;
-        let snapshot = snapshot.map_err(|error| unusable(Text::new(error)))?;
+        let read = reading.join_next().await.expect("the set has a task");
+        let (snapshot, size) = read.map_err(|panic| unusable(Text::new(panic)))??;
         let release = snapshot.release().and_then(|digest| releases.get(&digest).cloned());
         let state = snapshot.restore(release).map_err(|error| unusable(Text::new(error)))?;
         match state.sequence() == mark.sequence {
@@ -70,4 +69,15 @@ impl Ledger {
         drop(current);
         shared.folded.send_replace(sequence);
     }
+}
+
+/// Also gives its size.
+async fn read(bus: ControlClient, mark: Mark) -> Result<(Snapshot, usize), Error> {
+    let unusable = |detail| Error::Snapshot { sequence: mark.sequence, detail };
+    let bytes = bus.snapshot(&mark).await?;
+    let bytes = bytes.ok_or_else(|| unusable("a part of it is missing".into()))?;
+    let size = bytes.len();
+    let snapshot = spawn_blocking(move || Snapshot::parse(&bytes)).await;
+    let snapshot = snapshot.map_err(|panic| unusable(Text::new(panic)))?;
+    Ok((snapshot.map_err(|error| unusable(Text::new(error)))?, size))
 }

@@ -1,11 +1,12 @@
 //! The log is the only truth, and grows only with what happens.
 
-use std::fs;
+use std::{fs, slice};
 
 use nixfleet_bus::{HostClient, HostEvent, OperatorClient};
 use nixfleet_proto::{
-    Digest, Signed, Version,
+    Digest, HostName, Signed, Version,
     command::{Action, Answer, Command},
+    intent::{Intent, Position},
     log::Rejection,
     report::Heartbeat,
     time::{Timestamp, after},
@@ -171,4 +172,37 @@ fn a_host_whose_heartbeat_lacks_its_intent_is_sent_it_again() {
     };
     let intent = block_on(async { tokio::time::timeout(PATIENCE, resent).await.unwrap() });
     assert!(intent.last_report > 0);
+}
+
+/// A leader may die between a commit and its intents.
+#[test]
+fn a_start_replaces_an_intent_that_is_behind_the_log() {
+    let mut fleet = Fleet::new(&["a"]).running();
+    fleet.stop_agent("a", Signal::TERM);
+    fleet.nixfleet(&["nudge"]).ok();
+    let host: HostName = "a".parse().unwrap();
+    let stored = |fleet: &Fleet| {
+        let look_up = async { control(fleet).await.look_up_intents(slice::from_ref(&host)).await };
+        block_on(look_up).unwrap()[&host].unwrap()
+    };
+    let right = stored(&fleet);
+    let old = Intent {
+        version: Version,
+        fleet: FleetName::default(),
+        host: host.clone(),
+        position: Position { sequence: 0, ..right },
+        last_report: 0,
+        order: None,
+        download: None,
+        tasks: Default::default(),
+    };
+    block_on(async {
+        let bus = control(&fleet).await;
+        bus.look_up_intents(slice::from_ref(&host)).await.unwrap();
+        bus.store_intents(vec![old]).await.unwrap();
+    });
+    assert_ne!(stored(&fleet), right);
+    fleet.down(Signal::TERM).ok();
+    fleet.up();
+    wait_until("the intent to be stored again", || stored(&fleet) == right);
 }
