@@ -69,9 +69,15 @@ impl Snapshot {
 
 impl State {
     pub fn snapshot(&self) -> Vec<u8> {
+        self.snapshot_with_capacity(0)
+    }
+
+    /// A buffer that has to grow takes twice its size in memory for a while.
+    pub fn snapshot_with_capacity(&self, capacity: usize) -> Vec<u8> {
         let release = self.release.as_ref().map(|release| release.digest);
         let header = |digest: Digest| format!("{MAGIC} {VERSION} {digest}\n").into_bytes();
-        let mut bytes = header(Digest::from_bytes([0; 32]));
+        let mut bytes = Vec::with_capacity(capacity);
+        bytes.extend(header(Digest::from_bytes([0; 32])));
         let start = bytes.len();
         serde_json::to_writer(&mut bytes, &Snapshot { release, state: self.clone() })
             .expect("the state is plain data");

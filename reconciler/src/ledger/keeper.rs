@@ -119,7 +119,8 @@ impl Ledger {
                 enrolled: None,
             };
             let (named, retention) = (self.keeper.named.clone(), self.keeper.retention);
-            let round = Round { horizon: bus.horizon().await?, mark, named, retention, state };
+            let (horizon, last_size) = (bus.horizon().await?, self.keeper.last.2 as usize);
+            let round = Round { state, last_size, mark, named, horizon, retention };
             self.keeper.task.spawn(async move {
                 let size = round.run(&bus).await.inspect_err(|error| {
                     tracing::warn!("the log stays as it is until the next snapshot: {error}");
@@ -144,6 +145,8 @@ async fn follow_cut(bus: &ControlClient, shared: Arc<Shared>) -> u64 {
 /// One snapshot, and the removal of what is then needless.
 struct Round {
     state: State,
+    /// Of the snapshot before.
+    last_size: usize,
     mark: Mark,
     named: BTreeMap<Digest, u64>,
     horizon: Horizon,
@@ -152,7 +155,7 @@ struct Round {
 
 impl Round {
     async fn run(self, bus: &ControlClient) -> Result<u64, BusError> {
-        let Self { state, mut mark, named, horizon, retention } = self;
+        let Self { state, last_size, mut mark, named, horizon, retention } = self;
         let found = bus.marks().await?;
         let is_earlier =
             |other: &Mark| other.origin == mark.origin && other.sequence < mark.sequence;
@@ -163,7 +166,8 @@ impl Round {
 
         let (read, hosts) = (state.read(), state.listed_hosts().cloned().collect());
         let enrolled = bus.store_enrolled(state.enrolled_keys()).await;
-        let snapshot = spawn_blocking(move || state.snapshot()).await.expect("it does not panic");
+        let snapshot = spawn_blocking(move || state.snapshot_with_capacity(2 * last_size));
+        let snapshot = snapshot.await.expect("it does not panic");
         // Even if this fails, as on a full disk, what is dropped below may make room.
         let stored = async {
             mark.enrolled = enrolled?;
