@@ -40,6 +40,8 @@ pub(crate) struct Ledger {
     pub unsent: BTreeSet<HostName>,
     /// Those of them whose last report was lost on its way to the log.
     pub unreported: BTreeSet<HostName>,
+    /// Set when another reconciler's takeover is read.
+    pub shows_a_rival: bool,
     /// The hosts whose intent on the bus has yet to be compared with the state. `None` is all.
     doubted: Option<Vec<HostName>>,
     bus: ControlClient,
@@ -82,6 +84,7 @@ impl Ledger {
             rebuilt: None,
             backfill: None,
             doubted: None,
+            shows_a_rival: false,
             is_open: false,
             keeper: Keeper::new(retention, false),
         }
@@ -106,6 +109,8 @@ impl Ledger {
                 let releases = self.releases.load(&self.bus, &entry.facts).await?;
                 self.fold(&entry, stored, &releases)?;
                 self.unfolded.pop_front();
+                let is_takeover = |fact: &Fact| matches!(fact, Fact::Takeover { .. });
+                self.shows_a_rival |= self.live && entry.facts.iter().any(is_takeover);
             }
             self.unfolded = self.log.read().await?.into();
             if self.unfolded.is_empty() {

@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeSet,
+    mem::take,
     time::{Duration, Instant},
 };
 
@@ -21,6 +22,8 @@ pub(crate) struct Role {
     pub lease: Lease,
     /// As of the start of the last tick.
     pub term: Option<Term>,
+    /// Until the log has been read in this term.
+    is_new: bool,
     /// Until the log holds an entry of this term, one of the last leader's could still fit.
     pub owes_takeover: bool,
     /// When the streams last took a write from this reconciler.
@@ -40,6 +43,7 @@ impl Role {
         Self {
             lease,
             term: None,
+            is_new: false,
             owes_takeover: false,
             probed: None,
             swept: None,
@@ -99,13 +103,26 @@ impl Reconciler {
             );
         };
         tracing::info!("leading");
+        self.role.is_new = true;
         if term.follows_a_rival {
-            self.role.owes_takeover = true;
-            self.ledger.doubt_intents();
-            // The last leader may have seen a newer release than the one that was read here.
-            self.offers.retain(|offer| !matches!(offer.origin, Origin::Source));
-            self.ledger.shared.fetch.notify_one();
+            self.take_over();
         }
+    }
+
+    /// A rival may have led too briefly to send a beacon, and then only the log tells of it.
+    pub(crate) fn follow_log(&mut self) {
+        if self.role.leads() && take(&mut self.role.is_new) && take(&mut self.ledger.shows_a_rival)
+        {
+            self.take_over();
+        }
+    }
+
+    fn take_over(&mut self) {
+        self.role.owes_takeover = true;
+        self.ledger.doubt_intents();
+        // The last leader may have seen a newer release than the one that was read here.
+        self.offers.retain(|offer| !matches!(offer.origin, Origin::Source));
+        self.ledger.shared.fetch.notify_one();
     }
 
     pub(crate) fn stand_by(&mut self) {

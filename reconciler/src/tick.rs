@@ -30,6 +30,7 @@ impl Reconciler {
     pub(crate) async fn tick(&mut self) -> Result<Next, Error> {
         self.follow_lease();
         self.ledger.catch_up().await?;
+        self.follow_log();
         if !self.role.leads() {
             self.stand_by();
             self.update_accounts().await;

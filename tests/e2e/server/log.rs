@@ -206,3 +206,31 @@ fn a_start_replaces_an_intent_that_is_behind_the_log() {
     fleet.up();
     wait_until("the intent to be stored again", || stored(&fleet) == right);
 }
+
+#[test]
+fn a_leader_that_thaws_takes_over_from_a_rival_that_only_the_log_shows() {
+    let mut fleet = Fleet::new(&["a"]).running();
+    fleet.stop_agent("a", Signal::TERM);
+    fleet.nixfleet(&["nudge"]).ok();
+    fleet.server.as_mut().unwrap().signal(Signal::STOP);
+    // Its lease runs out.
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    block_on(async {
+        let (mut log, mut last) = (control(&fleet).await.log(), Vec::new());
+        while let Some(bytes) = log.read().await.unwrap().pop() {
+            last = bytes;
+        }
+        let before: Entry = serde_json::from_slice(&last).unwrap();
+        let entry = Entry {
+            sequence: before.sequence + 1,
+            previous: Some(Digest::of(last)),
+            facts: vec![Fact::Takeover { reconciler: "rival".into() }],
+            decisions: Vec::new(),
+            ..before
+        };
+        log.append(serde_json::to_vec(&entry).unwrap().into()).await.unwrap();
+    });
+    fleet.server.as_mut().unwrap().signal(Signal::CONT);
+    let takeovers = || count_facts(&fleet, |fact| matches!(fact, Fact::Takeover { .. }));
+    wait_until("a takeover of its own", || takeovers() == 2);
+}
