@@ -43,6 +43,8 @@ pub(crate) fn check_version(version: &str) -> Result<(), BusError> {
 #[derive(Debug, Clone)]
 pub struct Login {
     servers: Vec<ServerAddr>,
+    /// The same, in the order in which to try them. Without it the order is random.
+    order: Option<Vec<ServerAddr>>,
     fleet: FleetName,
     identity: Arc<dyn Signer>,
     roots: Roots,
@@ -65,7 +67,8 @@ impl Login {
             }
         };
         let servers = server.split(',').map(str::trim).map(parse).collect::<Result<_, _>>()?;
-        Ok(Self { servers, fleet, identity: Arc::new(identity), roots: Roots::System, token: None })
+        let (identity, roots) = (Arc::new(identity), Roots::System);
+        Ok(Self { servers, order: None, fleet, identity, roots, token: None })
     }
 
     /// Insists on TLS, under the authorities in a PEM file and no others. `None` changes nothing.
@@ -85,6 +88,18 @@ impl Login {
 
     pub(crate) fn as_other(&self, identity: impl Signer + 'static) -> Self {
         Self { identity: Arc::new(identity), ..self.clone() }
+    }
+
+    /// A login for each server, that tries it first. Each call draws another order for the rest,
+    /// so that the hosts of a lost server spread over the others.
+    pub(crate) fn for_each_server(&self) -> Vec<Self> {
+        let mut order = self.servers.clone();
+        fastrand::shuffle(&mut order);
+        let turn = |_| {
+            order.rotate_left(1);
+            Self { order: Some(order.clone()), ..self.clone() }
+        };
+        self.servers.iter().map(turn).collect()
     }
 
     pub fn sign<T: Signable>(&self, message: T) -> Result<Signed<T>, BusError> {
@@ -123,7 +138,7 @@ impl Login {
             }))
         });
         self.roots
-            .apply(options)
+            .apply(if self.order.is_some() { options.retain_servers_order() } else { options })
             .connection_timeout(HANDSHAKE_TIMEOUT)
             .ping_interval(PING_INTERVAL)
             .request_timeout(None)
@@ -220,7 +235,8 @@ impl Connection {
                 ready(())
             });
         let connect = async {
-            let client = options.connect(&login.servers).await.map_err(|e| login.explain(&e))?;
+            let servers = login.order.as_ref().unwrap_or(&login.servers);
+            let client = options.connect(servers).await.map_err(|e| login.explain(&e))?;
             link.wait_for(|link| link.generation > 0).await.map_err(|_| BusError::Disconnected)?;
             Ok(client)
         };

@@ -23,6 +23,7 @@ use crate::{
     enrolment,
     patience::Patience,
     subjects::{Topic, host_token, last_intent, roll_call},
+    turns::Turns,
 };
 
 const GET_TIMEOUT: Duration = Duration::from_secs(5);
@@ -67,6 +68,8 @@ pub struct HostClient {
     /// Whether the last write went unanswered, while there are other servers to try.
     is_cut_off: watch::Sender<bool>,
     patience: Patience,
+    /// For the connections that carry one report.
+    turns: Turns,
 }
 
 impl HostClient {
@@ -75,8 +78,10 @@ impl HostClient {
         let (current, connection) = watch::channel(None);
         let (events, receiver) = mpsc::channel(16);
         let (is_cut_off, patience) = (watch::Sender::new(false), Patience::default());
-        let client = Self { login, host, connection, is_cut_off, patience };
-        let listener = Listener { client: client.clone(), events };
+        let client =
+            Self { turns: Turns::new(&login), login, host, connection, is_cut_off, patience };
+        let listener =
+            Listener { turns: Turns::new(&client.login), client: client.clone(), events };
         let _task = JoinSet::from_iter([listener.run(current)]);
         (client, HostEvents { receiver, _task })
     }
@@ -88,7 +93,7 @@ impl HostClient {
 
     /// The same over a new connection, as an old one can survive a firewall that blocks new ones.
     pub async fn store_report_anew(&self, report: &Signed<Report>) -> Result<(), BusError> {
-        self.store_over(&self.open().await?, report).await
+        self.store_over(&self.open(&self.turns).await?, report).await
     }
 
     /// With one server, nothing tells whether it arrived.
@@ -139,8 +144,8 @@ impl HostClient {
         result.map(drop)
     }
 
-    async fn open(&self) -> Result<Connection, BusError> {
-        Connection::open(&self.login, &format!("nixfleet-agent {}", self.host), OnLoss::End).await
+    async fn open(&self, turns: &Turns) -> Result<Connection, BusError> {
+        Connection::open(turns.next(), &format!("nixfleet-agent {}", self.host), OnLoss::End).await
     }
 
     fn connected(&self) -> Result<Connection, BusError> {
@@ -155,6 +160,7 @@ impl HostClient {
 struct Listener {
     client: HostClient,
     events: mpsc::Sender<HostEvent>,
+    turns: Turns,
 }
 
 /// One connection, from its login to its loss.
@@ -195,7 +201,7 @@ impl Listener {
 
     async fn connect(&self) -> Result<(Session, Option<Bytes>), BusError> {
         let HostClient { login, host, .. } = &self.client;
-        let connection = self.client.open().await?;
+        let connection = self.client.open(&self.turns).await?;
         // Subscribing comes first, so that no intent falls between the two.
         let intents = connection.subscribe(self.client.own(Topic::Notify)).await?;
         let roll_calls = connection.subscribe(roll_call(login.fleet())).await?;

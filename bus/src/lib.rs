@@ -17,6 +17,7 @@ pub mod server;
 mod streams;
 mod subjects;
 mod tls;
+mod turns;
 mod upkeep;
 
 pub use accounts::Accounts;

@@ -1,5 +1,11 @@
 //! Hosts, operators and a reconciler, each through its own client.
 
+use std::{
+    collections::BTreeSet,
+    net::SocketAddr,
+    sync::mpsc::{Sender, channel},
+};
+
 use futures_util::StreamExt;
 use nixfleet_bus::{
     BusError,
@@ -10,7 +16,11 @@ use nixfleet_proto::{
     report::Heartbeat,
     view::{Query, QueryError},
 };
-use tokio::{io::AsyncWriteExt, net::TcpListener};
+use tokio::{
+    io::{AsyncWriteExt, copy},
+    net::{TcpListener, TcpStream},
+    sync::watch,
+};
 
 use crate::*;
 
@@ -40,6 +50,68 @@ async fn a_flood_of_reports_pushes_out_only_the_senders_own() {
     assert_eq!(stored_reports(&bus, 0).await, expected);
     assert_eq!(stored_reports(&bus, 100).await, [(WEB.to_owned(), 100)]);
     assert!(!bus.control.reports(0, 1).await.unwrap().drained);
+    bus.stop().await;
+}
+
+/// Another address of the bus. It tells `logins` of each login, and closes all on `hang_ups`.
+async fn relay(bus: &Bus, logins: Sender<SocketAddr>, hang_ups: watch::Receiver<()>) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (address, target) =
+        (listener.local_addr().unwrap(), bus.server.url().replace("nats://", ""));
+    tokio::spawn(async move {
+        loop {
+            let (mut near, _) = listener.accept().await.unwrap();
+            let (logins, mut hang_ups) = (logins.clone(), hang_ups.clone());
+            hang_ups.mark_unchanged();
+            let mut far = TcpStream::connect(&target).await.unwrap();
+            tokio::spawn(async move {
+                let ((mut from_near, mut to_near), (mut from_far, mut to_far)) =
+                    (near.split(), far.split());
+                let up = async {
+                    if from_near.peek(&mut [0]).await? > 0 {
+                        logins.send(address).unwrap();
+                    }
+                    copy(&mut from_near, &mut to_far).await
+                };
+                tokio::select! {
+                    _ = up => {}
+                    _ = copy(&mut from_far, &mut to_near) => {}
+                    _ = hang_ups.changed() => {}
+                }
+            });
+        }
+    });
+    address.to_string()
+}
+
+#[tokio::test]
+async fn a_host_tries_every_other_server_before_one_that_it_has_just_tried() {
+    let bus = Bus::start().await;
+    let ((tell, logins), (hang_up, hang_ups)) = (channel(), watch::channel(()));
+    let mut servers = Vec::new();
+    for _ in 0..3 {
+        servers.push(relay(&bus, tell.clone(), hang_ups.clone()).await);
+    }
+    let login = Login::new(&servers.join(","), FleetName::default(), identity(WEB)).unwrap();
+    let (web, mut events) = HostClient::start(login, WEB.parse().unwrap());
+    let assert_in_turn = || {
+        let tried: Vec<_> = logins.try_iter().collect();
+        assert_eq!(tried.len(), 10);
+        let differ = |three: &[SocketAddr]| BTreeSet::from_iter(three).len() == 3;
+        assert!(tried.windows(3).all(differ), "{tried:?}");
+    };
+
+    for count in 1..=10 {
+        next(&mut events, |event| matches!(event, HostEvent::Connected).then_some(())).await;
+        if count < 10 {
+            hang_up.send_replace(());
+        }
+    }
+    assert_in_turn();
+    for sequence in 1..=10 {
+        web.store_report_anew(&report(WEB, sequence)).await.unwrap();
+    }
+    assert_in_turn();
     bus.stop().await;
 }
 
