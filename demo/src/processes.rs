@@ -1,6 +1,7 @@
 //! Child processes that never outlive their owner.
 
 use std::{
+    ffi::{OsStr, OsString},
     fs, io,
     os::unix::{ffi::OsStrExt, process::CommandExt},
     path::{Path, PathBuf},
@@ -14,10 +15,21 @@ use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 /// Inherited by every descendant, also by one that leaves the process group.
 const MARK: &str = "NIXFLEET_SCRATCH";
 
-/// A process group of its own, which ends when this is dropped or its owner dies.
-///
-/// Its leader does nothing but wait for a pipe from the owner to close, and then kills the group.
-/// That works even if the owner gets `kill -9`.
+/// Waits for a pipe from the owner to close. It then kills what bears the mark in `$0`, as often
+/// as something may have started meanwhile, and its group, which is all that it can without `/proc`.
+const LEADER: &str = r#"
+read -r _
+for _ in 1 2 3; do
+    for file in $(grep -lF -e "$0" /proc/[0-9]*/environ); do
+        pid=${file#/proc/}
+        kill -s KILL "${pid%/environ}"
+    done
+    sleep 0.1
+done
+kill -s KILL 0
+"#;
+
+/// A process group of its own, which ends when this is dropped or its owner dies, even of `kill -9`.
 pub struct Processes {
     leader: Child,
     scratch: PathBuf,
@@ -26,8 +38,14 @@ pub struct Processes {
 impl Processes {
     /// `scratch` is a folder that belongs to these processes alone. Its path tells them apart.
     pub fn new(scratch: &Path) -> io::Result<Self> {
+        // To grep, each line of the mark would be a pattern of its own.
+        if scratch.as_os_str().as_bytes().contains(&b'\n') {
+            let advice = "set TMPDIR to a folder without one";
+            return Err(io::Error::other(format!("{scratch:?} has a line break; {advice}")));
+        }
         let leader = Command::new("sh")
-            .args(["-c", "read -r _; kill -s KILL 0"])
+            .args(["-c", LEADER])
+            .arg(mark(scratch))
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(Stdio::null())
@@ -45,7 +63,7 @@ impl Processes {
     /// The descendants that still run, with those of a scratch folder within this one. It is
     /// empty on a system without `/proc`.
     pub fn running(&self) -> Vec<Pid> {
-        let mark = [MARK.as_bytes(), b"=", self.scratch.as_os_str().as_bytes()].concat();
+        let mark = mark(&self.scratch).into_encoded_bytes();
         let marked = |entry: fs::DirEntry| {
             let pid = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)?;
             let environment = fs::read(entry.path().join("environ")).ok()?;
@@ -53,6 +71,10 @@ impl Processes {
         };
         fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(marked).collect()
     }
+}
+
+fn mark(scratch: &Path) -> OsString {
+    [MARK.as_ref(), scratch.as_os_str()].join(OsStr::new("="))
 }
 
 impl Drop for Processes {
@@ -71,5 +93,42 @@ impl Drop for Processes {
             }
             thread::sleep(Duration::from_millis(20));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{
+        io::{BufRead, BufReader},
+        os::unix::process::ExitStatusExt,
+    };
+
+    use super::*;
+
+    /// As an agent's watchdog does, it leaves the group.
+    fn stray(processes: &Processes) -> Child {
+        let mut command = Command::new("sh");
+        processes.adopt(command.args(["-c", "echo; exec sleep 60"]).stdout(Stdio::piped()));
+        let mut child = command.process_group(0).spawn().unwrap();
+        BufReader::new(child.stdout.take().unwrap()).read_line(&mut String::new()).unwrap();
+        child
+    }
+
+    #[test]
+    #[cfg(target_os = "linux")]
+    fn the_owners_death_ends_a_process_that_left_the_group_and_none_of_another_owner() {
+        let dirs = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        let [mut ours, theirs] = dirs.each_ref().map(|dir| Processes::new(dir.path()).unwrap());
+        let [mut our_stray, mut their_stray] = [&ours, &theirs].map(stray);
+        // Waiting closes the pipe, as death does.
+        ours.leader.wait().unwrap();
+        assert_eq!(our_stray.wait().unwrap().signal(), Some(Signal::KILL.as_raw()));
+        assert_eq!(their_stray.try_wait().unwrap(), None);
+    }
+
+    #[test]
+    fn a_folder_whose_name_could_match_other_processes_is_refused() {
+        let error = Processes::new(Path::new("/tmp/a\n\nb")).err().unwrap();
+        assert!(error.to_string().contains("set TMPDIR"), "{error}");
     }
 }
