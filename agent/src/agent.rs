@@ -8,7 +8,7 @@ use nixfleet_agent_machine::{Effect, Exposure, Input, Job, Outcome, Task};
 use nixfleet_bus::{BusError, HostClient, HostEvent, Login, backoff};
 use nixfleet_proto::{
     HostName, Text,
-    report::Stage,
+    report::{Report, Stage},
     runs::{Demurral, Ending, Profile},
 };
 use tokio::{
@@ -19,7 +19,7 @@ use tokio::{
 use tracing::{debug, info, warn};
 
 use crate::{
-    Backend, Error, Store, Supervisor, TrustSource,
+    Backend, Error, Sight, Store, Supervisor, TrustSource,
     backend::uptime,
     ledger::Ledger,
     probe,
@@ -31,6 +31,7 @@ use crate::{
     store::Record,
 };
 
+const REMEMBERED_NAMES: usize = 8;
 /// Time to confirm is short, so tries to do so are never further apart than this.
 const CONFIRM_RETRY: Duration = Duration::from_secs(2);
 
@@ -63,9 +64,11 @@ struct Agent<B> {
     /// Whether the next report must go over a connection of its own.
     confirming: bool,
     connected: bool,
-    /// The last troubles that were logged.
+    /// The name that the agent was started with.
+    host: HostName,
+    /// The last problems that were logged.
+    known_as: Option<HostName>,
     bus_problem: Option<Text>,
-    blind: Option<Text>,
 }
 
 /// Runs the agent of one host. It fails only in starting, and is safe to drop at any point.
@@ -105,14 +108,16 @@ async fn serve<B: Backend>(
 ) -> Result<Infallible, Error> {
     let Options { login, host, mut trust, heartbeat, supervisor } = options;
     let keys = trust.start(&mut store)?;
-    let sight = supervisor.during(sight::first(&backend)).await;
-    let mut ledger = Ledger::open(login.fleet().clone(), host.clone(), keys, store, sight)?;
+    let unseen = Sight { boot: Text::default(), running: None, held: false };
+    let mut ledger = Ledger::open(login.fleet().clone(), host.clone(), keys, store, unseen)?;
+    ledger.machine.set_key(login.identity().public());
     ledger.machine.set_profile(profile);
     let (client, mut events) = HostClient::start(login.clone(), host.clone());
     let mut agent = Agent {
         ledger,
         backend: Arc::new(backend),
-        programs: Programs::new(host, client.clone()),
+        programs: Programs::new(host.clone(), client.clone()),
+        host,
         draining: false,
         client,
         login,
@@ -125,11 +130,12 @@ async fn serve<B: Backend>(
         failed_sends: 0,
         confirming: false,
         connected: false,
+        known_as: None,
         bus_problem: None,
-        blind: None,
     };
     agent.note_login(false);
     agent.note_bus(Some("not connected yet".into()));
+    agent.look().await;
     agent.step(Input::Wake);
 
     // The jitter spreads a fleet that connected all at once.
@@ -175,6 +181,7 @@ impl<B: Backend> Agent<B> {
             HostEvent::Connected => {
                 info!("connected to the bus");
                 (self.connected, self.failed_sends, self.sending) = (true, 0, None);
+                self.note_name();
                 self.note_bus(None);
                 self.step(Input::Connected);
                 self.heartbeat();
@@ -183,17 +190,42 @@ impl<B: Backend> Agent<B> {
                 self.connected = false;
                 self.warn_of_bus(&error);
             }
-            // An intent that is dropped comes again, as the heartbeat does not name it.
+            HostEvent::KnownAs(name) => self.follow_rename(name),
             HostEvent::Intent(intent) => {
-                if self.look().await {
-                    self.reload_trust();
-                    self.step(Input::Intent(intent));
-                }
+                self.look().await;
+                self.reload_trust();
+                self.step(Input::Intent(intent));
             }
             HostEvent::UnreadableIntent(why) => {
                 warn!("cannot read an intent from the bus: {why}");
             }
             HostEvent::RollCall => self.heartbeat(),
+        }
+    }
+
+    fn names(&self) -> Vec<HostName> {
+        self.ledger.store.read(Record::Names).ok().flatten().unwrap_or_default()
+    }
+
+    fn note_name(&mut self) {
+        let (mut names, name) = (self.names(), self.client.host());
+        if !names.contains(&name) {
+            names.insert(0, name);
+            names.truncate(REMEMBERED_NAMES);
+            // A failing disk is told of at the next save.
+            let _ = self.ledger.store.put(Record::Names, &names);
+        }
+    }
+
+    /// Only a host that was let in under its `--host` before has been renamed. Any other was given
+    /// the key of another host by mistake, and must not become that host.
+    fn follow_rename(&mut self, name: HostName) {
+        if name == self.host || self.names().contains(&self.host) {
+            info!("a release has renamed this host to {name}");
+            self.client.rename(name.clone());
+            self.ledger.machine.set_name(name);
+        } else if self.known_as.replace(name.clone()).as_ref() != Some(&name) {
+            warn!("the fleet has this key as the host {name}; check `--host` and `--identity`");
         }
     }
 
@@ -229,6 +261,7 @@ impl<B: Backend> Agent<B> {
         if finished && matches!(stage, Some(Stage::Switching | Stage::Reverting(_))) {
             let look = sight::after_job(&*self.backend, self.ledger.sight.clone());
             self.ledger.sight = self.supervisor.during(look).await;
+            self.ledger.observation_error.take_if(|_| self.ledger.sight.running.is_some());
         } else if finished
             || matches!(stage, Some(Stage::Soaking { remaining_seconds: 0 } | Stage::Rebooting))
         {
@@ -238,15 +271,13 @@ impl<B: Backend> Agent<B> {
         self.step(input);
     }
 
-    /// Whether the host could be seen.
-    async fn look(&mut self) -> bool {
+    async fn look(&mut self) {
         let seen = self.supervisor.during(self.backend.look()).await;
         let problem = seen.map(|sight| self.ledger.sight = sight).err();
-        if let Some(new) = problem.as_ref().filter(|_| problem != self.blind) {
+        if let Some(new) = problem.as_ref().filter(|_| problem != self.ledger.observation_error) {
             warn!("cannot tell what the host runs, so it takes no orders: {new}");
         }
-        self.blind = problem;
-        self.blind.is_none()
+        self.ledger.observation_error = problem;
     }
 
     fn reload_trust(&mut self) {
@@ -322,7 +353,9 @@ impl<B: Backend> Agent<B> {
     fn send_next(&mut self) {
         let may_send = self.sending.is_none() && (self.connected || self.confirming);
         let Some(report) = self.ledger.outbox.0.first().filter(|_| may_send) else { return };
-        let (sequence, report) = (report.sequence, self.login.sign(report.clone()));
+        // It may be from before a rename, or from the watchdog, which knows of none.
+        let report = Report { host: self.client.host(), ..report.clone() };
+        let (sequence, report) = (report.sequence, self.login.sign(report));
         let (client, anew, failures) = (self.client.clone(), self.confirming, self.failed_sends);
         let send = async move {
             let result = match report {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use nixfleet_agent_machine::{Effect, Input, Machine, World};
 use nixfleet_manifests::Trust;
-use nixfleet_proto::{FleetName, HostName, report::Report};
+use nixfleet_proto::{FleetName, HostName, Text, report::Report};
 use tracing::{error, info};
 
 use crate::{
@@ -21,6 +21,8 @@ pub struct Ledger {
     pub store: Store,
     pub outbox: Outbox,
     pub sight: Sight,
+    /// Why the last look at the host failed, if it did.
+    pub observation_error: Option<Text>,
     /// An uptime.
     pub wake_at: Option<Duration>,
     /// Why the state on disk is behind, if it is.
@@ -42,6 +44,7 @@ impl Ledger {
             outbox: Outbox(store.unsent()?),
             store,
             sight,
+            observation_error: None,
             wake_at: None,
             unsaved: None,
             logged: Default::default(),
@@ -51,7 +54,8 @@ impl Ledger {
     /// Gives every effect but the reports, which go into the outbox.
     pub fn step(&mut self, input: Input) -> Vec<Effect> {
         let Sight { boot, running, held } = self.sight.clone();
-        let world = World { wall: Timestamp::now(), uptime: uptime(), boot, running, held };
+        let error = self.observation_error.clone();
+        let world = World { wall: Timestamp::now(), uptime: uptime(), boot, running, held, error };
         let mut output = self.machine.step(&world, input);
         self.wake_at = output.wake_at;
         output.effects.retain(|effect| {

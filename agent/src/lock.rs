@@ -67,7 +67,10 @@ impl StateLock {
 
 /// `None` if another process holds the lock.
 pub(crate) fn try_lock(path: &Path) -> Result<Option<File>, Error> {
-    let file = files::open_private(path)?;
+    try_lock_file(files::open_private(path)?, path)
+}
+
+pub(crate) fn try_lock_file(file: File, path: &Path) -> Result<Option<File>, Error> {
     match file.try_lock() {
         Ok(()) => Ok(Some(file)),
         Err(TryLockError::WouldBlock) => Ok(None),

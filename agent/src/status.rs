@@ -34,6 +34,8 @@ pub struct Status {
     /// When the host's condition last changed; the fields below are of then.
     reported_at: Option<Timestamp>,
     running: Option<Closure>,
+    /// Why the agent cannot tell what the host runs.
+    observation_error: Option<Text>,
     kept: Vec<Closure>,
     rollout: Option<String>,
     work: Option<Work>,
@@ -69,6 +71,7 @@ impl Status {
             held: is_held(dir),
             reported_at: report.map(|report| report.at),
             running: report.and_then(|report| report.running.clone()),
+            observation_error: report.and_then(|report| report.observation_error.clone()),
             kept: report.map(|report| report.kept.clone()).unwrap_or_default(),
             rollout: state.rollout().map(ToString::to_string),
             // Only a live agent's deadlines are sure to be of this boot.
@@ -106,6 +109,9 @@ impl fmt::Display for Status {
             row("held", &"the file `hold` in the state folder keeps it out of rollouts")?;
         }
         row("runs", &self.running.as_ref().map_or("nothing known", Closure::as_str))?;
+        if let Some(error) = &self.observation_error {
+            row("error", &format!("it cannot tell what the host runs now: {error}"))?;
+        }
         if let Some(rollout) = &self.rollout {
             row("rollout", rollout)?;
         }

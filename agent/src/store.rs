@@ -38,6 +38,8 @@ pub(crate) enum Record {
     Bus,
     /// The host's public key, and whether that waits for approval, for `status`.
     Login,
+    /// The last few names under which the bus has let the host in.
+    Names,
 }
 
 #[derive(Debug)]
@@ -180,6 +182,7 @@ impl Record {
             Self::Report => "report",
             Self::Bus => "bus",
             Self::Login => "login",
+            Self::Names => "names",
         }
     }
 }

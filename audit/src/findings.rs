@@ -63,7 +63,11 @@ pub struct Order {
 impl Order {
     /// Whether it approved a wave, a held rollout or a host's key.
     pub fn is_approval(&self) -> bool {
-        self.done && matches!(self.action, Action::Approve(_) | Action::Admit { .. })
+        self.done
+            && matches!(
+                self.action,
+                Action::Approve(_) | Action::AllowOldAgents(_) | Action::Admit { .. }
+            )
     }
 }
 

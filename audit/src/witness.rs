@@ -84,6 +84,7 @@ impl<'a> Witness<'a> {
                 // These are the reconciler's own word, and nobody signs them.
                 Fact::Restored { .. } => self.findings.restored_at.push(entry.sequence),
                 Fact::Source(_)
+                | Fact::Renamed { .. }
                 | Fact::Presence { .. }
                 | Fact::Outage { .. }
                 | Fact::Takeover { .. }
@@ -211,6 +212,9 @@ impl<'a> Witness<'a> {
         };
         match made {
             Decision::Approve { rollout, .. } => require(Action::Approve(rollout.id.clone()))?,
+            Decision::AllowOldAgents { rollout } => {
+                require(Action::AllowOldAgents(rollout.id.clone()))?
+            }
             Decision::Waive { id, .. } => require(Action::Approve(id.clone()))?,
             Decision::RollBack { command: Some(command), .. }
                 if !commands.iter().any(|(_, other)| *other == command) =>

@@ -7,7 +7,7 @@
 use std::{collections::BTreeMap, path::PathBuf};
 
 use nixfleet_proto::{
-    FleetName, SshKey, Text,
+    FleetName, HostName, SshKey, Text,
     access::{Enrolment, Logins},
     plan::{Release, Role},
 };
@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 use crate::{
     server::ServerError,
-    subjects::{Topic, host_token, last_intent, nkey, roll_call},
+    subjects::{OWN_ACCOUNT, Topic, host_token, last_intent, nkey, roll_call},
 };
 
 /// Begins the first line of the configuration. The fleet's name follows.
@@ -94,7 +94,7 @@ impl Accounts {
     }
 
     fn guest(&mut self, key: SshKey, kind: &str, name: &str) -> &mut Guest {
-        let name = format!("nixfleet-{}:{kind}:{}", self.fleet, name.replace('.', "~"));
+        let name = prefix(&self.fleet, kind) + &name.replace('.', "~");
         let guest = Guest { name, sends: Vec::new(), hears: Vec::new(), max_payload: 1 << 20 };
         self.guests.entry(key).or_insert(guest)
     }
@@ -179,6 +179,15 @@ impl Accounts {
     }
 }
 
+fn prefix(fleet: &FleetName, kind: &str) -> String {
+    format!("nixfleet-{fleet}:{kind}:")
+}
+
+/// The host of this fleet that an account is for.
+pub(crate) fn host_of_account(fleet: &FleetName, account: &str) -> Option<HostName> {
+    account.strip_prefix(&prefix(fleet, "host"))?.replace('~', ".").parse().ok()
+}
+
 /// The accounts of a configuration; the reconciler's comes first.
 fn entries(config: &str) -> impl Iterator<Item = Value> {
     config.lines().filter_map(|line| serde_json::from_str(line.split_once("\": ")?.1).ok())
@@ -191,10 +200,13 @@ impl Guest {
         let services = self.sends.iter().map(|subject| import("service", subject));
         let streams = self.hears.iter().map(|subject| import("stream", subject));
         let hears: Vec<_> = self.hears.iter().map(String::as_str).chain(["_INBOX.>"]).collect();
+        // The server imports that one by itself. By it a renamed host learns its new name.
+        let own_account = (!self.hears.is_empty()).then_some(OWN_ACCOUNT);
+        let sends: Vec<_> = self.sends.iter().map(String::as_str).chain(own_account).collect();
         json!({
-            "users": [{
-                "nkey": nkey(key),
-                "permissions": { "publish": self.sends, "subscribe": hears },
+        "users": [{
+        "nkey": nkey(key),
+        "permissions": { "publish": sends, "subscribe": hears },
             }],
             "imports": services.chain(streams).collect::<Vec<_>>(),
             "limits": { "max_connections": 64, "max_subscriptions": 256, "max_payload": self.max_payload },

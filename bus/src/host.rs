@@ -18,11 +18,13 @@ use tokio::{
 };
 
 use crate::{
-    BusError, Login, backoff,
+    BusError, Login,
+    accounts::host_of_account,
+    backoff,
     connection::{Connection, OnLoss, encode},
     enrolment,
     patience::Patience,
-    subjects::{Topic, host_token, last_intent, roll_call},
+    subjects::{OWN_ACCOUNT, Topic, host_token, last_intent, roll_call},
     turns::Turns,
 };
 
@@ -37,6 +39,9 @@ pub enum HostEvent {
     Connected,
     /// The connection was lost, or could not be made. It is tried again.
     Disconnected(BusError),
+    /// The connection was refused, as the bus has the key under this name.
+    /// [`HostClient::rename`] takes that name on.
+    KnownAs(HostName),
     /// Nothing in it is verified. It may be one that came before, or older than one.
     Intent(Box<Intent>),
     /// An intent that does not parse, and why.
@@ -63,7 +68,7 @@ impl HostEvents {
 #[derive(Debug, Clone)]
 pub struct HostClient {
     login: Login,
-    host: HostName,
+    host: watch::Sender<HostName>,
     connection: watch::Receiver<Option<Connection>>,
     /// Whether the last write went unanswered, while there are other servers to try.
     is_cut_off: watch::Sender<bool>,
@@ -77,6 +82,7 @@ impl HostClient {
     pub fn start(login: Login, host: HostName) -> (Self, HostEvents) {
         let (current, connection) = watch::channel(None);
         let (events, receiver) = mpsc::channel(16);
+        let host = watch::Sender::new(host);
         let (is_cut_off, patience) = (watch::Sender::new(false), Patience::default());
         let client =
             Self { turns: Turns::new(&login), login, host, connection, is_cut_off, patience };
@@ -84,6 +90,15 @@ impl HostClient {
             Listener { turns: Turns::new(&client.login), client: client.clone(), events };
         let _task = JoinSet::from_iter([listener.run(current)]);
         (client, HostEvents { receiver, _task })
+    }
+
+    pub fn host(&self) -> HostName {
+        self.host.borrow().clone()
+    }
+
+    /// Speaks for another name from the next connection on.
+    pub fn rename(&self, host: HostName) {
+        self.host.send_replace(host);
     }
 
     /// Returns once the bus holds the report.
@@ -135,7 +150,7 @@ impl HostClient {
     }
 
     async fn store_over(&self, over: &Connection, report: &Signed<Report>) -> Result<(), BusError> {
-        let (action, body) = (format!("report as {}", self.host), encode(report));
+        let (action, body) = (format!("report as {}", self.host()), encode(report));
         BusError::check_size("report", body.len(), Report::MAX_BYTES)?;
         let (limit, began) = (self.patience.limit(), Instant::now());
         let subject = self.own(Topic::Report);
@@ -145,7 +160,8 @@ impl HostClient {
     }
 
     async fn open(&self, turns: &Turns) -> Result<Connection, BusError> {
-        Connection::open(turns.next(), &format!("nixfleet-agent {}", self.host), OnLoss::End).await
+        Connection::open(turns.next(), &format!("nixfleet-agent {}", self.host()), OnLoss::End)
+            .await
     }
 
     fn connected(&self) -> Result<Connection, BusError> {
@@ -153,7 +169,7 @@ impl HostClient {
     }
 
     fn own(&self, topic: Topic) -> String {
-        topic.subject(self.login.fleet(), &host_token(&self.host))
+        topic.subject(self.login.fleet(), &host_token(&self.host()))
     }
 }
 
@@ -190,17 +206,31 @@ impl Listener {
                     BusError::Disconnected
                 }
                 Err(error) => {
-                    enrolment::follow_up(&self.client.login, &self.client.host, error).await
+                    enrolment::follow_up(&self.client.login, &self.client.host(), error).await
                 }
             };
+            let is_denied = matches!(error, BusError::Denied { .. });
             self.tell(HostEvent::Disconnected(error)).await;
+            if is_denied && let Some(name) = self.name_of_key().await {
+                self.tell(HostEvent::KnownAs(name)).await;
+            }
             sleep(backoff(failures)).await;
             failures = failures.saturating_add(1);
         }
     }
 
+    /// `None` if the bus does not say, or names no other host of this fleet.
+    async fn name_of_key(&self) -> Option<HostName> {
+        let connection = self.client.open(&self.turns).await.ok()?;
+        let (subject, headers) = (OWN_ACCOUNT.to_owned(), HeaderMap::new());
+        let reply = connection.request("ask for its name", subject, headers, Bytes::new()).await;
+        let info: serde_json::Value = serde_json::from_slice(&reply.ok()?.payload).ok()?;
+        let name = host_of_account(&connection.fleet, info["data"]["account"].as_str()?)?;
+        (name != self.client.host()).then_some(name)
+    }
+
     async fn connect(&self) -> Result<(Session, Option<Bytes>), BusError> {
-        let HostClient { login, host, .. } = &self.client;
+        let (login, host) = (&self.client.login, &self.client.host());
         let connection = self.client.open(&self.turns).await?;
         // Subscribing comes first, so that no intent falls between the two.
         let intents = connection.subscribe(self.client.own(Topic::Notify)).await?;

@@ -62,6 +62,9 @@ impl Topic {
     }
 }
 
+/// Where nats-server tells a client which account it is in.
+pub(crate) const OWN_ACCOUNT: &str = "$SYS.REQ.USER.INFO";
+
 pub(crate) fn roll_call(fleet: &FleetName) -> String {
     Topic::RollCall.subject(fleet, "call")
 }

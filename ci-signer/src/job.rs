@@ -103,6 +103,7 @@ impl Job {
         // The time first: any newer commit is then pushed after it, and so is signed after it.
         let mut stamp = Stamp::new(channel_ref, Timestamp::now());
         stamp.ci_commit = origin.as_ref().ok().map(|origin| Text::new(&origin.commit));
+        stamp.ci_tree = origin.as_ref().ok().and_then(|origin| origin.tree(flake.as_ref()));
         self.check_head(&origin)?;
 
         let (files, summary) = self.sign_and_verify(&fleet, &stamp, progress)?;
@@ -256,6 +257,18 @@ impl Job {
 struct Origin<'a> {
     checkout: Checkout<'a>,
     commit: String,
+}
+
+impl Origin<'_> {
+    /// The git tree that the release is built from. `None` if something else has gone into it:
+    /// uncommitted changes, or a flake from another place.
+    fn tree(&self, flake: Option<&Flake<'_>>) -> Option<Text> {
+        let checkout = &self.checkout;
+        let is_ours = |flake: &Flake<'_>| flake.folder().is_some_and(|it| checkout.holds(&it));
+        let is_whole = !checkout.has_changes() && flake.is_none_or(is_ours);
+        let tree = || checkout.ask(&["rev-parse", &format!("{}^{{tree}}", self.commit)]).ok();
+        is_whole.then(tree).flatten().map(Text::new)
+    }
 }
 
 fn needed<'o, 'a>(

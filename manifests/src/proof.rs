@@ -1,8 +1,8 @@
 //! What an agent checks before it believes an intent.
 
 use nixfleet_proto::{
-    Text, merkle,
-    seal::{Leaf, Proof, Seal, SignedSeal},
+    SshKey, Text, merkle,
+    seal::{Leaf, Proof, Seal, SignedSeal, key_leaf},
     time::Timestamp,
 };
 use serde::de::DeserializeOwned;
@@ -36,6 +36,8 @@ impl VerifiedSeal {
 pub struct VerifiedProof {
     seal: Seal,
     leaf: Leaf,
+    index: u32,
+    key_path: Option<Vec<nixfleet_proto::Digest>>,
 }
 
 impl VerifiedProof {
@@ -45,6 +47,14 @@ impl VerifiedProof {
 
     pub fn leaf(&self) -> &Leaf {
         &self.leaf
+    }
+
+    /// Whether the seal says that the leaf's host has this key.
+    pub fn is_for_key(&self, key: &SshKey) -> bool {
+        let Self { seal, leaf, index, key_path: Some(path) } = self else { return false };
+        let hash = key_leaf(&leaf.hostname, Some(key));
+        let root = merkle::root_from_path(hash, *index, seal.leaf_count, path);
+        root.is_some() && root == seal.keys_root
     }
 }
 
@@ -76,7 +86,8 @@ pub fn verify_proof(
     let hash = merkle::leaf_hash(&leaf);
     match merkle::root_from_path(hash, proof.index, seal.leaf_count, &proof.path) {
         Some(root) if root == seal.merkle_root => {
-            Ok(VerifiedProof { seal, leaf: parse("leaf", &leaf)? })
+            let (index, key_path) = (proof.index, proof.key_path.clone());
+            Ok(VerifiedProof { seal, leaf: parse("leaf", &leaf)?, index, key_path })
         }
         _ => Err(ProofError::NotInSeal),
     }

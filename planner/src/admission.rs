@@ -9,13 +9,16 @@ use nixfleet_proto::{
     Digest, HostName, Signed, SshKey, Text,
     access::{Application, Enrolment},
     command::Command,
-    log::Rejection,
+    log::{Fact, Rejection},
     plan::Release,
     report::Report,
     time::{CLOCK_TOLERANCE_SECONDS, Span, Timestamp, after},
 };
 
-use crate::{State, state::Applicant};
+use crate::{
+    State,
+    state::{Applicant, Host},
+};
 
 /// The door of one tick. Bring it releases first, as they say whose keys count.
 pub struct Admission<'a> {
@@ -67,6 +70,31 @@ impl<'a> Admission<'a> {
             return Ok(true);
         };
         Err(refusal.into())
+    }
+
+    /// The facts for a release that is new: each host that it renames, and then the release.
+    pub fn facts_of(&self, release: &Release) -> Vec<Fact> {
+        let hosts = &self.state.hosts;
+        let key_of = |name| hosts.get(name)?.key.as_deref().copied();
+        let listed = release.hosts.iter().filter_map(|(name, host)| Some((host.key?, name)));
+        let moved: BTreeMap<_, _> =
+            listed.filter(|(key, name)| key_of(name) != Some(*key)).collect();
+        let new_name = |host: &Host| moved.get(host.key.as_deref()?).copied();
+        // By the name that each machine has so far.
+        let mut pending: BTreeMap<_, _> =
+            hosts.iter().filter_map(|host| Some((&host.name, new_name(host)?))).collect();
+        let (mut facts, mut given) = (Vec::new(), BTreeSet::new());
+        while let Some((from, to)) = pending.pop_first() {
+            if from != to && given.insert(to) {
+                // The machine that had the new name is left with the old one.
+                if let Some(next) = pending.remove(to) {
+                    pending.insert(from, next);
+                }
+                facts.push(Fact::Renamed { from: from.clone(), to: to.clone() });
+            }
+        }
+        facts.push(Fact::Release(release.digest));
+        facts
     }
 
     /// Judges a report that came on `sender`'s subject. `false` means that it is a duplicate.

@@ -6,7 +6,7 @@ use nixfleet_proto::{
     Attempt, Digest, HostName, HostState, RolloutId, RolloutState, Text,
     command::{Action, Answer},
     log::{
-        Aside, BudgetUse, Cause, Decision, Dispatch, Entry, Fact, Move, OrderKind, Presence,
+        Aside, BudgetUse, Cause, Decision, Dispatch, Entry, Fact, Move, Names, OrderKind, Presence,
         Reason, Rejection, SourceProblem, Step,
     },
     time::{Span, Timestamp},
@@ -49,6 +49,8 @@ fn fact(fact: &Fact) -> Option<Draft> {
         Fact::Release(digest) => {
             tell(Kind::Release, format_args!("release {digest:.12} is in force"))
         }
+        Fact::Renamed { from, to } => tell(Kind::Access, format_args!("{from} is renamed to {to}"))
+            .hosts(&[from.clone(), to.clone()]),
         Fact::Source(None) => tell(Kind::Release, "the source serves the release in force"),
         Fact::Source(Some(SourceProblem::Unreadable(why))) => {
             tell(Kind::Release, format_args!("the source cannot be read: {why}"))
@@ -118,11 +120,22 @@ fn decision(decision: &Decision, now: Timestamp) -> Draft {
         D::Drop { rollout, reason, .. } => {
             of_rollout(reason).of(rollout).going(RolloutState::Opening, RolloutState::Superseded)
         }
+        D::Open { rollout, restores: true, .. } => {
+            of_rollout(&"opens, and needs no approval: it brings the last good release back")
+                .of(rollout)
+        }
         D::Open { rollout, .. } => {
             of_rollout(&format_args!("opens: {}", Reason::Verified)).of(rollout)
         }
         D::State { rollout, from, to, reason, budgets } => {
             of_rollout(reason).of(rollout).going(from, to).using(budgets)
+        }
+        D::RollBack { rollout, quarantined, .. } if !quarantined.is_empty() => {
+            let names: Names = quarantined.iter().collect();
+            of_rollout(&format_args!(
+                "its hosts are sent back, and its closures are quarantined on {names}"
+            ))
+            .of(rollout)
         }
         D::RollBack { rollout, .. } => of_rollout(&"its hosts are sent back").of(rollout),
         D::Prune { rollout, from } => {
@@ -141,6 +154,9 @@ fn decision(decision: &Decision, now: Timestamp) -> Draft {
         }
         D::Approve { rollout, wave } => {
             tell(Kind::Wave, format_args!("wave {wave} is approved")).of(rollout).wave(*wave)
+        }
+        D::AllowOldAgents { rollout } => {
+            of_rollout(&"it may go to hosts with old agents").of(rollout)
         }
         D::Dispatch(dispatch) => dispatched(dispatch),
         D::Move(change) => moved(change, now),
@@ -177,7 +193,7 @@ fn decision(decision: &Decision, now: Timestamp) -> Draft {
         D::Census { open: false } => {
             tell(Kind::Presence, "orders no longer wait for hosts to report")
         }
-        D::Lift { rollout, hosts } => of_hosts(rollout, hosts, "the quarantine is lifted"),
+        D::Lift { rollout, hosts, .. } => of_hosts(rollout, hosts, "the quarantine is lifted"),
         D::Hold { host, hold: Some(_) } => tell(Kind::Host, "held").host(host),
         D::Hold { host, hold: None } => tell(Kind::Host, "no longer held").host(host),
         D::GiveUp { host, .. } => tell(Kind::Host, "no longer waited for").host(host),
@@ -211,17 +227,24 @@ fn dispatched(dispatch: &Dispatch) -> Draft {
 }
 
 fn moved(change: &Move, now: Timestamp) -> Draft {
-    let Move { rollout, host, wave, from, step, failure, cause, budgets } = change;
+    let Move { rollout, host, wave, from, step, failure, cause, budgets, failed_checks } = change;
     let failure = failure.as_ref().map(ToString::to_string).unwrap_or_default();
     let doing = match step {
         Step::Soaking { until } => format!("confirmed; soaking for {}", Span::between(now, *until)),
         Step::Downloading { .. } => "accepted; downloading".into(),
-        step => step.to_string(),
+        step => match failed_checks {
+            Some(1) => format!("{step}, with 1 failed check"),
+            Some(count) => format!("{step}, with {count} failed checks"),
+            None => step.to_string(),
+        },
     };
     let reason = match cause {
         Cause::Reported(None) => doing,
         Cause::Reported(Some(remark)) => format!("{doing}: {remark}"),
         Cause::Failure => failure,
+        Cause::Silence if failure.is_empty() => {
+            "it went offline, and goes on when it is back".into()
+        }
         Cause::Silence => format!("{failure}; it keeps its slot until it reports"),
         Cause::AlreadyThere => "it already runs its target, and has passed on it".into(),
         Cause::PutOff { decline, until } => {
@@ -229,15 +252,22 @@ fn moved(change: &Move, now: Timestamp) -> Draft {
                 decline.as_ref().map_or("it did not accept in time".into(), ToString::to_string);
             format!("{why}; next try in {}", Span::between(now, *until))
         }
-        Cause::Outage => "it went back while the bus was down, and is tried again".into(),
+        Cause::Outage => "it could not confirm while the bus was down, and is tried again".into(),
         Cause::Retry => "an operator has it tried again".into(),
         Cause::Forgot => "its agent has no record of this, so it is tried again".into(),
         Cause::Drifted(Some(running)) => format!("it has drifted to {running}"),
         Cause::Drifted(None) => "it has drifted, and runs nothing".into(),
         Cause::Removed => "it is no longer in the fleet".into(),
+        Cause::Replaced(by) => format!("{by} replaces its soak"),
+        Cause::StillSick => {
+            "its probes fail as they did before this release, which is not to blame".into()
+        }
     };
     let draft = tell(Kind::Host, reason).of(rollout).host(host).wave(*wave);
-    draft.going(from, &step.state()).using(budgets)
+    Draft(Event {
+        failed_checks: *failed_checks,
+        ..draft.going(from, &step.state()).using(budgets).0
+    })
 }
 
 /// An event that has yet to get its number and time.
@@ -256,6 +286,7 @@ fn tell(kind: Kind, reason: impl Display) -> Draft {
         transition: None,
         reason: Text::new(reason),
         budgets: BTreeMap::new(),
+        failed_checks: None,
     })
 }
 
@@ -311,6 +342,7 @@ impl Draft {
             | Action::Resume { rollout: id, .. }
             | Action::Cancel(id)
             | Action::Rollback(id)
+            | Action::AllowOldAgents(id)
             | Action::Approve(id) => self.id(id),
             Action::Hold(host) | Action::Unhold(host) | Action::Skip(host) => self.host(host),
             Action::Invite { host, .. }

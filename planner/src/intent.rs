@@ -11,6 +11,7 @@ use nixfleet_proto::{
 
 use crate::{
     State,
+    gates::way_back,
     state::{Host, HostId, Seat},
 };
 
@@ -29,7 +30,7 @@ impl State {
         let id = self.hosts.id(name).filter(|id| self.hosts[*id].channel.is_some())?;
         let host = &self.hosts[id];
         let order = match host.order.as_ref().is_some_and(|order| order.open) {
-            true => Some(order(self.ordered_seat(id)?, proofs)?),
+            true => Some(order(self, self.ordered_seat(id)?, proofs)?),
             false => None,
         };
         Some(Intent {
@@ -103,7 +104,7 @@ impl State {
     }
 }
 
-fn order(seat: Seat, proofs: &impl Proofs) -> Option<Order> {
+fn order(state: &State, seat: Seat, proofs: &impl Proofs) -> Option<Order> {
     let (rollout, order) = (seat.rollout, seat.host.order.as_ref()?);
     Some(match order.kind {
         OrderKind::Activate { start_by, reboot_by } => Order::Activate(Activation {
@@ -113,6 +114,8 @@ fn order(seat: Seat, proofs: &impl Proofs) -> Option<Order> {
             start_by,
             reboot_by,
             proof: proof(seat, proofs)?,
+            way_back: way_back::destination(state, seat).cloned(),
+            last_good: state.last_good(seat).map(|there| there.planned.closure.clone()),
         }),
         OrderKind::Revert { .. } => Order::Revert(Revert {
             id: order.id,
@@ -125,5 +128,5 @@ fn order(seat: Seat, proofs: &impl Proofs) -> Option<Order> {
 }
 
 fn proof(seat: Seat, proofs: &impl Proofs) -> Option<Proof> {
-    proofs.proof(seat.rollout.signing.release, &seat.rollout.attempt.id.channel, &seat.host.name)
+    proofs.proof(seat.rollout.signing.release, &seat.rollout.attempt.id.channel, &seat.planned.name)
 }

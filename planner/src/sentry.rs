@@ -319,6 +319,7 @@ fn is_explained(state: &State, host: &Host, recently: Timestamp) -> bool {
         || host.failed_in.is_some()
         || host.absent
         || host.is_held()
+        || host.optional
         || rollout.is_some_and(|rollout| {
             rollout.state.is_live()
                 || rollout.progress_at > recently

@@ -17,7 +17,7 @@ use crate::{
         access, dispatch, downloads, failures, flights, opening, queue, rebuild, retention, review,
         rollback, waves,
     },
-    state::{RolloutKey, Seat},
+    state::{HostId, RolloutKey, Seat},
 };
 
 /// What a tick decided. With no facts and no decisions there is nothing to write.
@@ -83,6 +83,7 @@ pub fn follow(state: &State, facts: &[Fact], now: Timestamp) -> Result<Plan, Fol
 }
 
 fn give_orders(tick: &mut Tick) {
+    dispatch::reclaim_slots(tick);
     rollback::dispatch_reverts(tick);
     dispatch::dispatch_hosts(tick);
 }
@@ -93,6 +94,8 @@ pub(crate) struct Tick<'a> {
     /// Counted when first needed, and then kept current.
     ledger: Option<Ledger>,
     plan: Plan,
+    /// The hosts that lost their state in flight. Their slots are still theirs.
+    pub interrupted: Vec<HostId>,
 }
 
 impl Deref for Tick<'_> {
@@ -112,7 +115,7 @@ impl<'a> Tick<'a> {
     ) -> Result<Self, FoldError> {
         let mut fold = Fold::new(state.clone(), releases, now);
         facts.iter().try_for_each(|fact| fold.fact(fact))?;
-        Ok(Self { fold, ledger: None, plan: Plan::default() })
+        Ok(Self { fold, ledger: None, plan: Plan::default(), interrupted: Vec::new() })
     }
 
     pub fn now(&self) -> Timestamp {
@@ -156,7 +159,10 @@ impl<'a> Tick<'a> {
 
     pub fn move_host(&mut self, at: Place, step: Step, failure: Option<Failure>, cause: Cause) {
         let seat = self.at(at);
+        let has_soaked = step == Step::Converged && cause != Cause::AlreadyThere;
+        let work = seat.host.report.as_ref().and_then(|report| report.work.as_ref());
         let mut change = Box::new(Move {
+            failed_checks: work.filter(|_| has_soaked).and_then(|work| work.failed_checks),
             rollout: seat.rollout.attempt.clone(),
             host: seat.host.name.clone(),
             wave: seat.planned.wave,
@@ -171,6 +177,11 @@ impl<'a> Tick<'a> {
     }
 
     pub fn dispatch(&mut self, at: Place, order: OrderKind, closure: Closure) {
+        let earlier = self.ordered_seat(at.host).filter(|seat| seat.host.in_flight);
+        if let Some(earlier) = earlier.filter(|earlier| earlier.rollout.key != at.rollout) {
+            let cause = Cause::Replaced(self[at.rollout].attempt.id.clone());
+            self.move_host(earlier.into(), Step::Pending, None, cause);
+        }
         let seat = self.at(at);
         let mut dispatch = Box::new(Dispatch {
             rollout: seat.rollout.attempt.clone(),

@@ -51,6 +51,8 @@ pub enum Action {
     Rollback(RolloutId),
     /// Approves the wave that waits for it, or lets a held rollout past its channel edges.
     Approve(RolloutId),
+    /// Lets the rollout dispatch hosts whose agents would ignore part of their leaves.
+    AllowOldAgents(RolloutId),
     Hold(HostName),
     Unhold(HostName),
     Skip(HostName),
@@ -87,6 +89,7 @@ impl Action {
             | Self::Cancel(_)
             | Self::Rollback(_)
             | Self::Approve(_)
+            | Self::AllowOldAgents(_)
             | Self::Hold(_)
             | Self::Unhold(_)
             | Self::Skip(_)
@@ -110,6 +113,7 @@ impl fmt::Display for Action {
             Self::Cancel(id) => write!(f, "rollout cancel {id}"),
             Self::Rollback(id) => write!(f, "rollout rollback {id}"),
             Self::Approve(id) => write!(f, "rollout approve {id}"),
+            Self::AllowOldAgents(id) => write!(f, "rollout allow-old-agents {id}"),
             Self::Hold(host) => write!(f, "host hold {host}"),
             Self::Unhold(host) => write!(f, "host unhold {host}"),
             Self::Skip(host) => write!(f, "host skip {host}"),

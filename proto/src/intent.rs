@@ -79,6 +79,12 @@ pub struct Activation {
     /// When the host's window closes: from then on it defers, and does not reboot by itself.
     pub reboot_by: Option<Timestamp>,
     pub proof: Proof,
+    /// Where to go if the closure fails. It counts only if the host has kept it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub way_back: Option<Closure>,
+    /// The host's closure in the channel's last good release. The agent does not let go of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_good: Option<Closure>,
 }
 
 /// Go back to a closure that the agent kept. It does not expire.

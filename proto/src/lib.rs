@@ -23,6 +23,8 @@ pub mod access;
 #[doc(hidden)]
 pub mod audit;
 #[doc(hidden)]
+pub mod capability;
+#[doc(hidden)]
 pub mod command;
 #[doc(hidden)]
 pub mod intent;

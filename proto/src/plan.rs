@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 pub use crate::fleet::{OnDrift, Operator, Reboot, Role};
 use crate::{
     ChannelName, Closure, Digest, FleetName, HostName, OperatorName, RolloutId, Selector, SshKey,
-    Text, access::Security, runs::Catalog, time::Timestamp, window::Schedule,
+    Text, access::Security, capability::Capability, runs::Catalog, time::Timestamp,
+    window::Schedule,
 };
 
 /// The content of one release.
@@ -53,6 +54,8 @@ pub struct ChannelRelease {
     pub plan: Arc<ChannelPlan>,
     /// `signedAt` plus the channel's freshness window.
     pub fresh_until: Timestamp,
+    /// The git tree that its closures were built from, if that is known.
+    pub ci_tree: Option<Text>,
 }
 
 /// All that a rollout freezes when it opens. It holds no time, so it survives signing again.
@@ -98,6 +101,18 @@ pub struct PlannedHost {
     pub probes_hash: Digest,
     /// An index into [`ChannelPlan::schedules`]; `None` for a host without windows.
     pub schedule: Option<u32>,
+    /// No wave waits for it, and its failure is its own.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub optional: bool,
+    /// As in the host's leaf.
+    #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
+    pub requires: Box<[Capability]>,
+}
+
+impl ChannelPlan {
+    pub fn host(&self, name: &HostName) -> Option<&PlannedHost> {
+        self.hosts.binary_search_by(|host| host.name.cmp(name)).ok().map(|index| &self.hosts[index])
+    }
 }
 
 /// `gated` is dispatched only once `gates` has converged.

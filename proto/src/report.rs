@@ -1,6 +1,9 @@
 //! What a host says of itself: signed reports, and heartbeats.
 //!
 //! A report is the host's whole condition, not a change to it, so the newest one is enough.
+//!
+//! Every released reconciler must be able to read one. So these types may gain fields, but their
+//! enums may not gain variants.
 
 use std::fmt;
 
@@ -8,8 +11,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Closure, Digest, FleetName, HostName, Signable, Text, Version, intent::Position, runs::Station,
-    time::Timestamp,
+    Closure, Digest, FleetName, HostName, Signable, Text, Version, capability::AgentInfo,
+    intent::Position, runs::Station, time::Timestamp,
 };
 
 /// A host's condition. It is sent when any of it changes, and on each new connection.
@@ -50,6 +53,15 @@ pub struct Report {
     /// `None` from an agent that takes no part in runs and jobs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub station: Option<Station>,
+    /// `None` from the agent of 0.1.0.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub agent: Option<AgentInfo>,
+    /// Why the agent cannot tell what the host runs. `running` is then only what it saw last.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub observation_error: Option<Text>,
+    /// A soak or a revert that goes on, though `work` tells of a later order that came to nothing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub earlier_work: Option<Work>,
 }
 
 impl Report {
@@ -87,11 +99,24 @@ pub struct ProbeResult {
 
 /// How far an order has come.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Work {
     pub order: Position,
     pub stage: Stage,
     /// Something odd that did not stop it, such as a unit that was failed before.
     pub warning: Option<Text>,
+    /// Once it has converged: how many checks failed in the soak.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failed_checks: Option<u32>,
+    /// Set if an ordered revert was undone, as the host could not reach the bus after it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unconfirmed: bool,
+}
+
+impl Work {
+    pub fn new(order: Position, stage: Stage) -> Self {
+        Self { order, stage, warning: None, failed_checks: None, unconfirmed: false }
+    }
 }
 
 /// The stages of an order. An activation can reach each; a revert starts at `Reverting`.
@@ -120,10 +145,18 @@ pub enum Stage {
     Reverting(Option<Fault>),
     /// The earlier closure is staged, and needs a reboot that someone else must bring about.
     RevertDeferred(Option<Fault>),
-    /// Back on the earlier closure, verified and committed.
+    /// Back on the earlier closure, and committed. The report's health tells whether it works.
     Reverted(Option<Fault>),
     /// The revert did not restore the host.
     RevertFailed { fault: Option<Fault>, detail: Text },
+}
+
+impl Stage {
+    /// Whether the host's service may be down, or may go down with no further order.
+    pub fn is_in_flight(&self) -> bool {
+        use Stage::{Accepted, Rebooting, Reverting, Soaking, Switching};
+        matches!(self, Accepted | Switching | Rebooting | Soaking { .. } | Reverting(_))
+    }
 }
 
 /// Why an order was put off.

@@ -1,6 +1,6 @@
 //! What an agent verifies: a channel's seal, its own leaf, and the Merkle path between them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Value, value::RawValue};
@@ -8,6 +8,8 @@ use serde_json::{Value, value::RawValue};
 use crate::{
     ChannelName, ChannelRef, Closure, Digest, FleetName, HostName, OperatorName, RolloutId,
     Signature, SshKey, Version,
+    capability::Capability,
+    merkle,
     plan::{Operator, Policy, Role},
     probe::Probe,
     runs::{ActionName, Recipe},
@@ -35,6 +37,15 @@ pub struct Seal {
     #[serde(deserialize_with = "with_known_roles")]
     pub operators: BTreeMap<OperatorName, Operator>,
     pub policy: Policy,
+    /// Over each host's name and key, in the order of the leaves. See [`key_leaf`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keys_root: Option<Digest>,
+}
+
+/// The hash that ties a host's name to its key, which a host that enrols does not have.
+pub fn key_leaf(host: &HostName, key: Option<&SshKey>) -> Digest {
+    let key = key.map(ToString::to_string).unwrap_or_default();
+    merkle::leaf_hash(format!("{host} {key}").as_bytes())
 }
 
 /// A role that only a newer nixfleet knows grants nothing here. Every seal lists every operator, so
@@ -87,6 +98,12 @@ pub struct Leaf {
     /// All that an operator can have it run.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub actions: BTreeMap<ActionName, Recipe>,
+    /// The host may sleep, and goes back by itself under any policy.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub optional: bool,
+    /// What an agent must be able to do, or it would ignore a key here that protects the host.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub requires: BTreeSet<Capability>,
 }
 
 /// A [`Seal`] as it was signed.
@@ -104,4 +121,8 @@ pub struct Proof {
     pub leaf: Box<RawValue>,
     pub index: u32,
     pub path: Vec<Digest>,
+    /// From the host's name and key to the seal's `keysRoot`. With it, an agent that was started
+    /// under another name can tell that the leaf is its own.
+    #[serde(default, rename = "keyPath", skip_serializing_if = "Option::is_none")]
+    pub key_path: Option<Vec<Digest>>,
 }

@@ -10,6 +10,7 @@ use crate::{
     Text,
     access::Standing,
     audit::Cursor,
+    capability::AgentInfo,
     report::ProbeResult,
     runs::view::RunQuery,
     time::{Instant, Timestamp},
@@ -213,6 +214,12 @@ pub struct HostSummary {
     pub state: HostState,
     pub held: bool,
     pub standing: Standing,
+    /// No wave waits for it.
+    #[serde(default)]
+    pub optional: bool,
+    /// `null` until it has reported.
+    #[serde(default)]
+    pub agent: Option<AgentInfo>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -283,6 +290,14 @@ pub enum WhyCode {
     Drifted,
     /// A run or a job is changing the host.
     Run,
+    /// Its agent would ignore something that protects the host.
+    OldAgent,
+    /// Its agent cannot tell what the host runs.
+    Unobservable,
+    /// It was sick before a release that does not change it.
+    Unhealthy,
+    /// Two machines use its key, so its word counts for nothing.
+    SharedKey,
     /// One that only a newer nixfleet knows.
     #[serde(other)]
     #[schemars(skip)]
@@ -297,6 +312,7 @@ impl fmt::Display for WhyCode {
 
 /// One thing that happened.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
 pub struct Event {
     /// Counts the log's events from 1.
     pub seq: u64,
@@ -316,6 +332,9 @@ pub struct Event {
     pub reason: Text,
     /// The use of the host's budgets, such as `"etcd": "1/1 in flight"`.
     pub budgets: BTreeMap<String, String>,
+    /// Where a host converges: how many checks failed in its soak.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failed_checks: Option<u32>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -44,9 +44,13 @@ impl Reconciler {
 
         if let Some(offer) = self.offers.front().filter(|_| plans) {
             let (fact, verdict) = judge(offer, &mut admission);
-            facts.extend(
-                Some(fact).filter(|fact| self.is_news(fact, offer, state.source_problem())),
-            );
+            match (&fact, &offer.release) {
+                (Fact::Release(_), Ok(verified)) => {
+                    facts.extend(admission.facts_of(verified.release()))
+                }
+                _ if self.is_news(&fact, offer, state.source_problem()) => facts.push(fact),
+                _ => {}
+            }
             if let (Ok(verified), false) = (&offer.release, verdict.done) {
                 // If only its age is against it, operators must still get in to see that.
                 let (release, newest) = (verified.release(), &mut self.newest_refused);

@@ -178,6 +178,7 @@ mod tests {
             host,
             hosts,
             transition: None,
+            failed_checks: None,
             reason: "'; DROP TABLE events; --".into(),
             budgets: [].into(),
         }

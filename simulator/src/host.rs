@@ -184,6 +184,7 @@ impl World {
             boot: host.boots.to_string().into(),
             running: Some(host.running.clone()),
             held: host.held,
+            error: None,
         };
         let Some(machine) = &mut host.agent else { return };
         let output = machine.step(&world, input);

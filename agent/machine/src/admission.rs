@@ -40,8 +40,9 @@ impl Machine {
             self.order = None;
             return;
         }
-        // A revert does not expire, so it can wait for the owner.
-        let held_back = self.world.held && matches!(order, Order::Revert(_));
+        // A revert does not expire, so it can wait for the owner, or until the host can be seen.
+        let is_hindered = self.world.held || self.world.error.is_some();
+        let held_back = is_hindered && matches!(order, Order::Revert(_));
         if held_back || self.is_changing() || self.has_mutating_task() || self.shift.draining {
             return;
         }
@@ -78,7 +79,7 @@ impl Machine {
         if seal.fleet != self.fleet {
             return refuse(format!("the seal is for fleet {}, not {}", seal.fleet, self.fleet));
         }
-        if leaf.hostname != self.host {
+        if leaf.hostname != self.host && !self.key.is_some_and(|key| verified.is_for_key(&key)) {
             return refuse(format!("the leaf is for host {}, not {}", leaf.hostname, self.host));
         }
         if seal.signed_at > after(now, SEAL_AHEAD_SECONDS) {
@@ -121,6 +122,10 @@ impl Machine {
         if self.world.held {
             return Err(Denial::Declined(Decline::Held));
         }
+        if let Some(decline) = self.unobservable() {
+            return Err(Denial::Declined(decline));
+        }
+        self.state.pinned = order.way_back.iter().chain(&order.last_good).cloned().collect();
 
         let start_by = order.start_by.min(seal.fresh_until());
         let left = Duration::try_from(start_by.duration_since(now)).unwrap_or_default();
@@ -132,10 +137,15 @@ impl Machine {
                 signed_at: seal.signed_at,
                 plan_hash: seal.plan_hash,
                 operators: Arc::new(seal.operators.clone()),
-                terms: Terms { policy: seal.policy, reboot_by: order.reboot_by },
+                terms: Terms {
+                    policy: seal.policy,
+                    reboot_by: order.reboot_by,
+                    optional: leaf.optional,
+                },
             },
             closure: leaf.target_closure.clone(),
             soak_seconds: leaf.soak_seconds,
+            way_back: order.way_back.clone(),
             checks: Arc::new(Checks {
                 hash: leaf.probes_hash,
                 probes: leaf.probes.clone(),
@@ -149,6 +159,13 @@ impl Machine {
             },
         });
         Ok(())
+    }
+
+    /// A switch from a closure that is not known would have no way back.
+    fn unobservable(&self) -> Option<Decline> {
+        let error = self.world.error.as_ref()?;
+        let detail = format!("its agent cannot tell what it runs: {error}");
+        Some(Decline::Busy(brief(detail, DETAIL_BYTES)))
     }
 
     /// The first report that tells of an acceptance which the bus is yet to store.
@@ -205,7 +222,10 @@ impl Machine {
             Outcome::Done { .. } if self.is_busy() => {
                 self.decline(Decline::Busy("an earlier change is not finished".into()));
             }
-            Outcome::Done { .. } => self.begin(candidate),
+            Outcome::Done { .. } => match self.unobservable() {
+                Some(decline) => self.decline(decline),
+                None => self.begin(candidate),
+            },
             Outcome::Busy(detail) => self.decline(Decline::Busy(brief(detail, DETAIL_BYTES))),
             Outcome::Failed { detail, .. } | Outcome::NeedsReboot(detail) => {
                 self.decline(Decline::Download(brief(detail, DETAIL_BYTES)));

@@ -1,17 +1,18 @@
-//! The steps of a change: switch or stage, reboot, confirm, soak, commit.
+//! The steps of a change around its soak: switch or stage, reboot, confirm, commit.
 
 use std::time::Duration;
 
 use nixfleet_proto::{
     Closure, Text,
-    plan::{OnHealthFailure, Reboot},
-    report::{Decline, Fault, Health},
+    plan::Reboot,
+    report::{Decline, Fault, Stage},
 };
 
 use crate::{
     Effect, JobId, Machine, Outcome, Task,
     report::{DETAIL_BYTES, brief},
-    state::{Action, Candidate, Change, Goal, Step, seconds},
+    soak::Soak,
+    state::{Action, Candidate, Change, Confirmation, Goal, Step, seconds},
 };
 
 const BUSY_RETRY: Duration = Duration::from_secs(3);
@@ -28,7 +29,7 @@ impl Machine {
 
     /// Makes a fetched candidate the change.
     pub(crate) fn begin(&mut self, candidate: Candidate) {
-        let Candidate { accepted, closure, soak_seconds, checks, .. } = candidate;
+        let Candidate { accepted, closure, soak_seconds, checks, way_back, .. } = candidate;
         let prior = self.last_good();
         if let Some(prior) = prior.as_ref().filter(|prior| **prior != closure) {
             self.state.keep(prior, None);
@@ -40,7 +41,7 @@ impl Machine {
             order: accepted.order,
             terms: accepted.terms,
             to: closure,
-            goal: Goal::Try { prior, soak_seconds, checks },
+            goal: Goal::Try { prior, soak_seconds, checks, soak: Soak::default(), way_back },
             step: Step::Done,
             reboot_reason: Text::default(),
             warning: None,
@@ -114,6 +115,11 @@ impl Machine {
                 this.action_done(change, action);
             }
             Outcome::NeedsReboot(reason) if action == Action::Switch => {
+                // The service must not stay down until a reboot, if the prior needs none.
+                if let Some(prior) = change.reversion_mut().and_then(|it| it.or_else.take()) {
+                    change.to = prior;
+                    return this.restore(change);
+                }
                 change.reboot_reason = brief(reason, DETAIL_BYTES);
                 this.act(change, Action::Stage);
             }
@@ -129,6 +135,10 @@ impl Machine {
     fn action_done(&mut self, change: &mut Change, action: Action) {
         let uptime = self.world.uptime;
         match action {
+            Action::Unstage if change.restores() => {
+                self.state.answer = Some(Stage::Reverted(None));
+                change.step = Step::Stuck(self.what_runs().into());
+            }
             Action::Unstage if self.runs_soundly(&change.to) => self.soak(change),
             Action::Unstage => self.act(change, Action::Switch),
             Action::Switch if !self.runs(&change.to) => {
@@ -153,6 +163,7 @@ impl Machine {
                 self.note_commit(change);
                 self.state.keep(&change.to, passed);
                 self.state.committed = Some(change.to.clone());
+                change.reversion_mut().into_iter().for_each(|revert| revert.awaits_probes = true);
                 change.step = Step::Done;
             }
         }
@@ -177,19 +188,28 @@ impl Machine {
     /// The host has come to run the closure, by a switch or a boot.
     pub(crate) fn arrive(&mut self, change: &mut Change) {
         self.state.half_applied = false;
-        if change.restores() {
+        if change.confirmation() == Confirmation::Missed {
+            return self.end_undone_revert(change);
+        }
+        if change.restores() && !change.needs_confirmation() {
             return self.act(change, Action::Commit);
         }
         self.effects.push(Effect::Reconnect);
+        let report = self.next_report();
         let until = self.world.uptime + seconds(change.terms.policy.confirm_seconds);
-        change.step = Step::Confirming { report: self.next_report(), until };
+        change.step = match change.reversion_mut() {
+            Some(revert) => {
+                revert.confirmation = Confirmation::Awaited { report, until };
+                Step::Retrying(Action::Commit, Duration::ZERO)
+            }
+            None => Step::Confirming { report, until },
+        };
     }
 
-    pub(crate) fn soak(&mut self, change: &mut Change) {
-        if let Goal::Try { soak_seconds, .. } = change.goal {
-            self.watch.forget();
-            change.step = Step::Soaking { until: self.world.uptime + seconds(soak_seconds) };
-        }
+    fn confirm(&mut self, change: &mut Change) {
+        let Some(revert) = change.reversion_mut() else { return self.soak(change) };
+        revert.confirmation = Confirmation::NotNeeded;
+        self.act(change, Action::Commit);
     }
 
     fn may_reboot(&self, change: &Change) -> bool {
@@ -208,13 +228,11 @@ impl Machine {
     }
 
     pub(crate) fn news_stored(&mut self, sequence: u64) {
+        let uptime = self.world.uptime;
+        let is_in_time = |(report, until)| sequence >= report && uptime < until;
         self.with_change(|this, change| match change.step {
             Step::Announcing { report, .. } if sequence >= report => this.reboot_if_allowed(change),
-            Step::Confirming { report, until }
-                if sequence >= report && this.world.uptime < until =>
-            {
-                this.soak(change);
-            }
+            _ if change.awaited_confirmation().is_some_and(is_in_time) => this.confirm(change),
             _ => {}
         });
     }
@@ -228,15 +246,20 @@ impl Machine {
             {
                 this.leave_to_owner(change);
             }
-            Step::Retrying(action, at) if uptime >= at => this.act(change, action),
+            _ if change.awaited_confirmation().is_some_and(|(_, until)| uptime >= until) => {
+                this.miss_confirmation(change);
+            }
+            Step::Retrying(action, at)
+                if uptime >= at && change.awaited_confirmation().is_none() =>
+            {
+                this.act(change, action)
+            }
             Step::Announcing { until, .. } if uptime >= until => this.reboot_if_allowed(change),
             Step::AwaitingBoot { until } if uptime >= until => {
                 change.warning = Some("the host was asked to reboot, and did not".into());
                 change.step = Step::Deferred;
             }
-            Step::Confirming { until, .. } if uptime >= until => {
-                this.go_back(change, Fault::Unconfirmed);
-            }
+
             _ => {}
         });
     }
@@ -254,29 +277,9 @@ impl Machine {
     }
 
     /// The host stays as it is.
-    fn fail(&mut self, change: &mut Change, fault: Fault) {
+    pub(crate) fn fail(&mut self, change: &mut Change, fault: Fault) {
         self.note_fault(change, &fault);
         change.step = Step::Failed(fault);
-    }
-
-    pub(crate) fn judge_soak(&mut self) {
-        // A newer order replaces this soak, unless it comes to nothing.
-        if self.state.candidate.is_some() {
-            return;
-        }
-        self.with_change(|this, change| {
-            let Step::Soaking { until } = change.step else { return };
-            match (this.watch.health(), change.terms.policy.on_health_failure) {
-                (Health::Failed(fault), OnHealthFailure::Halt) => this.fail(change, fault),
-                (Health::Failed(fault), OnHealthFailure::RollbackAndHalt) => {
-                    this.go_back(change, fault);
-                }
-                _ if this.world.uptime >= until && this.watch.all_passed_since(until) => {
-                    this.act(change, Action::Commit);
-                }
-                _ => {}
-            }
-        });
     }
 
     pub(crate) fn what_runs(&self) -> String {

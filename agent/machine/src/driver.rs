@@ -26,6 +26,8 @@ pub struct World {
     pub running: Option<Closure>,
     /// Whether the host's owner keeps it out of rollouts.
     pub held: bool,
+    /// Why the driver cannot tell what the host runs. `running` is then what it saw last, if any.
+    pub error: Option<Text>,
 }
 
 /// Something that happened.

@@ -58,6 +58,14 @@ struct Run {
     failure: Option<Text>,
 }
 
+/// How one check of an enforced probe ended. Times are uptimes.
+pub(crate) struct CheckResult {
+    pub started: Duration,
+    pub ended: Duration,
+    pub interval: Duration,
+    pub fault: Option<Fault>,
+}
+
 impl Machine {
     /// Points the watch at the running closure, or at nothing while the host is between two.
     pub(crate) fn watch_running(&mut self) {
@@ -65,7 +73,7 @@ impl Machine {
         let passed = || self.state.kept(running?)?.checks.as_ref();
         let change = self.state.open_change();
         let checks = match change.map(|change| (change, &change.goal)) {
-            None => passed(),
+            None => passed().or_else(|| self.borrowed_checks()),
             Some((change, Goal::Try { checks, .. })) if self.runs(&change.to) => {
                 let on_trial = matches!(change.step, Step::Soaking { .. } | Step::Failed(_))
                     || change.action() == Some(Action::Commit);
@@ -73,11 +81,12 @@ impl Machine {
             }
             Some((change, _)) => passed().filter(|_| !change.is_busy()),
         };
-        self.watch.last_round = change.and_then(|change| match change.step {
-            Step::Soaking { until } => Some(until),
+        let subject = running.cloned().zip(checks.cloned());
+        self.watch.last_round = change.and_then(|change| match (&change.step, &change.goal) {
+            (Step::Soaking { until }, Goal::Try { soak, .. }) if soak.has_begun => Some(*until),
             _ => None,
         });
-        self.watch.point_at(running.cloned().zip(checks.cloned()));
+        self.watch.point_at(subject);
     }
 
     pub(crate) fn run_due_checks(&mut self) {
@@ -123,15 +132,31 @@ impl Watch {
         self.subject = subject;
     }
 
-    pub fn record(&mut self, id: ProbeId, failure: Option<Text>, uptime: Duration) {
-        for test in &mut self.tests {
-            if let Some((_, started)) = test.running.take_if(|(running, _)| *running == id) {
-                let failure = failure.as_ref().map(|failure| brief(failure, FAILURE_BYTES));
-                test.has_passed |= failure.is_none();
-                test.failing_since = failure.as_ref().and(test.failing_since.or(Some(started)));
-                test.last = Some(Run { started, ended: uptime, failure });
-            }
-        }
+    /// Gives the result back if it counts towards the host's health.
+    pub fn record(
+        &mut self,
+        id: ProbeId,
+        failure: Option<Text>,
+        ended: Duration,
+    ) -> Option<CheckResult> {
+        let is_running = |test: &&mut Test| test.running.is_some_and(|(running, _)| running == id);
+        let test = self.tests.iter_mut().find(is_running)?;
+        let (_, started) = test.running.take()?;
+        let failure = failure.map(|failure| brief(failure, FAILURE_BYTES));
+        test.has_passed |= failure.is_none();
+        test.failing_since = failure.as_ref().and(test.failing_since.or(Some(started)));
+        test.last = Some(Run { started, ended, failure });
+        let result = CheckResult { started, ended, interval: test.interval(), fault: test.fault() };
+        test.is_enforced().then_some(result)
+    }
+
+    pub fn checks(&self) -> Option<Arc<Checks>> {
+        self.subject.as_ref().map(|(_, checks)| checks.clone())
+    }
+
+    /// Whether each enforced test has passed at some time.
+    pub fn have_all_passed(&self) -> bool {
+        self.subject.is_some() && self.enforced().all(|test| test.has_passed)
     }
 
     pub fn next_due(&self) -> Option<Duration> {
@@ -201,19 +226,23 @@ impl Test {
         failing.is_some_and(|(since, run)| run.ended >= since + self.fail_after)
     }
 
+    fn interval(&self) -> Duration {
+        match &self.kind {
+            Kind::Probe(probe) => seconds(probe.interval_seconds.max(1)),
+            Kind::Units { .. } => UNITS_INTERVAL,
+        }
+    }
+
     fn due(&self, last_round: Option<Duration>) -> Option<Duration> {
         if self.running.is_some() {
             return None;
         }
         let Some(run) = &self.last else { return Some(Duration::ZERO) };
-        let interval = match &self.kind {
-            Kind::Probe(probe) => seconds(probe.interval_seconds.max(1)),
-            Kind::Units { .. } => UNITS_INTERVAL,
-        };
+
         let undecided = self.failing_since.filter(|_| self.is_enforced() && !self.has_failed());
         let verdict = undecided.map(|since| since + self.fail_after);
         let retry = undecided.filter(|_| !self.has_passed).map(|_| run.ended + FIRST_PASS_RETRY);
         let last_round = last_round.filter(|round| run.started < *round);
-        [Some(run.ended + interval), verdict, retry, last_round].into_iter().flatten().min()
+        [Some(run.ended + self.interval()), verdict, retry, last_round].into_iter().flatten().min()
     }
 }

@@ -33,6 +33,7 @@ mod machine;
 mod recovery;
 mod report;
 mod revert;
+mod soak;
 mod state;
 mod tasks;
 

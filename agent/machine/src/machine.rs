@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use nixfleet_manifests::Trust;
 use nixfleet_proto::{
-    Closure, FleetName, HostName, Version,
+    Closure, FleetName, HostName, SshKey, Version,
     intent::{Download, Intent, Order, Position},
     plan::Policy,
     report::{Heartbeat, Report},
@@ -15,7 +15,7 @@ use crate::{
     Effect, Input, Job, JobId, Output, State, Task, World,
     download::Ahead,
     health::Watch,
-    state::{Phase, Step, seconds},
+    state::{Change, Phase, Step, seconds},
     tasks::Shift,
 };
 
@@ -26,7 +26,11 @@ const START_WITHIN: Duration = Duration::from_secs(30);
 #[derive(Debug)]
 pub struct Machine {
     pub(crate) fleet: FleetName,
+    /// The name that the agent was started with.
     pub(crate) host: HostName,
+    /// The name under which it reports, which differs once a release has renamed the host.
+    pub(crate) name: HostName,
+    pub(crate) key: Option<SshKey>,
     pub(crate) trust: Trust,
     pub(crate) state: State,
     pub(crate) world: World,
@@ -44,6 +48,9 @@ pub struct Machine {
     pub(crate) reported: Option<Report>,
     pub(crate) must_report: bool,
     roots: Vec<Closure>,
+    /// The uptime that the last step asked to be woken at.
+    pub(crate) wake_at: Option<Duration>,
+    /// Whether it has seen what the host runs, and taken the saved change up from there.
     started: bool,
 }
 
@@ -55,10 +62,14 @@ impl Machine {
             boot: state.boot.clone(),
             running: None,
             held: false,
+            error: None,
         };
         Self {
             fleet,
+            name: host.clone(),
             host,
+            key: None,
+            wake_at: None,
             trust,
             seen: state.intent,
             state,
@@ -85,6 +96,16 @@ impl Machine {
         self.trust = trust;
     }
 
+    /// With its key, the host also takes a leaf of another name if CI signed that name for the key.
+    pub fn set_key(&mut self, key: SshKey) {
+        self.key = Some(key);
+    }
+
+    /// Has it report and take intents under the name that the bus knows its key by.
+    pub fn set_name(&mut self, name: HostName) {
+        self.name = name;
+    }
+
     pub fn heartbeat(&self, wall: Timestamp) -> Heartbeat {
         let (intent, last_report) = (self.seen, self.state.last_report);
         Heartbeat { version: Version, at: wall, intent, last_report, instance: None }
@@ -92,28 +113,31 @@ impl Machine {
 
     pub fn step(&mut self, world: &World, input: Input) -> Output {
         let before = self.state.clone();
-        self.world = world.clone();
+        let earlier = std::mem::replace(&mut self.world, world.clone());
         self.open_book();
-        let starting = !std::mem::replace(&mut self.started, true);
-        if starting {
+        if self.reported.is_none() {
             // Each connection brings a report, so a start that changes nothing needs none.
             self.reported = Some(self.essence());
         }
-        if self.state.boot != world.boot {
+        // Until the host has been seen once, nothing is known of what became of the saved change.
+        let starting = !self.started && world.error.is_none();
+        self.started |= starting;
+        if self.started && self.state.boot != world.boot {
             self.recover_from_boot();
         } else if starting {
             self.ask_again_for_jobs();
+            self.discount_downtime();
+        } else if self.started {
+            self.discount_sleep(&earlier);
         }
 
         self.take_in(input);
         self.expire_candidate();
-        self.advance_change();
-        self.take_up_order();
-        self.watch_running();
-        self.judge_soak();
-        self.watch_running();
-        self.download_ahead();
-        self.run_due_checks();
+        if self.started {
+            self.advance();
+        } else {
+            self.take_up_order();
+        }
         self.update_roots();
         self.report_changes();
         if self.order.is_none() {
@@ -121,7 +145,19 @@ impl Machine {
         }
 
         let effects = std::mem::take(&mut self.effects);
-        Output { save: self.state != before, effects, wake_at: self.next_deadline() }
+        self.wake_at = self.next_deadline();
+        Output { save: self.state != before, effects, wake_at: self.wake_at }
+    }
+
+    fn advance(&mut self) {
+        self.advance_change();
+        self.take_up_order();
+        self.watch_running();
+        self.judge_soak();
+        self.judge_revert();
+        self.watch_running();
+        self.download_ahead();
+        self.run_due_checks();
     }
 
     fn take_in(&mut self, input: Input) {
@@ -132,14 +168,20 @@ impl Machine {
             Input::Stored(sequence) => {
                 self.note_bus_answered();
                 self.acceptance_stored(sequence);
-                self.news_stored(sequence);
+                if self.started {
+                    self.news_stored(sequence);
+                }
             }
             Input::Finished(id, outcome) => {
                 self.download_finished(id, &outcome);
                 self.fetch_finished(id, &outcome);
                 self.action_finished(id, outcome);
             }
-            Input::Probed(id, failure) => self.watch.record(id, failure, self.world.uptime),
+            Input::Probed(id, failure) => {
+                if let Some(check) = self.watch.record(id, failure, self.world.uptime) {
+                    self.count_check(&check);
+                }
+            }
             Input::Unconfirmed => self.give_up_confirming(),
             Input::TaskEnded(id, result) => self.task_ended(id, *result),
             Input::Drain => self.shift.draining = true,
@@ -148,7 +190,7 @@ impl Machine {
 
     fn read_intent(&mut self, intent: Intent) {
         let outdated = self.seen.is_some_and(|seen| intent.position.is_before(seen));
-        if outdated || intent.fleet != self.fleet || intent.host != self.host {
+        if outdated || intent.fleet != self.fleet || intent.host != self.name {
             return;
         }
         // A log that is new to this agent may have missed its reports.
@@ -218,15 +260,16 @@ impl Machine {
             Phase::Accepting { until, .. } => Some(until),
             Phase::Fetching(_) => None,
         });
-        let change = self.state.change.as_ref().and_then(|change| match change.step {
+        let change = self.state.change.as_ref().filter(|_| self.started);
+        let confirmation = change.and_then(Change::awaited_confirmation).map(|(_, until)| until);
+        let step = change.and_then(|change| match change.step {
             Step::Retrying(_, until)
             | Step::Announcing { until, .. }
-            | Step::AwaitingBoot { until }
-            | Step::Confirming { until, .. } => Some(until),
+            | Step::AwaitingBoot { until } => Some(until),
             Step::Soaking { until } => Some(until).filter(|until| *until > self.world.uptime),
             _ => None,
         });
-        [acceptance, change, self.watch.next_due(), self.next_announcement()]
+        [acceptance, confirmation.or(step), self.watch.next_due(), self.next_announcement()]
             .into_iter()
             .flatten()
             .min()

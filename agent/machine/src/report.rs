@@ -4,13 +4,14 @@ use std::{fmt::Display, time::Duration};
 
 use nixfleet_proto::{
     Text, Version,
+    capability::AgentInfo,
     report::{Fault, Health, Report, Stage, Work},
     time::Timestamp,
 };
 
 use crate::{
     Effect, Machine,
-    state::{Action, Change, Goal, Step, seconds},
+    state::{Action, Change, Confirmation, Goal, Step, seconds},
 };
 
 pub(crate) const DETAIL_BYTES: usize = 1024;
@@ -35,10 +36,12 @@ impl Machine {
         let (state, world) = (&self.state, &self.world);
         let settled = state.open_change().is_none() && state.committed == world.running;
         let kept = world.running.as_ref().and_then(|running| state.kept(running));
+        // Another closure's probes say nothing certain about this one.
+        let is_borrowed = self.borrowed_checks().is_some();
         Report {
             version: Version,
             fleet: self.fleet.clone(),
-            host: self.host.clone(),
+            host: self.name.clone(),
             sequence: state.last_report,
             at: world.wall,
             boot: world.boot.clone(),
@@ -46,13 +49,16 @@ impl Machine {
             passed: kept.filter(|_| settled).and_then(|kept| Some(kept.checks.as_ref()?.hash)),
             kept: state.kept.iter().map(|kept| kept.closure.clone()).collect(),
             held: world.held,
-            health: self.watch.health(),
-            probes: self.watch.results(),
+            health: if is_borrowed { Health::Unknown } else { self.watch.health() },
+            probes: if is_borrowed { Vec::new() } else { self.watch.results() },
             work: state.work(world.uptime),
             download: state.downloaded.clone(),
             failed: state.failures.known.clone(),
             floor: state.accepted.as_ref().map(|accepted| accepted.signed_at),
             station: self.station(),
+            agent: Some(AgentInfo::current()),
+            observation_error: world.error.as_ref().map(|error| brief(error, DETAIL_BYTES)),
+            earlier_work: state.earlier_work(world.uptime),
         }
     }
 
@@ -61,9 +67,12 @@ impl Machine {
         let mut report =
             Report { sequence: 0, at: Timestamp::UNIX_EPOCH, floor: None, ..self.condition() };
         report.station.iter_mut().for_each(|station| station.tasks.clear());
-        if let Some(Work { stage: Stage::Soaking { remaining_seconds }, .. }) = &mut report.work {
-            *remaining_seconds = 0;
+        for work in report.work.iter_mut().chain(&mut report.earlier_work) {
+            if let Stage::Soaking { remaining_seconds } = &mut work.stage {
+                *remaining_seconds = 0;
+            }
         }
+        report.observation_error.iter_mut().for_each(|error| *error = Text::default());
         if let Health::Failing(fault) | Health::Failed(fault) = &mut report.health
             && let Fault::Probe { detail, .. } | Fault::FailedUnits(detail) = fault
         {
@@ -105,25 +114,42 @@ impl Machine {
 }
 
 impl Change {
-    pub(crate) fn stage(&self, uptime: Duration) -> Stage {
+    pub(crate) fn work(&self, uptime: Duration) -> Work {
+        let failed_checks = match (&self.goal, &self.step) {
+            (Goal::Try { soak, .. }, Step::Done) => Some(soak.failed_checks),
+            _ => None,
+        };
+        Work {
+            warning: self.warning.clone(),
+            failed_checks,
+            unconfirmed: self.confirmation() == Confirmation::Missed,
+            ..Work::new(self.order, self.stage(uptime))
+        }
+    }
+
+    fn stage(&self, uptime: Duration) -> Stage {
         let soaking = |left: Duration| Stage::Soaking {
             remaining_seconds: left.as_millis().div_ceil(1000).try_into().unwrap_or(u32::MAX),
         };
         match &self.goal {
-            Goal::Restore { fault, .. } => match (&self.step, fault.clone()) {
-                (Step::Done, fault) => Stage::Reverted(fault),
+            Goal::Restore { fault, revert, .. } => match (&self.step, fault.clone()) {
+                (Step::Done, fault) if !revert.awaits_probes => Stage::Reverted(fault),
                 (Step::Deferred, fault) => Stage::RevertDeferred(fault),
                 (Step::Stuck(detail), fault) => {
                     Stage::RevertFailed { fault, detail: detail.clone() }
                 }
                 (_, fault) => Stage::Reverting(fault),
             },
-            Goal::Try { soak_seconds, .. } => match (&self.step, self.action()) {
+            Goal::Try { soak_seconds, soak, .. } => match (&self.step, self.action()) {
                 (Step::Done, _) => Stage::Converged,
                 (Step::Failed(fault), _) => Stage::Failed(fault.clone()),
                 (Step::Deferred, _) => Stage::Deferred(self.reboot_reason.clone()),
-                (Step::Confirming { .. }, _) => soaking(seconds(*soak_seconds)),
-                (Step::Soaking { until }, _) => soaking(until.saturating_sub(uptime)),
+                (Step::Soaking { until }, _) if soak.has_begun => {
+                    soaking(until.saturating_sub(uptime))
+                }
+                (Step::Confirming { .. } | Step::Soaking { .. }, _) => {
+                    soaking(seconds(*soak_seconds))
+                }
                 (_, Some(Action::Commit)) => soaking(Duration::ZERO),
                 (Step::Announcing { .. } | Step::AwaitingBoot { .. }, _)
                 | (_, Some(Action::Reboot)) => Stage::Rebooting,

@@ -1,44 +1,108 @@
 //! Going back: unasked after a fault, or on an order whose authority holds.
 
+use std::sync::Arc;
+
 use nixfleet_manifests::verify_seal;
 use nixfleet_proto::{
     Closure, Signed, Text,
     command::{self, Command},
     intent::Revert,
     plan::OnHealthFailure,
-    report::{Fault, Stage},
+    report::{Fault, Health, Stage},
     seal::Seal,
 };
 
 use crate::{
     Machine,
     admission::{Denial, refuse},
-    state::{Accepted, Action, Change, Goal, Step, Terms},
+    state::{Accepted, Action, Change, Checks, Confirmation, Goal, Reversion, Step, Terms},
 };
 
 impl Machine {
-    /// Turns a trial into the return to its prior, if there is one.
+    /// Turns a trial into the return to an earlier closure, if there is one.
     pub(crate) fn go_back(&mut self, change: &mut Change, fault: Fault) {
         self.note_fault(change, &fault);
-        match change.prior().filter(|prior| **prior != change.to).cloned() {
-            Some(prior) => {
-                let from = std::mem::replace(&mut change.to, prior);
-                change.goal = Goal::Restore { from: Some(from), fault: Some(fault) };
-                self.restore(change);
-            }
-            None => change.step = Step::Failed(fault),
+        let Goal::Try { prior: Some(prior), way_back, checks, .. } = &change.goal else {
+            return change.step = Step::Failed(fault);
+        };
+        if *prior == change.to {
+            return change.step = Step::Failed(fault);
         }
+        // After the other faults the host may be cut off, or on its prior already.
+        let is_verdict =
+            matches!(fault, Fault::Activation { .. } | Fault::Probe { .. } | Fault::FailedUnits(_));
+        let is_better = |it: &&Closure| {
+            is_verdict && ![prior, &change.to].contains(it) && self.state.kept(it).is_some()
+        };
+        let better = way_back.as_ref().filter(is_better);
+        let revert = Reversion {
+            or_else: better.map(|_| prior.clone()),
+            borrowed_checks: Some(checks.clone()),
+            ..Reversion::default()
+        };
+        let from = std::mem::replace(&mut change.to, better.unwrap_or(prior).clone());
+        change.goal = Goal::Restore { from: Some(from), fault: Some(fault), revert };
+        self.restore(change);
     }
 
     pub(crate) fn restore(&mut self, change: &mut Change) {
-        let there = self.runs_soundly(&change.to);
-        self.act(change, if there { Action::Commit } else { Action::Switch });
+        if self.runs_soundly(&change.to) {
+            self.arrive(change);
+        } else {
+            self.act(change, Action::Switch);
+        }
     }
 
     pub(crate) fn give_up_confirming(&mut self) {
         self.with_change(|this, change| {
-            if matches!(change.step, Step::Confirming { .. }) {
-                this.go_back(change, Fault::Unconfirmed);
+            if change.awaited_confirmation().is_some() {
+                this.miss_confirmation(change);
+            }
+        });
+    }
+
+    /// Takes the host to where it could last reach the bus.
+    pub(crate) fn miss_confirmation(&mut self, change: &mut Change) {
+        let Goal::Restore { from: Some(from), revert, .. } = &change.goal else {
+            return self.go_back(change, Fault::Unconfirmed);
+        };
+        // The command has come to nothing, so it may be obeyed again.
+        self.state.nonces.retain(|nonce, _| Some(*nonce) != revert.nonce);
+        let left = std::mem::replace(&mut change.to, from.clone());
+        let revert = Reversion { confirmation: Confirmation::Missed, ..Reversion::default() };
+        change.goal = Goal::Restore { from: Some(left), fault: Some(Fault::Unconfirmed), revert };
+        self.restore(change);
+    }
+
+    pub(crate) fn end_undone_revert(&mut self, change: &mut Change) {
+        if let Goal::Restore { from: Some(left), .. } = &change.goal {
+            let detail =
+                format!("it could not reach the bus on {left}, so it returned to {}", change.to);
+            change.step = Step::Stuck(detail.into());
+        }
+    }
+
+    /// The probes to wait for after a revert to a closure that has never been probed here.
+    pub(crate) fn borrowed_checks(&self) -> Option<&Arc<Checks>> {
+        let change = self.state.change.as_ref()?;
+        let has_own = self.state.kept(&change.to).is_some_and(|kept| kept.checks.is_some());
+        let revert = change.reversion().filter(|revert| revert.awaits_probes && !has_own)?;
+        revert.borrowed_checks.as_ref()
+    }
+
+    /// A revert ends once its service is back, or has had its time.
+    pub(crate) fn judge_revert(&mut self) {
+        let is_borrowed = self.borrowed_checks().is_some();
+        self.with_change(|this, change| {
+            let is_there = this.runs(&change.to);
+            let Some(revert) = change.reversion_mut().filter(|it| it.awaits_probes) else { return };
+            let health = this.watch.health();
+            let is_open = matches!(health, Health::Unknown | Health::Failing(_));
+            revert.awaits_probes = is_open && is_there && this.watch.checks().is_some();
+            if let (Health::Failed(fault), true) = (health, is_borrowed) {
+                let warning =
+                    format!("it has no probes of its own, and on it the release's {fault}");
+                change.warning = Some(warning.into());
             }
         });
     }
@@ -55,6 +119,8 @@ impl Machine {
         };
         if !there {
             authority?;
+        } else if self.unstage_only(revert) {
+            return Ok(());
         } else if !self.needs_commit(&revert.to, authority.is_ok()) {
             // The soak goes on, so the host is not back.
             if self.is_on_trial() {
@@ -64,11 +130,23 @@ impl Machine {
             return Ok(());
         }
         self.note_revert(revert);
+        // An outage of the bus must not bring back a closure that is on trial, or has failed.
+        let confirms = !there && self.world.running.is_some() && !self.runs_doubtful_closure();
+        let reversion = Reversion {
+            confirmation: if confirms { Confirmation::Needed } else { Confirmation::NotNeeded },
+            nonce: revert.command.as_ref().map(|command| command.nonce),
+            borrowed_checks: self.watch.checks().filter(|_| !there),
+            ..Reversion::default()
+        };
         let mut change = Change {
             order: revert.id,
             terms: accepted.map_or_else(Terms::default, |accepted| accepted.terms),
             to: revert.to.clone(),
-            goal: Goal::Restore { from: self.world.running.clone(), fault: None },
+            goal: Goal::Restore {
+                from: self.world.running.clone(),
+                fault: None,
+                revert: reversion,
+            },
             step: Step::Done,
             reboot_reason: Text::default(),
             warning: None,
@@ -76,6 +154,31 @@ impl Machine {
         self.restore(&mut change);
         self.state.change = Some(change);
         Ok(())
+    }
+
+    fn runs_doubtful_closure(&self) -> bool {
+        let is_unproven = |change: &Change| match &change.goal {
+            Goal::Try { .. } => self.runs(&change.to),
+            Goal::Restore { from, fault, .. } => fault.is_some() && *from == self.world.running,
+        };
+        self.state.half_applied
+            || self.state.open_change().is_some_and(is_unproven)
+            || matches!(self.watch.health(), Health::Failed(_))
+    }
+
+    /// Takes a staged closure back on a host that runs one which is unproven, and so must not
+    /// become the boot default. Says whether that is the case.
+    fn unstage_only(&mut self, revert: &Revert) -> bool {
+        let staged = self.state.change.as_ref().filter(|change| change.is_staged());
+        let prior = staged.and_then(Change::prior).filter(|prior| **prior != revert.to).cloned();
+        let Some(prior) = prior else { return false };
+        self.with_change(|this, change| {
+            let from = Some(revert.to.clone());
+            change.goal = Goal::Restore { from, fault: None, revert: Reversion::default() };
+            (change.order, change.to) = (revert.id, prior);
+            this.act(change, Action::Unstage);
+        });
+        true
     }
 
     /// Whether a revert to the running closure has anything left to do. Without authority it may
@@ -91,7 +194,9 @@ impl Machine {
     fn authorise(&mut self, revert: &Revert, accepted: &Accepted) -> Result<(), Denial> {
         let carried = self.carried_seal(revert, accepted);
         let mut policies = carried.iter().map(|seal| seal.policy).chain([accepted.terms.policy]);
-        if policies.any(|policy| policy.on_health_failure == OnHealthFailure::RollbackAndHalt) {
+        if accepted.terms.optional
+            || policies.any(|policy| policy.on_health_failure == OnHealthFailure::RollbackAndHalt)
+        {
             return Ok(());
         }
         let Some(command) = &revert.command else {

@@ -3,6 +3,9 @@
 //! An order begins as a [`Candidate`], which touches nothing that runs. Only once its closure is
 //! on the host does it become the [`Change`]. So an order that is refused, or whose download
 //! fails, leaves an earlier soak or staging to go on.
+//!
+//! A rollback can bring back the agent of any release, which must carry on from this state. So
+//! these types may gain fields that are safe to ignore, but their enums may not gain variants.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -10,15 +13,15 @@ use nixfleet_proto::{
     Attempt, Closure, Digest, OperatorName, Text, Version,
     intent::Position,
     plan::{Operator, Policy},
-    probe::Probe,
+    probe::{Probe, ProbeMode},
     report::{Downloaded, Fault, Stage, Work},
     time::Timestamp,
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Job, JobId, Task, failures::Failures, tasks::Book};
+use crate::{Job, JobId, Task, failures::Failures, soak::Soak, tasks::Book};
 
-/// The running closure and the three before it.
+/// The running closure and the three before it, beside those that are pinned.
 const KEPT_CLOSURES: usize = 4;
 
 /// All that must be saved. The default is that of a new agent.
@@ -47,6 +50,9 @@ pub struct State {
     pub(crate) nonces: BTreeMap<Digest, Timestamp>,
     /// Newest first.
     pub(crate) kept: Vec<Kept>,
+    /// Those that stay kept however many follow them: the latest order's ways back.
+    #[serde(default)]
+    pub(crate) pinned: Vec<Closure>,
     pub(crate) committed: Option<Closure>,
     pub(crate) downloaded: Option<Downloaded>,
     pub(crate) ahead: Option<Closure>,
@@ -74,6 +80,8 @@ pub(crate) struct Accepted {
 pub(crate) struct Terms {
     pub policy: Policy,
     pub reboot_by: Option<Timestamp>,
+    #[serde(default)]
+    pub optional: bool,
 }
 
 /// How a closure's health is judged.
@@ -84,6 +92,13 @@ pub(crate) struct Checks {
     pub probes: Vec<Probe>,
     pub max_failed_units: Option<u32>,
     pub fail_after_seconds: u32,
+}
+
+impl Checks {
+    pub fn enforces_any(&self) -> bool {
+        self.max_failed_units.is_some()
+            || self.probes.iter().any(|probe| probe.mode == ProbeMode::Enforce)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -101,6 +116,8 @@ pub(crate) struct Candidate {
     pub soak_seconds: u32,
     pub checks: Arc<Checks>,
     pub phase: Phase,
+    #[serde(default)]
+    pub way_back: Option<Closure>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -133,9 +150,54 @@ pub(crate) struct Change {
 #[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
 pub(crate) enum Goal {
     /// Prove a closure.
-    Try { prior: Option<Closure>, soak_seconds: u32, checks: Arc<Checks> },
+    Try {
+        prior: Option<Closure>,
+        soak_seconds: u32,
+        checks: Arc<Checks>,
+        #[serde(default)]
+        soak: Soak,
+        /// Where the order says to go after a fault, if the prior has been found bad elsewhere.
+        #[serde(default)]
+        way_back: Option<Closure>,
+    },
     /// Return to one that is kept.
-    Restore { from: Option<Closure>, fault: Option<Fault> },
+    Restore {
+        from: Option<Closure>,
+        fault: Option<Fault>,
+        #[serde(default)]
+        revert: Reversion,
+    },
+}
+
+/// What a return to a kept closure has yet to do, beside its switch and its commit.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Reversion {
+    /// Where to go if the closure turns out to need a reboot.
+    pub or_else: Option<Closure>,
+    pub confirmation: Confirmation,
+    /// Of the command that ordered it.
+    pub nonce: Option<Digest>,
+    /// From the commit until the probes have passed or failed.
+    pub awaits_probes: bool,
+    /// Those of the closure that it leaves. They stand in if the other has none of its own.
+    pub borrowed_checks: Option<Arc<Checks>>,
+}
+
+/// Whether a revert has to show that the host still reaches the bus.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) enum Confirmation {
+    #[default]
+    NotNeeded,
+    Needed,
+    /// The commit is due, and waits for this. It is not a [`Step`], so an older agent commits.
+    Awaited {
+        report: u64,
+        until: Duration,
+    },
+    /// It did not come, and the change now undoes the revert.
+    Missed,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -199,6 +261,9 @@ impl State {
     pub fn exposure(&self, boot: &Text) -> Exposure {
         let Some(change) = &self.change else { return Exposure::None };
         let confirm = seconds(change.terms.policy.confirm_seconds);
+        if let Some((_, until)) = change.awaited_confirmation().filter(|_| *boot == self.boot) {
+            return Exposure::Confirming { until };
+        }
         match &change.step {
             Step::Done | Step::Failed(_) | Step::Stuck(_) => Exposure::None,
             _ if *boot != self.boot => Exposure::Booted { confirm },
@@ -210,28 +275,31 @@ impl State {
             Step::Running(_, job) if job.task == Task::Switch => {
                 Exposure::Switching { job: job.id, confirm }
             }
-            Step::Confirming { until, .. } => Exposure::Confirming { until: *until },
+
             _ => Exposure::None,
         }
     }
 
-    /// Where the last change leads, unless that is back.
+    /// Where the last change leads, if the host has to show that it reaches the bus from there.
     pub fn tried(&self) -> Option<&Closure> {
-        self.change.as_ref().filter(|change| !change.restores()).map(|change| &change.to)
+        let is_trial = |change: &&Change| !change.restores() || change.needs_confirmation();
+        self.change.as_ref().filter(is_trial).map(|change| &change.to)
     }
 
     /// The latest order, and how far it has come at `uptime`.
     pub fn work(&self, uptime: Duration) -> Option<Work> {
         let order = *self.orders.first()?;
-        let (stage, warning) = match (&self.candidate, &self.answer) {
-            (Some(_), _) => (Stage::Accepted, None),
-            (None, Some(answer)) => (answer.clone(), None),
-            (None, None) => {
-                let change = self.change.as_ref()?;
-                (change.stage(uptime), change.warning.clone())
-            }
-        };
-        Some(Work { order, stage, warning })
+        Some(match (&self.candidate, &self.answer) {
+            (Some(_), _) => Work::new(order, Stage::Accepted),
+            (None, Some(answer)) => Work::new(order, answer.clone()),
+            (None, None) => Work { order, ..self.change.as_ref()?.work(uptime) },
+        })
+    }
+
+    /// A change that goes on, though a later order has been answered.
+    pub(crate) fn earlier_work(&self, uptime: Duration) -> Option<Work> {
+        let change = self.change.as_ref().filter(|_| self.answer.is_some())?;
+        Some(change.work(uptime)).filter(|work| work.stage.is_in_flight())
     }
 
     /// The rollout that the host accepted last.
@@ -249,7 +317,8 @@ impl State {
         let checks = passed.or_else(|| self.kept(closure)?.checks.clone());
         self.kept.retain(|kept| kept.closure != *closure);
         self.kept.insert(0, Kept { closure: closure.clone(), checks });
-        self.kept.truncate(KEPT_CLOSURES);
+        let older = self.kept.split_off(self.kept.len().min(KEPT_CLOSURES));
+        self.kept.extend(older.into_iter().filter(|kept| self.pinned.contains(&kept.closure)));
     }
 
     /// The change, unless it ended with the host committed to what it runs.
@@ -267,6 +336,40 @@ impl Change {
         match &self.goal {
             Goal::Try { prior, .. } => prior.as_ref(),
             Goal::Restore { .. } => None,
+        }
+    }
+
+    pub fn reversion(&self) -> Option<&Reversion> {
+        match &self.goal {
+            Goal::Restore { revert, .. } => Some(revert),
+            Goal::Try { .. } => None,
+        }
+    }
+
+    pub fn reversion_mut(&mut self) -> Option<&mut Reversion> {
+        match &mut self.goal {
+            Goal::Restore { revert, .. } => Some(revert),
+            Goal::Try { .. } => None,
+        }
+    }
+
+    pub fn confirmation(&self) -> Confirmation {
+        self.reversion().map_or(Confirmation::NotNeeded, |revert| revert.confirmation)
+    }
+
+    /// Whether it is a revert that has yet to reach the bus.
+    pub fn needs_confirmation(&self) -> bool {
+        matches!(self.confirmation(), Confirmation::Needed | Confirmation::Awaited { .. })
+    }
+
+    /// The report that the bus must store over a new connection, and by which uptime.
+    pub fn awaited_confirmation(&self) -> Option<(u64, Duration)> {
+        match (&self.step, self.confirmation()) {
+            (&Step::Confirming { report, until }, _)
+            | (Step::Retrying(Action::Commit, _), Confirmation::Awaited { report, until }) => {
+                Some((report, until))
+            }
+            _ => None,
         }
     }
 

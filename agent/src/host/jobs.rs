@@ -11,8 +11,9 @@ use std::{
 
 use nixfleet_agent_machine::{Job, JobId, Outcome, Task};
 use tokio::time::{sleep, timeout};
+use tracing::warn;
 
-use super::{Host, Settings, perform, shell::Shell};
+use super::{Host, Settings, perform, shell::Shell, switch_lock};
 use crate::{Error, backend::uptime, files, lock, reserve};
 
 const ORDER: &str = "order.json";
@@ -52,9 +53,15 @@ impl JobDir {
 
     /// The lock must be held.
     async fn perform(&self, settings: &Settings, job: &Job) -> Result<Outcome, Error> {
-        if uptime() > job.start_by {
-            return Ok(too_late());
-        }
+        let _only_change = loop {
+            if uptime() > job.start_by {
+                return Ok(too_late());
+            }
+            match switch_lock::try_lock(&self.state_dir)? {
+                Some(lock) => break lock,
+                None => sleep(Duration::from_millis(20)).await,
+            }
+        };
         self.write(|| files::open_private(&self.path.join(STARTED)))?;
         let shell = Shell::new(settings, &self.path);
         Ok(match timeout(job.limit, perform(&shell, job)).await {
@@ -131,6 +138,10 @@ async fn advance(
             }
             shell.failed("its process ended before it had a result")
         }
+        // The folder was wiped under a worker, which may be this very job's.
+        _ if switch_lock::is_held(&dir.state_dir) && uptime() < job.start_by + job.limit => {
+            return Ok(None);
+        }
         _ if uptime() > job.start_by => too_late(),
         None if job.restores => dir.perform(&host.settings, job).await?,
         None => Outcome::Busy("the agent stopped before the step began".into()),
@@ -138,8 +149,12 @@ async fn advance(
         Some(launcher) => {
             forget_old_jobs(&host.settings.state_dir, job.id);
             dir.write(|| files::write_json(&dir.path.join(ORDER), &(&host.settings, job)))?;
-            if job.task == Task::Switch && !job.restores && launched.is_none() {
-                host.start_watchdog(launcher, job.id).await?;
+            if job.task == Task::Switch && launched.is_none() {
+                match host.start_watchdog(launcher, job.id).await {
+                    // A host must be able to go back even on a full disk.
+                    Err(error) if job.restores => warn!("the revert has no watchdog: {error}"),
+                    started => started?,
+                }
             }
             drop(lock);
             *launched = Some(uptime());
@@ -152,9 +167,18 @@ async fn advance(
     Ok(Some(outcome))
 }
 
-fn forget_old_jobs(state_dir: &Path, current: JobId) {
+fn ids(state_dir: &Path) -> Vec<JobId> {
     let names = files::names_in(&state_dir.join("jobs"));
-    let mut ids: Vec<_> = names.iter().filter_map(|name| name.parse().ok()).map(JobId).collect();
+    names.iter().filter_map(|name| name.parse().ok()).map(JobId).collect()
+}
+
+/// Whether any job in the folder is running.
+pub(super) fn has_worker(state_dir: &Path) -> bool {
+    ids(state_dir).into_iter().any(|id| JobDir::new(state_dir, id).has_worker())
+}
+
+fn forget_old_jobs(state_dir: &Path, current: JobId) {
+    let mut ids = ids(state_dir);
     ids.sort();
     for id in ids.into_iter().rev().skip(KEPT_JOBS).filter(|id| *id != current) {
         let _ = fs::remove_dir_all(JobDir::new(state_dir, id).path);

@@ -8,6 +8,7 @@ mod nix;
 mod nixos;
 mod settings;
 mod shell;
+mod switch_lock;
 mod units;
 
 use std::{
@@ -24,7 +25,7 @@ pub use self::{
     jobs::work,
     settings::{Kind, Settings},
 };
-use crate::{Backend, Error, Sight, backend::uptime, files, process::capture};
+use crate::{Backend, Error, Sight, Supervisor, backend::uptime, files, process::capture};
 
 /// For a program that only has to say how things are.
 const QUERY_LIMIT: Duration = Duration::from_secs(30);
@@ -47,6 +48,7 @@ impl Host {
             return Err(Error::file("find", &running)(problem));
         }
         let launcher = Some(Launcher::new(&settings)?);
+        switch_lock::create(&settings.state_dir);
         Ok(Self { boot: boot_id(&settings).await?, settings, launcher })
     }
 
@@ -56,6 +58,19 @@ impl Host {
             return Ok(None);
         };
         Ok(Some(Self { boot: boot_id(&settings).await?, settings, launcher: None }))
+    }
+
+    /// Waits for a change that an earlier agent began, and that the state folder knows nothing of.
+    /// To report before its end would have the host's slot given away in the middle of it.
+    pub async fn await_forgotten_change(&self, supervisor: Supervisor) {
+        let dir = &self.settings.state_dir;
+        let is_forgotten = || switch_lock::is_held(dir) && !jobs::has_worker(dir);
+        if is_forgotten() {
+            tracing::warn!("the state folder was wiped during a switch; waiting for its end");
+        }
+        while is_forgotten() {
+            supervisor.during(tokio::time::sleep(Duration::from_millis(100))).await;
+        }
     }
 
     pub(crate) fn is_working_on(&self, job: JobId) -> bool {

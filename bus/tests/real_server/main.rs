@@ -172,6 +172,9 @@ fn report(host: &str, sequence: u64) -> Signed<Report> {
         failed: vec![],
         floor: None,
         station: None,
+        agent: None,
+        observation_error: None,
+        earlier_work: None,
     };
     Signed::new(report, &identity(host))
 }

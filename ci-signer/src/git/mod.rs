@@ -45,6 +45,12 @@ impl<'a> Checkout<'a> {
         self.ask(&["status", "--porcelain", "--untracked-files=no"]).is_ok_and(|s| !s.is_empty())
     }
 
+    /// Whether `folder` is part of this checkout.
+    pub fn holds(&self, folder: &Path) -> bool {
+        let top = |checkout: &Checkout<'_>| checkout.ask(&["rev-parse", "--show-toplevel"]).ok();
+        Checkout::around(folder, self.programs).is_ok_and(|other| top(&other) == top(self))
+    }
+
     pub fn is_shallow(&self) -> bool {
         self.ask(&["rev-parse", "--is-shallow-repository"]).is_ok_and(|answer| answer == "true")
     }

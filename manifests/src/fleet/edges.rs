@@ -34,6 +34,13 @@ pub(super) fn resolve(
                 );
                 problems.error(at!["edges", position], message);
             }
+            if file.is_optional(first) && !file.is_optional(second) {
+                let message = format!(
+                    "`{gates}` is optional, so nothing may wait for it; remove this edge, or make \
+                     `{gated}` optional too"
+                );
+                problems.error(at!["edges", position], message);
+            }
             if seen.insert((gates, gated)) {
                 let reason = edge.reason.as_ref().map(Text::new);
                 channel.edges.push(Edge { gates: gates.clone(), gated: gated.clone(), reason });

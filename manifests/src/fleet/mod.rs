@@ -195,7 +195,8 @@ fn resolve_channels(
             continue;
         }
         let policy = Policy::from(rules);
-        let waves = waves::resolve(name, &channel.rollout_policy, rules, given, index, problems);
+        let waves =
+            waves::resolve(file, name, &channel.rollout_policy, rules, given, index, problems);
         let mut shared = probes::Shared::new(file, &actions, channel, policy);
         let mut members = Vec::new();
         for (wave, hosts) in (0..).zip(waves.iter().map(|wave| &wave.hosts)) {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use nixfleet_proto::{
     Digest, HostName,
+    capability::Capability,
     fleet::{Channel, FleetFile, HealthCheck, Host, ProbeKind, Tag},
     plan::Policy,
     probe::{Probe, ProbeMode},
@@ -77,6 +78,11 @@ struct Profile<'a> {
     probes_hash: Digest,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     actions: BTreeMap<&'a ActionName, &'a Recipe>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    optional: bool,
+    /// One for each key above that protects the host, and that an older agent would ignore.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    requires: Vec<Capability>,
 }
 
 /// A host's tags that have settings, and its actions.
@@ -115,7 +121,8 @@ impl<'a> Shared<'a> {
         let file = self.file;
         let names: Vec<_> =
             host.distinct_tags().into_iter().filter(|tag| file.tags.contains_key(*tag)).collect();
-        let plain = host.health_checks.is_empty() && host.windows.is_empty();
+        let plain =
+            host.health_checks.is_empty() && host.windows.is_empty() && host.optional.is_none();
         let likeness = (names, self.actions.of(name, host));
         if let Some(known) = self.alike.get(&likeness).filter(|_| plain) {
             return *known;
@@ -150,8 +157,14 @@ impl<'a> Shared<'a> {
         probes.sort_by(|a, b| a.name.cmp(&b.name));
 
         let probes_hash = Digest::of(to_canonical(&(&probes, self.policy.max_failed_units)));
-        let profile =
-            Profile { probes: &probes, probes_hash, actions: self.actions.recipes(actions) };
+        let optional = self.file.is_optional(host);
+        let profile = Profile {
+            probes: &probes,
+            probes_hash,
+            actions: self.actions.recipes(actions),
+            optional,
+            requires: optional.then(Capability::optional).into_iter().collect(),
+        };
         let profile = serde_json::value::to_raw_value(&profile).expect("probes are plain data");
         if profile.get().len() > MAX_PROFILE_BYTES {
             let limit = format!("the limit of {} KiB", MAX_PROFILE_BYTES >> 10);

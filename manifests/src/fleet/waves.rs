@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use nixfleet_proto::{
     ChannelName, Digest, HostName, Selector,
-    fleet::{RolloutPolicy, WaveRule},
+    fleet::{FleetFile, RolloutPolicy, WaveRule},
     plan::Wave,
 };
 use serde::{Deserialize, Serialize};
@@ -70,6 +70,7 @@ impl Rule {
 }
 
 pub(super) fn resolve(
+    file: &FleetFile,
     channel: &ChannelName,
     policy_name: &str,
     policy: &RolloutPolicy,
@@ -105,20 +106,23 @@ pub(super) fn resolve(
         for place in &taken {
             unplaced.remove(place);
         }
-        let size = u32::try_from(taken.len()).unwrap_or(u32::MAX);
+        wave.hosts = names(&mut taken.into_iter());
+        let required = wave.hosts.iter().filter(|name| !file.is_optional(&file.hosts[*name]));
+        let size = u32::try_from(required.count()).unwrap_or(u32::MAX);
         if matched == 0 {
             let hint = index.hint(&selector, problems);
             let what = format!("the selector matches no host of channel `{channel}`");
             problems.warn(path, format!("{what}, so this wave is empty{hint}"));
-        } else if size == 0 {
+        } else if wave.hosts.is_empty() {
             let what = format!("this wave is empty in channel `{channel}`");
             problems.warn(path, format!("{what}: earlier waves take every host that it matches"));
         } else if wave.min_healthy > size {
-            let what = format!("this is more than the wave has in channel `{channel}`");
+            let has_optional = wave.hosts.len() > size as usize;
+            let but = if has_optional { ", without its optional hosts" } else { "" };
+            let what = format!("this is more than the wave has in channel `{channel}`{but}");
             problems.warn(at![path => "minHealthy"], format!("{what}, so {size} is used"));
         }
         wave.min_healthy = wave.min_healthy.min(size);
-        wave.hosts = names(&mut taken.into_iter());
         waves.push(wave);
     }
     if !unplaced.is_empty() {

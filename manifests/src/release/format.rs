@@ -11,6 +11,7 @@ use nixfleet_proto::{
     merkle,
     plan::{Budget, Edge, OnDrift, Operator, Policy, Violation, Wave},
     runs::{ActionName, Group, GroupName},
+    seal::key_leaf,
     time::Timestamp,
     window::Schedule,
 };
@@ -115,6 +116,9 @@ pub(super) struct Manifest {
     /// A release without seals lacks this and `planHash`.
     pub plan: Option<Plan>,
     pub plan_hash: Option<Digest>,
+    /// The git tree that the channel's closures were built from, if that is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ci_tree: Option<Text>,
 }
 
 impl Manifest {
@@ -217,4 +221,13 @@ pub(super) fn tree(
 ) -> Result<merkle::Tree, serde_json::Error> {
     let hashes = hosts.iter().map(|host| Ok(merkle::leaf_hash(&leaf(host, waves, profiles)?)));
     hashes.collect::<Result<_, _>>().map(merkle::Tree::new)
+}
+
+/// Ties the name of each host to its key.
+pub(super) fn key_tree(
+    hosts: &[HostEntry],
+    key_of: impl Fn(&HostName) -> Option<SshKey>,
+) -> merkle::Tree {
+    let leaf = |host: &HostEntry| key_leaf(&host.hostname, key_of(&host.hostname).as_ref());
+    merkle::Tree::new(hosts.iter().map(leaf).collect())
 }

@@ -50,12 +50,15 @@ pub struct Stamp {
     pub channel_ref: ChannelRef,
     pub signed_at: Timestamp,
     pub ci_commit: Option<Text>,
+    /// The git tree of that commit. By it a reconciler knows a revert of the commits since the
+    /// last good release, even if the closures differ.
+    pub ci_tree: Option<Text>,
 }
 
 impl Stamp {
     /// With no commit.
     pub fn new(channel_ref: ChannelRef, signed_at: Timestamp) -> Self {
-        Self { channel_ref, signed_at, ci_commit: None }
+        Self { channel_ref, signed_at, ci_commit: None, ci_tree: None }
     }
 }
 
@@ -139,7 +142,9 @@ impl Fleet {
         let mut files =
             vec![(SNAPSHOT.to_owned(), snapshot), (REVOCATIONS.to_owned(), self.revoked(&meta))];
         for (channel, channel_ref) in refs {
-            let manifest = self.manifest(channel, channel_ref, snapshot_hash, &meta);
+            let mut manifest = self.manifest(channel, channel_ref, snapshot_hash, &meta);
+            // A channel with a `ref` of its own is built from another tree.
+            manifest.ci_tree = stamp.ci_tree.clone().filter(|_| own_ref(channel).is_none());
             let (id, bytes) = (manifest.id(), to_canonical(&manifest));
             let seal = self.seal(&manifest, Digest::of(&bytes));
             files.push((format::manifest_path(&id), bytes));
@@ -221,6 +226,7 @@ impl Fleet {
             disruption_budgets: budgets,
             plan: Some(plan),
             plan_hash: Some(plan_hash),
+            ci_tree: None,
         }
     }
 
@@ -243,6 +249,9 @@ impl Fleet {
             freshness_window: self.file.channels[&manifest.channel].freshness_window,
             operators: self.file.operators.clone(),
             policy: plan.policy,
+            keys_root: Some(
+                format::key_tree(&manifest.host_set, |name| self.file.hosts[name].pubkey).root(),
+            ),
         })
     }
 }

@@ -8,6 +8,7 @@ use std::{
 use nixfleet_proto::{
     ChannelName, Digest, HostName, Text,
     access::Security,
+    capability::Capability,
     merkle::Tree,
     plan::{ChannelEdge, ChannelPlan, ChannelRelease, PlannedHost, Release, RosterHost, Wave},
     runs::Catalog,
@@ -43,6 +44,8 @@ struct Sealed {
     waves: Vec<Wave>,
     profiles: Vec<Box<RawValue>>,
     tree: OnceLock<Option<Tree>>,
+    keys_root: Option<Digest>,
+    key_tree: OnceLock<Option<Tree>>,
 }
 
 impl Sealed {
@@ -50,6 +53,13 @@ impl Sealed {
     fn tree(&self) -> Option<&Tree> {
         let build = || format::tree(&self.hosts, &self.waves, &self.profiles).ok();
         self.tree.get_or_init(|| build().filter(|tree| tree.root() == self.root)).as_ref()
+    }
+
+    /// `None` if the seal covers no keys, or others.
+    fn key_tree(&self, release: &Release) -> Option<&Tree> {
+        let root = self.keys_root?;
+        let build = || format::key_tree(&self.hosts, |name| release.hosts.get(name)?.key);
+        self.key_tree.get_or_init(|| Some(build()).filter(|tree| tree.root() == root)).as_ref()
     }
 }
 
@@ -98,13 +108,21 @@ impl VerifiedRelease {
             leaf: serde_json::from_slice(&leaf).ok()?,
             index: index.try_into().ok()?,
             path: sealed.tree()?.path(index),
+            key_path: sealed.key_tree(&self.release).map(|tree| tree.path(index)),
         })
     }
 
     fn with_leaves_checked(self) -> Result<Self, ReleaseError> {
         for (channel, sealed) in self.sealed.iter() {
             let path = format::seal_path(&self.release.channels[channel].plan.id);
-            require(&path, [(sealed.tree().is_some(), "its Merkle root is of other leaves")])?;
+            let keys_agree = sealed.keys_root.is_none() || sealed.key_tree(&self.release).is_some();
+            require(
+                &path,
+                [
+                    (sealed.tree().is_some(), "its Merkle root is of other leaves"),
+                    (keys_agree, "it seals other keys than the fleet's"),
+                ],
+            )?;
         }
         Ok(self)
     }
@@ -113,10 +131,11 @@ impl VerifiedRelease {
         opened.roster.rollouts.as_ref().ok_or(ReleaseError::Unsealed)?;
         let (mut channels, mut sealed) = (BTreeMap::new(), BTreeMap::new());
         for (name, rollout) in std::mem::take(&mut opened.rollouts) {
+            let ci_tree = rollout.manifest.ci_tree.clone();
             let (plan, proofs) = read_plan(rollout)?;
             let fresh_until = opened.fresh_until(&name);
             sealed.extend(proofs.map(|proofs| (name.clone(), proofs)));
-            channels.insert(name, ChannelRelease { plan: Arc::new(plan), fresh_until });
+            channels.insert(name, ChannelRelease { plan: Arc::new(plan), fresh_until, ci_tree });
         }
         let Opened { roster, revocations, .. } = opened;
         let mut security = Security { anomalies: roster.anomalies, ..Security::default() };
@@ -158,6 +177,10 @@ impl VerifiedRelease {
 #[serde(rename_all = "camelCase")]
 struct ProfileHead {
     probes_hash: Digest,
+    #[serde(default)]
+    optional: bool,
+    #[serde(default)]
+    requires: Box<[Capability]>,
 }
 
 /// Reads the plan as it was signed. Nothing is resolved again, so every version reads the same.
@@ -196,6 +219,8 @@ fn read_plan(rollout: OpenedRollout) -> Result<(ChannelPlan, Option<Sealed>), Re
         closure: entry.target_closure.clone(),
         probes_hash: heads[entry.profile as usize].probes_hash,
         schedule: entry.schedule,
+        optional: heads[entry.profile as usize].optional,
+        requires: heads[entry.profile as usize].requires.clone(),
     });
     let budgets = manifest.disruption_budgets.into_iter().filter(|budget| budget.touches(&entries));
     let frozen = ChannelPlan {
@@ -218,6 +243,8 @@ fn read_plan(rollout: OpenedRollout) -> Result<(ChannelPlan, Option<Sealed>), Re
         waves: plan.waves,
         profiles: plan.profiles,
         tree: OnceLock::new(),
+        keys_root: content.keys_root,
+        key_tree: OnceLock::new(),
     });
     Ok((frozen, sealed))
 }

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use nixfleet_proto::{
     RolloutState,
-    log::{Alert, Decision, Failure, Presence, QueueWait, SourceProblem, Step},
+    log::{Alert, Decision, Failure, Presence, QueueWait, SourceProblem, Step, Wait},
     report::Health,
     time::Timestamp,
 };
@@ -15,7 +15,7 @@ pub use self::wording::describe;
 use crate::{
     State,
     explain::Explainer,
-    gates::{self, approval, revert, wave},
+    gates::{self, approval, capability, revert, wave},
     stages::stall,
     state::{ChannelId, Rollout, Seat, Signing},
     tick::Tick,
@@ -105,7 +105,10 @@ impl Causes<'_> {
             // An operator who asked for it needs to hear only of hosts that stayed behind.
             let is_news = rollback.command.is_none()
                 || (!rollout.state.is_live()
-                    && state.seats(rollout).any(|seat| revert::is_missing(state, seat)));
+                    && state
+                        .seats(rollout)
+                        .filter(Seat::is_required)
+                        .any(|seat| revert::is_missing(state, seat)));
             self.raise_if(is_news, || Alert::RolledBack(attempt()));
         }
         for &wave in rollout.unverified.iter().filter(|_| rollout.is_delivering()) {
@@ -117,20 +120,29 @@ impl Causes<'_> {
 
     fn of_members(&mut self, rollout: &Rollout) {
         let state = self.state;
+        let has_old_agents = rollout.is_delivering() && state.seats(rollout).any(has_old_agent);
+        self.raise_if(has_old_agents, || Alert::OldAgents(rollout.attempt.clone()));
         let is_at_rest = |seat: &Seat| seat.member.step != Step::Pending && !seat.host.has_slot();
         for seat in state.seats(rollout).filter(is_at_rest).filter(|seat| state.covers(*seat)) {
             let name = || seat.host.name.clone();
             self.raise_if(needs_a_reboot(seat), || Alert::NeedsReboot(rollout.attempt.clone()));
             match &seat.member.failure {
-                _ if seat.member.aside.is_some() => {}
+                _ if seat.member.aside.is_some() || seat.host.is_down_after_revert() => {}
                 Some(Failure::Refused(_)) => self.raise_if(true, || Alert::Refused(name())),
                 Some(Failure::RevertFailed { .. }) => {
                     self.raise_if(true, || Alert::HostFailed(name()))
                 }
                 // Otherwise the rollout's own alert names it.
-                Some(_) => self.raise_if(rollout.is_delivering(), || Alert::HostFailed(name())),
+                Some(_) => {
+                    let is_alone = seat.planned.optional && !rollout.is_reverting();
+                    self.raise_if(
+                        rollout.is_delivering() || is_alone,
+                        || Alert::HostFailed(name()),
+                    );
+                }
                 None if seat.member.step == Step::Converged && rollout.rollback.is_none() => {
-                    self.raise_if(!seat.runs_target(), || Alert::Drifted(name()));
+                    let has_drifted = !seat.runs_target() && !seat.host.is_unobservable();
+                    self.raise_if(has_drifted, || Alert::Drifted(name()));
                 }
                 None => {}
             }
@@ -152,11 +164,14 @@ impl Causes<'_> {
         for (id, host) in state.hosts.ids().zip(state.hosts.iter()) {
             let Some(channel) = host.channel else { continue };
             let name = || host.name.clone();
-            self.raise_if(host.is_lost(), || Alert::Silent(name()));
+            self.raise_if(host.is_lost() && !host.optional, || Alert::Silent(name()));
+            self.raise_if(host.is_unobservable(), || Alert::Unobservable(name()));
+            let is_down = host.is_down_after_revert();
+            self.raise_if(is_down && !host.has_slot(), || Alert::RevertFailed(name()));
             self.raise_if(matches!(host.presence, Some(Presence::Skewed { .. })), || {
                 Alert::ClockSkew(name())
             });
-            if matches!(host.health(), Health::Failed(_)) && !host.has_slot() {
+            if matches!(host.health(), Health::Failed(_)) && !host.has_slot() && !is_down {
                 let seat = state.acting(channel).and_then(|acting| state.seat_of(acting, id));
                 let is_known = seat.is_some_and(|seat| seat.member.step == Step::Failed);
                 self.raise_if(!is_known, || Alert::Unhealthy(name()));
@@ -165,7 +180,17 @@ impl Causes<'_> {
     }
 }
 
+fn has_old_agent(seat: Seat) -> bool {
+    seat.member.wait == Some(Wait::OldAgent)
+        && seat.member.is_pending()
+        && capability::check(seat).is_err()
+}
+
 fn needs_a_reboot(seat: Seat) -> bool {
+    // Nobody is urged to boot a release that was cancelled.
+    if seat.member.step == Step::Deferred && seat.rollout.state == RolloutState::Cancelled {
+        return false;
+    }
     let reboots_itself = || gates::reboot_due_at(seat).is_some() && seat.rollout.is_delivering();
     seat.member.step == Step::RevertDeferred || (wave::awaits_reboot(seat) && !reboots_itself())
 }

@@ -8,7 +8,7 @@ use nixfleet_proto::{
     time::{Span, Timestamp},
 };
 
-use super::{needs_a_reboot, watched_signing};
+use super::{has_old_agent, needs_a_reboot, watched_signing};
 use crate::{
     State,
     events::skew,
@@ -70,6 +70,14 @@ fn of_rollout<'a>(
         (Alert::NeedsReboot(_), _) => {
             plain(format!("{id} waits for a reboot of {}.", names(&needs_a_reboot)))
         }
+        (Alert::OldAgents(_), _) => {
+            let message = format!(
+                "{id} is not given to {}, as an old agent would ignore settings that protect its \
+                 host; allow that, if this release upgrades the agents.",
+                names(&has_old_agent)
+            );
+            (message.into(), Some(command_line(&Action::AllowOldAgents(id.clone()))))
+        }
         (Alert::Unverified(_, wave), _) => plain(format!(
             "Wave {wave} of {id} passed with no host verified; set minHealthy to forbid that."
         )),
@@ -101,6 +109,8 @@ fn of_host<'a>(
             let message = format!("{name} is suspect: {detail}; revoke it, or clear it.");
             return Some((message.into(), Some(command_line(&Action::Clear(name.clone())))));
         }
+        (Alert::RevertFailed(_), ..) => return Some(told(explainer.after_revert(id))),
+        (Alert::Unobservable(_), ..) => return Some(told(explainer.observation_error(host))),
         (Alert::Silent(_), ..) if host.silent => state.ordered_seat(id)?,
         _ => {
             let serving = state.serving().into_iter().map(|key| &state[key]);

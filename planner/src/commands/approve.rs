@@ -1,10 +1,14 @@
-//! `rollout approve`: for a wave that asks for it, or for a ref that a channel edge holds.
+//! `rollout approve`, for a wave that asks for it or a ref that a channel edge holds, and
+//! `rollout allow-old-agents`.
 
-use nixfleet_proto::{RolloutId, log::Decision};
+use nixfleet_proto::{
+    RolloutId,
+    log::{Decision, Names},
+};
 
 use super::{Outcome, find};
 use crate::{
-    gates::{approval, channel_edge},
+    gates::{approval, capability, channel_edge},
     tick::Tick,
 };
 
@@ -24,4 +28,19 @@ pub fn approve(tick: &mut Tick, id: &RolloutId) -> Outcome {
         return Ok(format!("{id} may open without waiting for the channels before it"));
     }
     Err(format!("{id} is {}, and no wave of it waits for approval", find(tick, id)?.state))
+}
+
+pub fn allow_old_agents(tick: &mut Tick, id: &RolloutId) -> Outcome {
+    let rollout = find(tick, id)?;
+    if !rollout.state.is_live() && !tick.serving().contains(&rollout.key) {
+        return Err(format!("{id} has ended as {}, and no host follows it", rollout.state));
+    }
+    let seats = tick.seats(rollout).filter(|seat| seat.member.is_pending());
+    let held = seats.filter(|seat| capability::check(*seat).is_err());
+    let names: Names = held.map(|seat| &seat.host.name).collect();
+    if names.count == 0 {
+        return Err(format!("no host of {id} is held back by the age of its agent"));
+    }
+    tick.decide(Decision::AllowOldAgents { rollout: rollout.attempt.clone() });
+    Ok(format!("{id} may go to {names}, though an old agent ignores the settings it does not know"))
 }

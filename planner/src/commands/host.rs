@@ -2,7 +2,7 @@
 
 use nixfleet_proto::{
     HostName,
-    log::{Aside, Decision, Hold, Step},
+    log::{Aside, Cause, Decision, Hold, Step},
     report::Health,
 };
 
@@ -50,6 +50,11 @@ pub fn unhold(tick: &mut Tick, name: &HostName) -> Outcome {
 }
 
 pub fn skip(tick: &mut Tick, name: &HostName) -> Outcome {
+    let removed = tick.hosts.id(name).and_then(|id| tick.ordered_seat(id));
+    if let Some(seat) = removed.filter(|seat| seat.host.channel.is_none() && seat.host.in_flight) {
+        tick.move_host(seat.into(), Step::Pending, None, Cause::Removed);
+        return Ok(format!("{name} no longer takes a slot"));
+    }
     let id = find(tick, name)?;
     let host = &tick.hosts[id];
     if host.in_flight {
@@ -58,15 +63,21 @@ pub fn skip(tick: &mut Tick, name: &HostName) -> Outcome {
         ));
     }
     if !host.is_online() {
-        if host.absent && !host.silent && !host.is_tasked() {
+        if host.absent && !host.silent && !host.is_tasked() && !host.revert_failed {
             return Err(format!("{name} is already skipped until it is back"));
         }
         tick.decide(Decision::GiveUp { host: name.clone(), absent: true });
         return Ok(format!("nothing waits for {name} until it is back; then it catches up"));
     }
 
+    if host.is_down_after_revert() {
+        tick.decide(Decision::GiveUp { host: name.clone(), absent: false });
+        return Ok(format!("the failed revert of {name} no longer holds other hosts back"));
+    }
     let is_awaited = |seat: &Seat| {
-        let is_done = seat.member.step == Step::Converged && *host.health() == Health::Passing;
+        let is_believed = !tick.shares_key(host) && !host.is_unobservable();
+        let is_done =
+            seat.member.step == Step::Converged && *host.health() == Health::Passing && is_believed;
         seat.member.aside != Some(Aside::Skipped) && (!is_done || seat.rollout.is_reverting())
     };
     let rollout = current(tick, id).filter(is_awaited).map(|seat| seat.rollout.attempt.clone());

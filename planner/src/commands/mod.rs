@@ -81,6 +81,7 @@ fn carry_out(tick: &mut Tick, request: &Request) -> Outcome {
             resume::resume(tick, request, rollout, *skip_failed)
         }
         Action::Approve(id) => approve::approve(tick, id),
+        Action::AllowOldAgents(id) => approve::allow_old_agents(tick, id),
         Action::Hold(name) => host::hold(tick, request, name),
         Action::Unhold(name) => host::unhold(tick, name),
         Action::Skip(name) => host::skip(tick, name),

@@ -2,7 +2,7 @@
 
 use nixfleet_proto::{
     HostName, RolloutId, RolloutState,
-    log::{Aside, Cause, Decision, Names, Reason, Step},
+    log::{Aside, Cause, Decision, Failure, Names, Reason, Step},
 };
 
 use super::{Outcome, Request, find};
@@ -19,14 +19,19 @@ pub fn resume(tick: &mut Tick, request: &Request, id: &RolloutId, skip_failed: b
     let (key, channel, state) = (rollout.key, rollout.channel, rollout.state);
     let is_acting = tick[channel].acting == Some(key) && tick[channel].listed;
     let is_latest = is_acting && tick[channel].latest == Some(key);
+    // To end a pause, or to retry a failure, is not to ask for what an operator has rolled back.
+    let is_held_back = |seat: Seat| matches!(seat.member.failure, Some(Failure::RolledBack(_)));
+    let lifts_rollback = state != RolloutState::Halted || tick.seats(rollout).any(is_held_back);
     let has_failed = |seat: &Seat| {
-        !seat.member.left && (seat.member.failure.is_some() || quarantine::holds(*seat))
+        let is_rolled_back = lifts_rollback && quarantine::rolled_back_in(*seat).is_some();
+        !seat.member.left
+            && (seat.member.failure.is_some() || quarantine::holds(*seat) || is_rolled_back)
     };
     let failed: Vec<_> = tick.seats(rollout).filter(has_failed).map(|seat| seat.index).collect();
 
     let (key, done) = match state {
         RolloutState::Reverted | RolloutState::Cancelled if is_latest => {
-            let key = opening::open(tick, channel, id, None);
+            let key = opening::open(tick, channel, id, None, false);
             (key, format!("{id} starts again as attempt {}", tick[key].attempt.number))
         }
         RolloutState::Halted => {
@@ -48,7 +53,7 @@ pub fn resume(tick: &mut Tick, request: &Request, id: &RolloutId, skip_failed: b
     };
 
     let hosts: Vec<_> =
-        failed.iter().map(|index| tick[key].plan().hosts[*index].name.clone()).collect();
+        failed.iter().map(|index| tick.seat(&tick[key], *index).host.name.clone()).collect();
     let names: Names = hosts.iter().collect();
     Ok(match skip_failed {
         _ if failed.is_empty() => done,
@@ -74,7 +79,12 @@ fn retry(tick: &mut Tick, key: RolloutKey, failed: &[usize]) {
         seats.filter(|seat| is_one(*seat)).map(|seat| seat.host.name.clone()).collect()
     };
     let rollout = tick[key].attempt.clone();
-    tick.decide_for(names(tick, quarantine::holds), |hosts| Decision::Lift { rollout, hosts });
+    let lift = |rolled_back| {
+        let rollout = rollout.clone();
+        move |hosts| Decision::Lift { rollout, hosts, rolled_back }
+    };
+    tick.decide_for(names(tick, quarantine::holds), lift(false));
+    tick.decide_for(names(tick, |seat| quarantine::rolled_back_in(seat).is_some()), lift(true));
     let left_out = names(tick, |seat| seat.member.aside == Some(Aside::Failed));
     set_aside(tick, key, left_out, None);
 

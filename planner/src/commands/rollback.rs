@@ -18,9 +18,16 @@ pub fn roll_back(tick: &mut Tick, request: &Request, id: &RolloutId) -> Outcome 
     })
 }
 
+/// Whether a revert has left a host short of where it was sent.
+fn has_hosts_to_retry(state: &State, rollout: &Rollout) -> bool {
+    state[rollout.channel].acting == Some(rollout.key)
+        && state.seats(rollout).any(|seat| revert::may_retry(state, seat))
+}
+
 fn check(state: &State, rollout: &Rollout) -> Result<(), String> {
     let (id, channel) = (&rollout.attempt.id, &state[rollout.channel]);
     match rollout.state {
+        _ if rollout.is_reverting() && has_hosts_to_retry(state, rollout) => Ok(()),
         _ if rollout.is_reverting() => Err(format!("{id} is already rolled back, or on its way")),
         RolloutState::Active | RolloutState::Converging | RolloutState::Halted => Ok(()),
         RolloutState::Terminal | RolloutState::Cancelled if channel.acting == Some(rollout.key) => {

@@ -2,16 +2,22 @@
 
 use nixfleet_proto::{
     RolloutState,
+    capability::Capability,
     command::Action,
     log::{Aside, Failure, Step, Wait},
     plan::ChannelPlan,
     report::{Health, Stage},
+    time::Span,
     view::WhyCode as Code,
 };
 
 use super::{Explainer, Explanation, Link, Subject, link};
 use crate::{
-    gates::{self, Gates, availability, revert::Reverts},
+    State,
+    gates::{
+        self, Gates, availability, edge,
+        revert::{self, Reverts},
+    },
     stages::flights,
     state::{ChannelId, Host, HostId, Rollout, Seat},
 };
@@ -27,6 +33,37 @@ impl<'a> Explainer<'a> {
         self.follow(host.name.as_str(), self.kept_out(host))
     }
 
+    /// What to do about a host that is down after a revert.
+    pub fn after_revert(&self, id: HostId) -> Explanation {
+        self.follow(self.state.hosts[id].name.as_str(), self.failed_revert(id))
+    }
+
+    pub fn observation_error(&self, host: &Host) -> Explanation {
+        self.follow(host.name.as_str(), unobservable(host))
+    }
+
+    fn failed_revert(&self, id: HostId) -> Link<'a> {
+        let (host, seat) = (&self.state.hosts[id], self.state.ordered_seat(id));
+        let seat = seat.filter(|seat| seat.member.has_failed_revert());
+        let what = match seat.and_then(|seat| Some((seat, seat.member.failure.as_ref()?))) {
+            Some((seat, failure)) => {
+                format!("has not recovered from {}: {failure}", seat.rollout.attempt.id)
+            }
+            None => "has not recovered since its revert failed".to_owned(),
+        };
+        match host.optional {
+            true => link(Code::Failed, format!("{what}; repair it, or push a fix")),
+            false => link(
+                Code::Failed,
+                format!(
+                    "{what}; no healthy host of its budgets is changed until its probes pass, so \
+                     repair it, or skip it to go on without it"
+                ),
+            )
+            .ended_by(Action::Skip(host.name.clone())),
+        }
+    }
+
     fn first_link(&self, id: HostId, channel: ChannelId) -> Link<'a> {
         let (state, host) = (self.state, &self.state.hosts[id]);
         if let Some(flying) = state.ordered_seat(id).filter(|_| host.in_flight) {
@@ -34,6 +71,12 @@ impl<'a> Explainer<'a> {
         }
         if !host.is_trusted() && !host.silent {
             return self.kept_out(host);
+        }
+        if host.former_name.is_some() && !host.is_online() {
+            return renamed(host);
+        }
+        if host.is_unobservable() && host.is_online() {
+            return unobservable(host);
         }
         let seat = state.acting(channel).and_then(|acting| state.seat_of(acting, id));
         let seat = seat.filter(|seat| !seat.member.left);
@@ -45,8 +88,7 @@ impl<'a> Explainer<'a> {
 
         // Something newer matters only if it would change the host, or nothing else holds it.
         let matters = |plan: &ChannelPlan| {
-            let planned = plan.hosts.binary_search_by(|planned| planned.name.cmp(&host.name));
-            seat.is_none() || planned.is_ok_and(|index| !host.has_passed(&plan.hosts[index]))
+            seat.is_none() || plan.host(&host.name).is_some_and(|planned| !host.has_passed(planned))
         };
         let latest = state[channel].latest.map(|key| &state[key]);
         let blocked = latest.filter(|latest| latest.state == RolloutState::Failed);
@@ -74,6 +116,7 @@ impl<'a> Explainer<'a> {
             }
             Step::Deferred | Step::RevertDeferred => self.deferred(seat),
             _ if seat.host.silent => self.wait(seat, &Wait::Silent, seat.member.failure.as_ref()),
+            Step::Failed if seat.host.is_down_after_revert() => self.failed_revert(seat.id),
             Step::Failed | Step::Reverted => self.failed(seat),
             Step::Converged => self.converged(seat),
             _ if rollout.is_delivering() => self.gated(seat),
@@ -84,7 +127,18 @@ impl<'a> Explainer<'a> {
     /// Such as `soaking, 4m left`.
     pub(super) fn flight(&self, seat: Seat) -> String {
         let step = seat.member.step;
+        if seat.host.channel.is_none() {
+            let left = flights::removal_deadline(self.state, seat).map(|end| self.until(end));
+            return format!("removed while {step}, for {} more", left.unwrap_or(Span(0)));
+        }
+        let step = match step {
+            Step::Soaking { until } => Step::Soaking { until: flights::soak_end(seat, until) },
+            step => step,
+        };
         match (step, seat.host.health(), flights::deadline(self.state, step)) {
+            (Step::Reverting { .. }, Health::Failing(fault), _) => {
+                format!("going back, and waiting for its probes: {fault}")
+            }
             (Step::Soaking { .. }, Health::Failing(fault) | Health::Failed(fault), _) => {
                 format!("soaking, but {fault}")
             }
@@ -127,6 +181,18 @@ impl<'a> Explainer<'a> {
             Some(Stage::Deferred(why)) => format!(" ({why})"),
             _ => String::new(),
         };
+        if seat.member.step == Step::Deferred && seat.rollout.state == RolloutState::Cancelled {
+            let id = &seat.rollout.attempt.id;
+            let cause = match availability::check(self.state, seat) {
+                Err(wait) => self.wait(seat, &wait, None),
+                Ok(()) => link(Code::Cancelled, "drops it as soon as it can"),
+            };
+            let clause = format!(
+                "still has the cancelled {id} staged, so do not reboot it; it {}",
+                cause.clause
+            );
+            return Link { code: Code::Cancelled, clause, ..cause };
+        }
         let staged = format!("is {}{why}", seat.member.step);
         let cause = match gates::reboot_due_at(seat).filter(|_| seat.rollout.is_delivering()) {
             Some(due) if due <= self.now => self.gated(seat),
@@ -139,13 +205,23 @@ impl<'a> Explainer<'a> {
     fn failed(&self, seat: Seat<'a>) -> Link<'a> {
         let (rollout, id) = (seat.rollout, &seat.rollout.attempt.id);
         let Some(failure) = &seat.member.failure else {
+            if rollout.rollback.is_none() && rollout.state == RolloutState::Cancelled {
+                return self.stopped_by(rollout);
+            }
             return self.resumable(
                 rollout,
                 link(Code::Reverted, format!("went back from {id}: {}", rollout.reason)),
             );
         };
+        if rollout.is_reverting() && revert::may_retry(self.state, seat) {
+            let clause =
+                format!("has not gone back from {id}: {failure}; push a fix, or send it again");
+            return link(Code::Failed, clause).ended_by(Action::Rollback(id.clone()));
+        }
         let (code, what) = match (failure, seat.member.step) {
-            (Failure::Quarantined, _) => (Code::Quarantined, format!("is not given {id}")),
+            (Failure::Quarantined | Failure::RolledBack(_), _) => {
+                (Code::Quarantined, format!("is not given {id}"))
+            }
             (_, Step::Reverted) => (Code::Reverted, format!("failed on {id} and went back")),
             _ => (Code::Failed, format!("failed on {id}")),
         };
@@ -169,6 +245,14 @@ impl<'a> Explainer<'a> {
 
     fn converged(&self, seat: Seat<'a>) -> Link<'a> {
         let (host, target, id) = (seat.host, &seat.planned.closure, &seat.rollout.attempt.id);
+        if host.is_unobservable() {
+            return unobservable(host);
+        }
+        if self.state.shares_key(host) && seat.rollout.is_advancing() && !edge::is_given_up(seat) {
+            let clause = "counts towards no wave, as two machines use its key; give one of them a \
+                          new key, and then clear it";
+            return link(Code::SharedKey, clause).ended_by(Action::Clear(host.name.clone()));
+        }
         if !host.runs(target) {
             let running = host.running().map_or("nothing".into(), ToString::to_string);
             return link(
@@ -186,8 +270,10 @@ impl<'a> Explainer<'a> {
             |remark: &str| link(Code::UpToDate, format!("runs {target} of {id}{remark}"));
         let skip = Action::Skip(host.name.clone());
         match host.health() {
-            Health::Passing => up_to_date(&offline_remark(host)),
-            Health::Unknown if !seat.rollout.state.is_live() => up_to_date(&offline_remark(host)),
+            Health::Passing => up_to_date(&offline_remark(self.state, seat.id)),
+            Health::Unknown if !seat.rollout.state.is_live() => {
+                up_to_date(&offline_remark(self.state, seat.id))
+            }
             Health::Unknown => up_to_date(", but has no probe results yet").ended_by(skip),
             Health::Failing(fault) | Health::Failed(fault) => up_to_date(&format!(", but {fault}")),
         }
@@ -201,8 +287,32 @@ impl<'a> Explainer<'a> {
     }
 }
 
-fn offline_remark(host: &Host) -> String {
-    match availability::check_host(host) {
+pub(super) fn unobservable<'a>(host: &Host) -> Link<'a> {
+    let error = host.report.as_ref().and_then(|report| report.observation_error.clone());
+    let clause = format!(
+        "takes no order, as its agent cannot tell what it runs: {}; repair that on the host",
+        error.unwrap_or_default()
+    );
+    link(Code::Unobservable, clause)
+}
+
+/// For a host that has not been heard since a release renamed it.
+pub(super) fn renamed<'a>(host: &Host) -> Link<'a> {
+    let (name, was) = (&host.name, host.former_name.as_ref().unwrap_or(&host.name));
+    let clause = match host.report.is_none() || host.has_capability(&Capability::rename()) {
+        true => {
+            format!("was {was}, and has not been heard from under its new name; check its agent")
+        }
+        false => format!(
+            "was {was}, and its agent is too old to follow a rename; start that with \
+             `--host {name}`, or rename it back until it is upgraded"
+        ),
+    };
+    link(Code::Offline, clause)
+}
+
+fn offline_remark(state: &State, id: HostId) -> String {
+    match availability::check_host(state, id) {
         Err(Wait::Offline) => ", as far as is known: it is offline".into(),
         _ => String::new(),
     }

@@ -53,7 +53,7 @@ impl<'a> Explainer<'a> {
     fn rolling_back(&self, rollout: &'a Rollout) -> Link<'a> {
         let lead = format!("is being rolled back ({})", rollout.reason);
         let seats = || self.state.seats(rollout);
-        let flying = seats().find(|seat| seat.member.step.is_in_flight());
+        let flying = rollout.first_flight().map(|index| self.state.seat(rollout, index));
         let owed = || {
             let owed = seats().filter(|seat| revert::is_owed(self.state, *seat));
             owed.max_by_key(|seat| (seat.host.is_online(), seat.planned.wave))

@@ -4,18 +4,22 @@ use nixfleet_proto::{
     HostName,
     command::Action,
     log::{Aside, Failure, Names, Presence, QueueWait, Wait},
-    report::Decline,
+    report::{Decline, Health},
     view::WhyCode as Code,
 };
 
-use super::{Explainer, Link, Subject, link};
+use super::{
+    Explainer, Link, Subject,
+    host::{renamed, unobservable},
+    link,
+};
 use crate::{
     events::skew,
     gates::{
-        census,
+        capability, census, quarantine,
         wave::{self, Verdict},
     },
-    state::{HostId, Seat},
+    state::{Host, HostId, Seat},
 };
 
 /// How many of the hosts that fill a budget are named.
@@ -32,8 +36,12 @@ impl<'a> Explainer<'a> {
             Wait::Quarantined => link(
                 Code::Quarantined,
                 format!(
-                    "will not be given {}, which failed on it before; push a fix, or try it again",
-                    seat.planned.closure
+                    "will not be given {}, which {}; push a fix, or try it again",
+                    seat.planned.closure,
+                    match quarantine::rolled_back_in(seat) {
+                        Some(id) => format!("an operator rolled back in {id}"),
+                        None => "failed on it before".to_owned(),
+                    }
                 ),
             )
             .ended_by(resume()),
@@ -46,6 +54,7 @@ impl<'a> Explainer<'a> {
             Wait::NotEnrolled | Wait::Revoked | Wait::Suspended => self.kept_out(host),
             Wait::OtherFlight => link(Code::InFlight, format!("is {}", self.occupant(seat.id))),
             Wait::Silent => self.silent(seat, failure),
+            Wait::Offline | Wait::Unheard if host.former_name.is_some() => renamed(host),
             Wait::Offline => self.offline(seat),
             Wait::Unheard => link(Code::Offline, "has not been heard from yet; start its agent"),
             Wait::Held => match &host.hold {
@@ -69,6 +78,9 @@ impl<'a> Explainer<'a> {
                 };
                 link(Code::ClockSkew, format!("has a clock that is {by}; set it right"))
             }
+            Wait::Unobservable => unobservable(host),
+            Wait::OldAgent => old_agent(seat),
+            Wait::Unhealthy => self.bystander(seat),
             Wait::Census => self.census(),
             Wait::Probing => {
                 link(Code::InFlight, "runs its target, and waits for its first probe results")
@@ -107,6 +119,20 @@ impl<'a> Explainer<'a> {
         }
     }
 
+    fn bystander(&self, seat: Seat<'a>) -> Link<'a> {
+        let (host, id) = (seat.host, &seat.rollout.attempt.id);
+        let fault = match host.health() {
+            Health::Failing(fault) | Health::Failed(fault) => format!(": {fault}"),
+            _ => String::new(),
+        };
+        let clause = format!("is unhealthy, though {id} has not changed it{fault}; repair it");
+        match seat.rollout.is_advancing() && seat.is_required() {
+            true => link(Code::Unhealthy, clause + ", or skip it")
+                .ended_by(Action::Skip(host.name.clone())),
+            false => link(Code::Unhealthy, clause),
+        }
+    }
+
     fn census(&self) -> Link<'a> {
         let awaited = self.state.hosts.iter().filter(|host| census::awaits(host));
         let names: Names = awaited.map(|host| &host.name).collect();
@@ -119,6 +145,12 @@ impl<'a> Explainer<'a> {
     fn silent(&self, seat: Seat<'a>, failure: Option<&Failure>) -> Link<'a> {
         let name = &seat.host.name;
         let earlier = self.state.ordered_seat(seat.id).unwrap_or(seat);
+        if seat.host.optional {
+            let id = &earlier.rollout.attempt.id;
+            let clause =
+                format!("went silent under {id}; it is optional, and goes on when it is back");
+            return link(Code::Offline, clause);
+        }
         let how =
             failure.or(earlier.member.failure.as_ref()).map(|failure| format!(" ({failure})"));
         let clause = format!(
@@ -167,7 +199,9 @@ impl<'a> Explainer<'a> {
                 let lack = format!(
                     "has {healthy} of the {needed} healthy hosts that it needs (minHealthy)"
                 );
-                let is_unproven = |seat: &Seat| !seat.member.left && !seat.has_passed();
+                let is_unproven = |seat: &Seat| {
+                    seat.is_required() && (!seat.has_passed() || seat.member.is_pending())
+                };
                 match self.state.wave(rollout, rollout.passed).find(is_unproven) {
                     Some(seat) => {
                         let missing = waits_for(Code::Wave, seat.index);
@@ -180,8 +214,9 @@ impl<'a> Explainer<'a> {
     }
 
     fn edge(&self, seat: Seat<'a>, gate: &HostName) -> Link<'a> {
-        let mut edges = seat.rollout.plan().edges.iter();
-        let edge = edges.find(|edge| edge.gated == seat.host.name && edge.gates == *gate);
+        let (mut edges, aliases) = (seat.rollout.plan().edges.iter(), &seat.rollout.aliases);
+        let edge =
+            edges.find(|it| it.gated == seat.planned.name && aliases.current(&it.gates) == gate);
         let reason = edge.and_then(|edge| edge.reason.as_ref()).map(|reason| format!(": {reason}"));
         let waits =
             link(Code::Edge, format!("waits for {gate} (edge{})", reason.unwrap_or_default()));
@@ -225,9 +260,14 @@ impl<'a> Explainer<'a> {
                 named.join("; ")
             ),
         );
-        let mut occupants = hosts.iter().map(|id| &self.state.hosts[*id]);
-        match occupants.find(|host| host.is_lost() || (host.is_tasked() && host.is_offline())) {
-            Some(silent) => waits.ended_by(Action::Skip(silent.name.clone())),
+        let needs_a_person = |host: &&Host| {
+            host.is_lost()
+                || (host.is_tasked() && host.is_offline())
+                || host.channel.is_none()
+                || (host.blocks_its_budgets() && !host.has_slot())
+        };
+        match hosts.iter().map(|id| &self.state.hosts[*id]).find(needs_a_person) {
+            Some(occupant) => waits.ended_by(Action::Skip(occupant.name.clone())),
             None if budget.has_flights() => waits,
             None => self.repair(waits, &hosts),
         }
@@ -256,10 +296,26 @@ impl<'a> Explainer<'a> {
         match self.state.ordered_seat(id) {
             Some(seat) if host.in_flight => self.flight(seat),
             _ if host.is_lost() => "silent".into(),
+            _ if host.stray && host.report.as_ref().is_some_and(|it| it.earlier_work.is_some()) => {
+                "finishing an earlier order".into()
+            }
             _ if host.stray => "in flight since before the log was rebuilt".into(),
             _ if host.is_tasked() => self.task(host).0,
+            _ if host.blocks_its_budgets() => "down after a failed revert".into(),
             _ if host.is_offline() => "offline".into(),
             _ => "unhealthy".into(),
         }
     }
+}
+
+fn old_agent<'a>(seat: Seat) -> Link<'a> {
+    let id = &seat.rollout.attempt.id;
+    let missing: Vec<_> = capability::missing(seat).map(|it| format!("`{it}`")).collect();
+    let version = seat.host.agent().map(|agent| agent.version).unwrap_or_default();
+    let clause = format!(
+        "is not given {id}, as its agent ({version}) would ignore {}; upgrade the agent with a \
+         release that lacks that setting, or allow this one",
+        missing.join(" and ")
+    );
+    link(Code::OldAgent, clause).ended_by(Action::AllowOldAgents(id.clone()))
 }

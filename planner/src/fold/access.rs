@@ -45,8 +45,7 @@ impl Fold<'_> {
             });
         }
         for id in self.state.hosts.ids() {
-            let key = key_before(&self.state.hosts[id].name);
-            self.settle(id, key);
+            self.settle(id);
         }
     }
 
@@ -68,7 +67,6 @@ impl Fold<'_> {
 
     pub(super) fn access(&mut self, host: HostId, change: &AccessChange) {
         let name = self.state.hosts[host].name.clone();
-        let key = self.state.key_of(&name);
         let access = self.logins();
         match *change {
             AccessChange::Invite { token, expires_at } => {
@@ -92,7 +90,7 @@ impl Fold<'_> {
             }
             AccessChange::Clear => forget_anomalies(access, &name),
         }
-        self.settle(host, key);
+        self.settle(host);
     }
 
     fn logins(&mut self) -> &mut Access {
@@ -101,14 +99,15 @@ impl Fold<'_> {
         access
     }
 
-    /// Brings a host's row in line with its key, which was `before`.
-    fn settle(&mut self, id: HostId, before: Option<SshKey>) {
+    /// Brings a host's row in line with its key.
+    fn settle(&mut self, id: HostId) {
         let state = &mut self.state;
         let Host { name, forgotten: false, .. } = &state.hosts[id] else { return };
         let (listed, key) =
             (state.release.as_ref().and_then(|it| it.hosts.get(name)), state.key_of(name));
         let revoked = listed.is_some_and(|listed| listed.revoked)
             || key.is_some_and(|key| state.access.revoked.contains(&key));
+        let before = state.hosts[id].key.as_deref().copied();
         let is_replaced = before.is_some() && key != before;
         if is_replaced || revoked {
             forget_anomalies(Arc::make_mut(&mut state.access), name);
@@ -116,9 +115,12 @@ impl Fold<'_> {
         let suspended = state.access.suspended.contains_key(name);
         let host = &mut state.hosts[id];
         (host.enrolled, host.revoked, host.suspended) = (key.is_some(), revoked, suspended);
+        if listed.is_some() && key != before {
+            host.key = key.map(Arc::new);
+        }
         if is_replaced && listed.is_some() {
             // The old key's word does not bind the new one: not even its count of reports.
-            host.report = None;
+            (host.report, host.former_name, host.revert_failed) = (None, None, false);
         }
     }
 }

@@ -16,6 +16,7 @@ impl Fold<'_> {
     pub fn fact(&mut self, fact: &Fact) -> Result<(), FoldError> {
         match fact {
             Fact::Release(digest) => self.adopt(self.release(*digest)?),
+            Fact::Renamed { from, to } => self.rename(from, to)?,
             Fact::Source(problem) => self.state.source_problem = problem.clone(),
             Fact::Report(report) => self.report(report.message())?,
             Fact::Command(command) => {
@@ -58,11 +59,16 @@ impl Fold<'_> {
         for id in state.hosts.ids() {
             let host = &state.hosts[id];
             let listed = release.hosts.get(&host.name).filter(|_| !host.forgotten);
+
+            let part = listed.and_then(|listed| release.channels.get(&listed.channel));
+            let optional = part.and_then(|part| part.plan.host(&host.name)).map(|it| it.optional);
             let channel = listed.map(|listed| state.channel_id_or_insert(&listed.channel));
             let host = &mut state.hosts[id];
             host.channel = channel;
+            host.optional = optional.unwrap_or(host.optional);
             if listed.is_none() {
-                (host.presence, host.stray) = (None, false);
+                host.stray = false;
+                host.lose_login();
             }
         }
         state.source_problem = None;
@@ -77,6 +83,7 @@ impl Fold<'_> {
         let host = &mut self.state.hosts[id];
         host.report = Some(report.clone().into());
         host.reported_at = self.now;
+        host.former_name = None;
         if let (Some(download), Some(ended)) = (&mut host.download, &report.download)
             && download.id == ended.id
         {

@@ -23,21 +23,33 @@ impl Fold<'_> {
     pub(super) fn quarantine(&mut self, at: Place) {
         let planned = &self.state[at.rollout].plan().hosts[at.index];
         let target = (planned.closure.clone(), planned.probes_hash);
+        // New probes that fail say nothing against a closure that passed the old ones.
+        if self.state.seat(&self.state[at.rollout], at.index).is_changed() {
+            self.disprove(at.host, &target.0);
+        }
         self.add_quarantine(at.host, target);
     }
 
-    pub(super) fn add_quarantine(&mut self, host: HostId, target: (Closure, Digest)) {
-        let quarantine = &mut self.state.hosts[host].quarantine;
-        if quarantine.len() == QUARANTINE_LIMIT {
-            quarantine.remove(0);
-        }
-        quarantine.push(target);
+    pub(super) fn quarantine_rolled_back(&mut self, at: Place) {
+        self.lift(at, true);
+        let rollout = &self.state[at.rollout];
+        let entry = (rollout.plan().hosts[at.index].closure.clone(), rollout.attempt.id.clone());
+        self.disprove(at.host, &entry.0);
+        push_bounded(&mut self.state.hosts[at.host].rolled_back, entry);
     }
 
-    pub(super) fn lift(&mut self, at: Place) {
+    pub(super) fn add_quarantine(&mut self, host: HostId, target: (Closure, Digest)) {
+        push_bounded(&mut self.state.hosts[host].quarantine, target);
+    }
+
+    pub(super) fn lift(&mut self, at: Place, rolled_back: bool) {
         let planned = &self.state[at.rollout].plan().hosts[at.index];
         let target = (planned.closure.clone(), planned.probes_hash);
-        self.state.hosts[at.host].quarantine.retain(|other| *other != target);
+        let host = &mut self.state.hosts[at.host];
+        match rolled_back {
+            true => host.rolled_back.retain(|(closure, _)| *closure != target.0),
+            false => host.quarantine.retain(|other| *other != target),
+        }
     }
 
     pub(super) fn hold(&mut self, host: HostId, hold: Option<Hold>) {
@@ -47,7 +59,14 @@ impl Fold<'_> {
     pub(super) fn give_up(&mut self, host: HostId, absent: bool) {
         self.give_up_tasks(host);
         let host = &mut self.state.hosts[host];
-        (host.silent, host.stray) = (false, false);
+        (host.silent, host.stray, host.revert_failed) = (false, false, false);
         host.absent = absent;
     }
+}
+
+fn push_bounded<T>(quarantine: &mut Vec<T>, entry: T) {
+    if quarantine.len() == QUARANTINE_LIMIT {
+        quarantine.remove(0);
+    }
+    quarantine.push(entry);
 }

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use nixfleet_proto::{
-    log::{Cause, Dispatch, Move, OrderKind, Step, Wait},
+    RolloutState,
+    log::{Cause, Dispatch, Failure, Move, OrderKind, Step, Wait},
     time::Timestamp,
 };
 
@@ -40,6 +41,7 @@ impl Fold<'_> {
             open: true,
             met_outage: false,
             forgiven: false,
+            spent: false,
         }));
         host.in_flight = true;
         host.floor = host.floor.max(signed_at);
@@ -68,6 +70,7 @@ impl Fold<'_> {
                 let backoff = Backoff { until: *until, tries, decline: decline.clone() };
                 member.backoff = Some(Arc::new(backoff));
             }
+            Cause::StillSick => member.stayed_sick = true,
             Cause::Outage => member.excuses = member.excuses.saturating_add(1),
             _ => {}
         }
@@ -77,7 +80,20 @@ impl Fold<'_> {
         }
 
         let signed_at = rollout.signing.signed_at;
+        // A host that was found on its target vouches for it only in a rollout that has succeeded.
+        let is_proof =
+            change.cause != Cause::AlreadyThere || rollout.state == RolloutState::Terminal;
+        if change.step == Step::Converged && is_proof && !rollout.discredited {
+            self.prove(at);
+        }
         let host = &mut self.state.hosts[at.host];
+        match (change.step, &change.failure) {
+            (Step::Failed, Some(Failure::RevertFailed { refused: false, .. })) => {
+                host.revert_failed = true
+            }
+            (Step::Converged | Step::Reverted, _) => host.revert_failed = false,
+            _ => {}
+        }
         if change.cause != Cause::Retry {
             host.failed_in = (change.step == Step::Failed).then_some(at.rollout);
         }
@@ -91,6 +107,7 @@ impl Fold<'_> {
         let withdrawn = order.open && change.step == Step::Pending;
         order.open &= stands;
         order.forgiven |= change.cause == Cause::Retry;
+        order.spent |= change.cause == Cause::Outage && order.is_revert();
         host.in_flight = change.step.is_in_flight();
         // The order may have carried a proof that was renewed after the dispatch.
         host.floor = host.floor.max(signed_at);

@@ -7,7 +7,9 @@ mod access;
 mod facts;
 mod hosts;
 mod members;
+mod proven;
 mod rebuild;
+mod renames;
 mod rollouts;
 mod runs;
 
@@ -109,11 +111,14 @@ impl<'a> Fold<'a> {
             D::Delay { id, release, wait } => self.offer(id, *release)?.wait = Some(wait.clone()),
             D::Waive { id, release } => self.offer(id, *release)?.waived = true,
             D::Drop { rollout, release, reason } => self.drop_offer(rollout, *release, reason)?,
-            D::Open { rollout, release, inherits } => {
-                self.open(rollout, *release, inherits.as_ref())?;
+            D::Open { rollout, release, inherits, restores } => {
+                self.open(rollout, *release, inherits.as_ref(), *restores)?;
             }
             D::State { rollout, to, reason, .. } => self.set_state(self.key(rollout)?, *to, reason),
-            D::RollBack { rollout, command } => self.roll_back(self.key(rollout)?, command.clone()),
+            D::RollBack { rollout, command, quarantined } => {
+                self.roll_back(self.key(rollout)?, command.clone());
+                self.each(rollout, quarantined, Self::quarantine_rolled_back)?;
+            }
             D::Prune { rollout, .. } => self.prune(self.key(rollout)?),
             D::ForgetRollout { rollout } => self.forget_rollout(self.key(rollout)?),
             D::ForgetHosts { hosts } => {
@@ -127,6 +132,10 @@ impl<'a> Fold<'a> {
             }
             D::Rewind { rollout, wave } => self.rewind(self.key(rollout)?, *wave),
             D::Approve { rollout, wave } => self.approve(self.key(rollout)?, *wave),
+            D::AllowOldAgents { rollout } => {
+                let key = self.key(rollout)?;
+                self.state[key].allows_old_agents = true;
+            }
             D::Dispatch(dispatch) => self.dispatch(dispatch)?,
             D::Move(step) => self.move_member(step)?,
             D::Wait { rollout, hosts, wait, skipped, .. } => {
@@ -147,7 +156,9 @@ impl<'a> Fold<'a> {
             }
             D::Recall { host, failed } => self.recall(self.host(host)?, failed),
             D::Census { open } => self.state.census = open.then_some(self.now),
-            D::Lift { rollout, hosts } => self.each(rollout, hosts, Self::lift)?,
+            D::Lift { rollout, hosts, rolled_back } => {
+                self.each(rollout, hosts, |fold, at| fold.lift(at, *rolled_back))?;
+            }
             D::Hold { host, hold } => self.hold(self.host(host)?, hold.clone()),
             D::GiveUp { host, absent } => self.give_up(self.host(host)?, *absent),
             D::Access { host, change } => self.access(self.host(host)?, change),

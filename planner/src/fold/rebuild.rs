@@ -2,7 +2,7 @@
 
 use nixfleet_proto::{
     intent::Epoch,
-    report::{FailedClosure, Report, Stage},
+    report::{FailedClosure, Report},
 };
 
 use super::Fold;
@@ -32,18 +32,15 @@ impl Fold<'_> {
         let work = report.work.as_ref().filter(|work| work.order.epoch != epoch);
         let unknown = work.filter(|work| Some(work.order) != known);
         host.counted = true;
-        host.stray = unknown.is_some_and(|work| is_in_flight(&work.stage));
+        host.stray =
+            unknown.is_some_and(|work| work.stage.is_in_flight()) || report.earlier_work.is_some();
         if let (Some(_), Some(floor)) = (unknown, report.floor) {
             host.floor = host.floor.max(floor);
         }
     }
 
     pub(super) fn recall(&mut self, host: HostId, failed: &FailedClosure) {
+        self.disprove(host, &failed.closure);
         self.add_quarantine(host, (failed.closure.clone(), failed.probes));
     }
-}
-
-fn is_in_flight(stage: &Stage) -> bool {
-    use Stage::{Accepted, Rebooting, Reverting, Soaking, Switching};
-    matches!(stage, Accepted | Switching | Rebooting | Soaking { .. } | Reverting(_))
 }

@@ -11,7 +11,8 @@ use nixfleet_proto::{
 
 use super::{Fold, FoldError};
 use crate::state::{
-    ChannelId, Layout, Member, Offer, Order, Origin, Rollback, Rollout, RolloutKey, Signing, Table,
+    Aliases, ChannelId, Layout, Member, Offer, Order, Origin, Rollback, Rollout, RolloutKey,
+    Signing, Table,
 };
 
 impl<'a> Fold<'a> {
@@ -19,7 +20,13 @@ impl<'a> Fold<'a> {
         let (channel, release, part) = self.part(id, release)?;
         let signing = Signing::new(release, part);
         let channel = &mut self.state[channel];
-        channel.queue.push(Offer { plan: part.plan.clone(), signing, wait: None, waived: false });
+        channel.queue.push(Offer {
+            plan: part.plan.clone(),
+            signing,
+            wait: None,
+            waived: false,
+            aliases: Aliases::default(),
+        });
         channel.signed_at = release.signed_at;
         Ok(())
     }
@@ -85,14 +92,16 @@ impl<'a> Fold<'a> {
         attempt: &Attempt,
         release: Option<Digest>,
         inherits: Option<&Attempt>,
+        restores: bool,
     ) -> Result<(), FoldError> {
         let channel = self.channel(&attempt.id)?;
-        let (signing, layout) = match (release, self.state.acting(channel)) {
+        let (signing, layout, aliases) = match (release, self.state.acting(channel)) {
             (Some(release), _) => {
                 let offer = self.take_offer(&attempt.id, release)?;
-                (offer.signing, Arc::new(Layout::new(offer.plan, &mut self.state.hosts)))
+                let layout = Layout::new(offer.plan, &offer.aliases, &mut self.state.hosts);
+                (offer.signing, Arc::new(layout), offer.aliases)
             }
-            (None, Some(last)) => (last.signing.clone(), last.layout.clone()),
+            (None, Some(last)) => (last.signing.clone(), last.layout.clone(), last.aliases.clone()),
             (None, None) => return Err(not_queued(&attempt.id)),
         };
         let earlier = inherits.map(|attempt| self.key(attempt)).transpose()?;
@@ -107,10 +116,16 @@ impl<'a> Fold<'a> {
                     && !seat.host.silent;
                 (!is_back).then(|| Origin(before.clone()))
             });
-            Member { origin, ..Member::default() }
+            Member { origin, was_sick: self.state.hosts[*host].is_sick(), ..Member::default() }
         });
         let members = members.collect();
-        self.state[channel].latest = Some(self.record(attempt, signing, layout, members)?);
+        let key = self.record(attempt, signing, layout, members)?;
+        self.state[channel].latest = Some(key);
+        let rollout = &mut self.state[key];
+        rollout.aliases = aliases;
+        if restores {
+            rollout.approved = (0..).take(rollout.plan().waves.len()).collect();
+        }
         Ok(())
     }
 
@@ -133,11 +148,14 @@ impl<'a> Fold<'a> {
             progress_at: self.now,
             signing,
             layout,
+            aliases: Aliases::default(),
             members,
             passed: 0,
             approved: Default::default(),
             unverified: Default::default(),
             rollback: None,
+            discredited: false,
+            allows_old_agents: false,
             summary: None,
         };
         Arc::make_mut(&mut self.state.rollouts).insert(key, Arc::new(rollout));
@@ -146,6 +164,14 @@ impl<'a> Fold<'a> {
     }
 
     pub(super) fn set_state(&mut self, key: RolloutKey, to: RolloutState, reason: &Reason) {
+        match (to, reason) {
+            (RolloutState::Terminal, _) => self.vindicate(key),
+            (RolloutState::Halted, Reason::Failures { first, .. }) if first.blames_release() => {
+                self.discredit(key);
+            }
+            (RolloutState::Superseded, Reason::Withdrawn { .. }) => self.discredit(key),
+            _ => {}
+        }
         let rollout = &mut self.state[key];
         // Hosts that come and go move a rollout between Active and Converging.
         if !matches!(reason, Reason::HostsLeft | Reason::AllDispatched) {
@@ -169,10 +195,16 @@ impl<'a> Fold<'a> {
     }
 
     pub(super) fn roll_back(&mut self, key: RolloutKey, command: Option<Signed<Command>>) {
-        let rollout = &mut self.state[key];
-        rollout.rollback = Some(Rollback { command });
-        for index in 0..rollout.members.len() {
-            rollout.members[index].wait = None;
+        self.discredit(key);
+        self.state[key].rollback = Some(Rollback { command });
+        for (index, &id) in self.state[key].layout.clone().hosts.iter().enumerate() {
+            self.state[key].members[index].wait = None;
+            // A host that was sent back before, and did not arrive, is sent again.
+            if self.state.hosts[id].order_of(key).is_some_and(Order::is_revert)
+                && let Some(order) = &mut self.state.hosts[id].order
+            {
+                Arc::make_mut(order).spent = true;
+            }
         }
     }
 
@@ -182,7 +214,7 @@ impl<'a> Fold<'a> {
         let rollout = &mut self.state[key];
         rollout.summary = Some(rollout.summarise_waves());
         rollout.layout = Arc::new(Layout::bare(rollout.plan()));
-        rollout.members = Table::default();
+        (rollout.members, rollout.aliases) = Default::default();
         // Only a channel that is gone loses these. If it comes back, it starts afresh.
         let channel = rollout.channel;
         let channel = &mut self.state[channel];

@@ -102,7 +102,8 @@ impl Reading<'_> {
         let passed = |wave| played.passed.get(&(channel.clone(), wave)).copied();
         let start = wave.checked_sub(1).map_or(played.opened.get(channel).copied(), passed);
         let members = || plan.hosts.iter().filter(|host| host.wave == wave);
-        let flights = || members().filter_map(|host| played.hosts.get(&host.name));
+        let required = || members().filter(|host| !host.optional);
+        let flights = || required().filter_map(|host| played.hosts.get(&host.name));
         let at_rest = flights()
             .filter(|flight| flight.dispatched.is_some())
             .filter_map(|flight| flight.last_moved);
@@ -154,6 +155,7 @@ impl Reading<'_> {
             dispatched: dispatched.map(|at| self.seconds(at)),
             state: seat.map_or(HostState::Pending, |seat| seat.member.step.state()),
             skipped: seat.is_some_and(|seat| seat.member.skipped),
+            optional: host.optional,
         }
     }
 }

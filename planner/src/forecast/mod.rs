@@ -88,6 +88,8 @@ pub struct HostForecast {
     /// In the end.
     pub state: HostState,
     pub skipped: bool,
+    /// No wave waits for it.
+    pub optional: bool,
 }
 
 pub fn forecast(release: &Release, scenario: &Scenario) -> Forecast {

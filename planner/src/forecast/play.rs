@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use nixfleet_proto::{
     ChannelName, HostName, Signer, Version,
+    capability::AgentInfo,
     intent::Epoch,
     log::{Decision, Dispatch, Entry, Fact, OrderKind, Presence, Wait},
     plan::{OnHealthFailure, PlannedHost, Release},
@@ -91,8 +92,7 @@ fn idealised(release: &Release, start: Timestamp) -> Release {
 }
 
 pub fn planned<'a>(release: &'a Release, name: &HostName) -> Option<&'a PlannedHost> {
-    let hosts = &release.channels.get(&release.hosts.get(name)?.channel)?.plan.hosts;
-    hosts.binary_search_by(|host| host.name.cmp(name)).ok().map(|index| &hosts[index])
+    release.channels.get(&release.hosts.get(name)?.channel)?.plan.host(name)
 }
 
 fn first_report(release: &Release, name: &HostName, scenario: &Scenario) -> Report {
@@ -111,6 +111,7 @@ fn first_report(release: &Release, name: &HostName, scenario: &Scenario) -> Repo
         "held": false,
         "health": Health::Passing,
         "probes": [],
+    "agent": AgentInfo::current(),
     });
     serde_json::from_value(report).expect("these are the fields that a report needs")
 }
@@ -157,8 +158,7 @@ impl Played {
         let (order, before) = (seat.host.order.as_ref()?.id, seat.host.report.as_deref()?);
         let (policy, switch) = (seat.rollout.policy(), i64::from(scenario.switch_seconds));
         let soak = seat.rollout.plan().waves[dispatch.wave as usize].soak_seconds;
-        let as_before =
-            |stage| Report { work: Some(Work { order, stage, warning: None }), ..before.clone() };
+        let as_before = |stage| Report { work: Some(Work::new(order, stage)), ..before.clone() };
         let switched = |stage, health, passed| Report {
             running: Some(dispatch.closure.clone()),
             health,
@@ -173,7 +173,11 @@ impl Played {
         let mut reports = vec![(0, as_before(Stage::Switching)), (switch, soaking)];
         let fault = Fault::Probe { name: "health".into(), detail: "assumed for this plan".into() };
         let fails = switch + i64::from(policy.fail_after_seconds);
-        match (scenario.failing.contains(&dispatch.host), policy.on_health_failure) {
+        let on_failure = match seat.planned.optional {
+            true => OnHealthFailure::RollbackAndHalt,
+            false => policy.on_health_failure,
+        };
+        match (scenario.failing.contains(&dispatch.host), on_failure) {
             (false, _) => {
                 let passed = Some(seat.planned.probes_hash);
                 reports.push((

@@ -5,25 +5,29 @@ use nixfleet_proto::{
     report::Health,
 };
 
-use crate::state::{Host, Seat};
+use crate::{
+    State,
+    state::{HostId, Seat},
+};
 
-pub fn check(seat: Seat) -> Result<(), Wait> {
-    if seat.member.aside.is_some() { Err(Wait::SetAside) } else { check_host(seat.host) }
+pub fn check(state: &State, seat: Seat) -> Result<(), Wait> {
+    if seat.member.aside.is_some() { Err(Wait::SetAside) } else { check_host(state, seat.id) }
 }
 
 /// A flight and a silence come first: a host that died under an order must not pass for one that
 /// is merely offline.
-pub fn check_host(host: &Host) -> Result<(), Wait> {
+pub fn check_host(state: &State, id: HostId) -> Result<(), Wait> {
+    let host = &state.hosts[id];
     Err(match () {
-        () if host.in_flight => Wait::OtherFlight,
-        () if host.is_lost() => Wait::Silent,
-        () if host.stray => Wait::OtherFlight,
+        () if host.is_lost() && !host.in_flight => Wait::Silent,
+        () if (host.in_flight || host.stray) && !state.has_abandoned_soak(id) => Wait::OtherFlight,
         () if host.revoked => Wait::Revoked,
         () if host.suspended => Wait::Suspended,
         () if !host.enrolled => Wait::NotEnrolled,
         () if host.is_offline() || host.absent => Wait::Offline,
         () if host.is_held() => Wait::Held,
         () if !host.is_online() || host.report.is_none() => Wait::Unheard,
+        () if host.is_unobservable() => Wait::Unobservable,
         () => return Ok(()),
     })
 }
@@ -49,5 +53,6 @@ pub fn is_absence(wait: &Wait) -> bool {
             | Wait::NotEnrolled
             | Wait::Offline
             | Wait::Held
+            | Wait::Unobservable
     )
 }

@@ -36,6 +36,7 @@ pub struct Budget {
     in_flight: u32,
     /// Of those that are not in flight.
     unhealthy: u32,
+    failed_reverts: u32,
 }
 
 struct Link {
@@ -50,14 +51,27 @@ pub enum Standing {
     InFlight,
     /// Failed or offline.
     Unhealthy,
+    /// Down after a revert. It counts in every budget, and no healthy member is changed beside it.
+    RevertFailed,
 }
 
 impl Standing {
     pub fn of(state: &State, id: HostId) -> Self {
         let host = &state.hosts[id];
-        let Some(channel) = host.channel else { return Self::Free };
-        if host.has_slot() || host.is_tasked() {
+        // A host that is removed in flight goes on with its change all the same.
+        let Some(channel) = host.channel else {
+            return if host.in_flight { Self::InFlight } else { Self::Free };
+        };
+        // While its service is up, a soak that proves nothing any more holds no other host back.
+        let is_idle = || *host.health() == Health::Passing && state.has_abandoned_soak(id);
+        if (host.has_slot() && !is_idle()) || host.is_tasked() {
             return Self::InFlight;
+        }
+        if host.optional {
+            return Self::Free;
+        }
+        if host.blocks_its_budgets() {
+            return Self::RevertFailed;
         }
         // A failure in an earlier rollout is over once the host's probes pass.
         let failed = host.failed_in.is_some()
@@ -71,7 +85,7 @@ impl Standing {
 
 impl Budget {
     pub fn used(&self) -> u32 {
-        self.in_flight + self.unhealthy
+        self.in_flight + self.unhealthy + self.failed_reverts
     }
 
     pub fn has_flights(&self) -> bool {
@@ -79,13 +93,16 @@ impl Budget {
     }
 
     pub fn counts(&self, standing: Standing) -> bool {
-        standing == Standing::InFlight || (standing == Standing::Unhealthy && self.counts_unhealthy)
+        standing != Standing::Free && (standing != Standing::Unhealthy || self.counts_unhealthy)
     }
 
     fn counter(&mut self, standing: Standing) -> Option<&mut u32> {
         let counts = self.counts(standing);
-        let counter =
-            if standing == Standing::InFlight { &mut self.in_flight } else { &mut self.unhealthy };
+        let counter = match standing {
+            Standing::InFlight => &mut self.in_flight,
+            Standing::RevertFailed => &mut self.failed_reverts,
+            Standing::Free | Standing::Unhealthy => &mut self.unhealthy,
+        };
         counts.then_some(counter)
     }
 
@@ -160,6 +177,7 @@ impl Ledger {
                 counts_unhealthy: parts.iter().any(|(budget, ..)| budget.count_unhealthy),
                 in_flight: 0,
                 unhealthy: 0,
+                failed_reverts: 0,
             };
             for &host in parts.iter().flat_map(|(.., hosts)| *hosts) {
                 let next = first[host.index()];
@@ -170,7 +188,8 @@ impl Ledger {
                 links.push(Link { budget: index, next });
                 budget.hosts += 1;
                 let member = &state.hosts[host];
-                if (budget.counts_unhealthy || member.has_slot() || member.is_tasked())
+                let may_count = member.has_slot() || member.is_tasked() || member.revert_failed;
+                if (budget.counts_unhealthy || may_count)
                     && let Some(counter) = budget.counter(Standing::of(state, host))
                 {
                     *counter += 1;
@@ -199,8 +218,13 @@ impl Ledger {
     fn full(&self, state: &State, host: HostId) -> Option<usize> {
         self.indices(host).find(|index| {
             let budget = &self.budgets[*index];
-            budget.in_flight >= budget.cap
-                || (budget.used() >= budget.cap && !budget.counts(Standing::of(state, host)))
+            if budget.used() < budget.cap && budget.failed_reverts == 0 {
+                return false;
+            }
+            let standing = Standing::of(state, host);
+            budget.in_flight - u32::from(standing == Standing::InFlight) >= budget.cap
+                || (budget.used() >= budget.cap && !budget.counts(standing))
+                || (budget.failed_reverts > 0 && standing == Standing::Free)
         })
     }
 

@@ -11,14 +11,15 @@ use crate::{
 
 pub fn check(state: &State, seat: Seat) -> Result<(), Wait> {
     let gates = seat.rollout.layout.gates[seat.index].iter();
-    match gates.map(|gate| state.seat(seat.rollout, *gate)).find(|gate| is_shut(*gate)) {
+    match gates.map(|gate| state.seat(seat.rollout, *gate)).find(|gate| is_shut(state, *gate)) {
         Some(gate) => Err(Wait::Edge { gate: gate.host.name.clone() }),
         None => Ok(()),
     }
 }
 
-fn is_shut(gate: Seat) -> bool {
-    gate.member.step != Step::Converged && !gate.member.left && !is_given_up(gate)
+fn is_shut(state: &State, gate: Seat) -> bool {
+    let is_done = gate.member.step == Step::Converged && !state.shares_key(gate.host);
+    !is_done && !gate.member.left && !is_given_up(gate)
 }
 
 /// Whether an operator has said, by `host skip`, to go on without it.
@@ -44,7 +45,7 @@ impl Downstream {
         let mut unvisited: Vec<_> = heads.map(|head| (*head, *head)).collect();
         let mut found = BTreeMap::new();
         while let Some((gate, head)) = unvisited.pop() {
-            if !is_shut(state.seat(rollout, gate)) {
+            if !is_shut(state, state.seat(rollout, gate)) {
                 continue;
             }
             for &index in &gated[gate] {
@@ -62,8 +63,8 @@ impl Downstream {
     }
 
     /// For the members downstream of failures.
-    pub fn check(&self, seat: Seat) -> Result<(), Wait> {
-        let name = |head: usize| seat.rollout.plan().hosts[head].name.clone();
+    pub fn check(&self, state: &State, seat: Seat) -> Result<(), Wait> {
+        let name = |head: usize| state.seat(seat.rollout, head).host.name.clone();
         self.head(seat).map_or(Ok(()), |head| Err(Wait::GateFailed { gate: name(head) }))
     }
 }

@@ -7,6 +7,8 @@ pub mod approval;
 pub mod availability;
 mod backoff;
 pub mod budget;
+pub mod bystander;
+pub mod capability;
 pub mod census;
 pub mod channel_edge;
 pub mod compliance;
@@ -14,9 +16,11 @@ pub mod download;
 pub mod edge;
 pub mod freshness;
 pub mod quarantine;
+pub mod replacement;
 pub mod revert;
 mod task;
 pub mod wave;
+pub mod way_back;
 mod window;
 
 use nixfleet_proto::{
@@ -65,11 +69,15 @@ impl Gates {
     /// The order to give now, or the first reason not to.
     pub fn check(&self, state: &State, ledger: &Ledger, seat: Seat) -> Result<OrderKind, Wait> {
         freshness::check(seat, self.now)?;
-        quarantine::check(seat)?;
-        availability::check(seat)?;
-        self.stranded.check(seat)?;
+        // The closure that a host is sick on may be quarantined from an earlier rollout.
+        quarantine::check(seat)
+            .or_else(|wait| bystander::is_one(state, seat).then_some(()).ok_or(wait))?;
+        availability::check(state, seat)?;
+        bystander::check(state, seat)?;
+        self.stranded.check(state, seat)?;
         census::check(state)?;
         availability::check_readiness(seat)?;
+        capability::check(seat)?;
         wave::check(seat)?;
         approval::check(seat)?;
         let closes = self.windows.check(seat, self.now)?;
@@ -84,8 +92,8 @@ impl Gates {
         Ok(OrderKind::Activate { start_by, reboot_by: closes })
     }
 
-    pub fn skips(&self, seat: Seat) -> bool {
-        wave::skips(seat, &self.stranded)
+    pub fn skips(&self, state: &State, seat: Seat) -> bool {
+        wave::skips(state, seat, &self.stranded)
     }
 
     /// When a wait ends by the clock alone.

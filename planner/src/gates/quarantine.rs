@@ -1,18 +1,30 @@
-//! A closure that failed on a host is not tried on it again with the same probes.
+//! A host is not given a closure again that failed on it with the same probes, or that an operator
+//! has rolled back.
 
-use nixfleet_proto::log::{Failure, Wait};
+use nixfleet_proto::{
+    RolloutId,
+    log::{Failure, Wait},
+};
 
 use crate::state::Seat;
 
 pub fn check(seat: Seat) -> Result<(), Wait> {
-    if holds(seat) { Err(Wait::Quarantined) } else { Ok(()) }
+    if holds(seat) || rolled_back_in(seat).is_some() { Err(Wait::Quarantined) } else { Ok(()) }
 }
 
+/// Whether the target has failed on the host.
 pub fn holds(seat: Seat) -> bool {
     let mut failed = seat.host.quarantine.iter();
     failed.any(|(closure, probes)| {
         *closure == seat.planned.closure && *probes == seat.planned.probes_hash
     })
+}
+
+/// The rollout in which an operator rolled the target back. No probe saw that fault, so other
+/// probes make no difference.
+pub fn rolled_back_in(seat: Seat<'_>) -> Option<&RolloutId> {
+    let mut rolled_back = seat.host.rolled_back.iter();
+    rolled_back.find(|(closure, _)| *closure == seat.planned.closure).map(|(_, id)| id)
 }
 
 /// Whether a failure is held against the closure.

@@ -1,34 +1,40 @@
-//! Which hosts a rollback sends back, to what, and in which order.
+//! Which hosts are sent back, and in which order.
 
 use nixfleet_proto::{
-    Closure,
-    log::{Aside, Step, Wait},
+    Closure, RolloutState,
+    log::{Aside, Failure, Step, Wait},
     report::Health,
 };
 
-use super::{availability, budget::Ledger, census, task};
+use super::{availability, budget::Ledger, capability, census, task, way_back::destination};
 use crate::{
     State,
-    state::{Order, Rollout, Seat},
+    state::{Rollout, Seat},
 };
 
-/// The closure of the channel's last Terminal rollout if the host has kept it, or else what it ran
-/// before it was changed.
-pub fn destination<'a>(state: &'a State, seat: Seat<'a>) -> Option<&'a Closure> {
-    let terminal = state[seat.rollout.channel].last_terminal();
-    let terminal = terminal.and_then(|key| state.seat_of(&state[key], seat.id));
-    // To run it on trial is not enough: only a soak that passes makes it a way back.
-    let is_settled = |closure: &Closure| !seat.host.has_slot() && *closure != seat.planned.closure;
-    let has = |closure: &&Closure| {
-        (seat.host.runs(closure) && is_settled(closure))
-            || seat.host.report.as_ref().is_some_and(|report| report.kept.contains(closure))
-    };
-    let before = seat.member.origin.as_ref()?.0.as_ref();
-    terminal.map(|there| &there.planned.closure).filter(has).or(before)
+fn was_sent_back(seat: Seat) -> bool {
+    seat.host.order_of(seat.rollout.key).is_some_and(|order| order.is_revert() && !order.spent)
 }
 
-fn was_sent_back(seat: Seat) -> bool {
-    seat.host.order_of(seat.rollout.key).is_some_and(Order::is_revert)
+/// Where to send a host outside a rollback: an optional one that has failed after its soak, and
+/// one that has a cancelled release staged, which it is to drop.
+pub fn alone<'a>(state: &'a State, seat: Seat<'a>) -> Option<&'a Closure> {
+    let to = match (seat.member.step, &seat.member.failure) {
+        (Step::Deferred, _) if seat.rollout.state == RolloutState::Cancelled => seat.host.running(),
+        (Step::Failed, Some(Failure::Fault(_))) if seat.planned.optional && seat.has_passed() => {
+            let obeys = capability::missing(seat).next().is_none();
+            destination(state, seat).filter(|to| obeys && **to != seat.planned.closure)
+        }
+        _ => None,
+    };
+    let is_able = || {
+        availability::check(state, seat)
+            .and(census::check(state))
+            .and(task::check(seat.host))
+            .is_ok()
+    };
+    let has_last_word = seat.host.order_of(seat.rollout.key).is_some() && !seat.member.left;
+    to.filter(|_| has_last_word && !was_sent_back(seat) && is_able())
 }
 
 /// Whether the host is changed, or may be, and has yet to be told to go back.
@@ -46,7 +52,15 @@ pub fn is_owed(state: &State, seat: Seat) -> bool {
 /// Whether the rollback has yet to see the host back.
 pub fn is_missing(state: &State, seat: Seat) -> bool {
     is_owed(state, seat)
+        || (!seat.member.left && seat.member.has_failed_revert())
         || (was_sent_back(seat) && !seat.member.left && seat.member.step != Step::Reverted)
+}
+
+/// Whether another `rollback` would send the host back once more.
+pub fn may_retry(state: &State, seat: Seat) -> bool {
+    seat.member.has_failed_revert()
+        && was_sent_back(seat)
+        && seat.host.running() != destination(state, seat)
 }
 
 /// What one rollback works out once for all its hosts.
@@ -81,7 +95,9 @@ impl Reverts {
         }
         let gated = seat.rollout.layout.gated[seat.index].iter();
         let mut gated = gated.map(|index| state.seat(seat.rollout, *index));
-        if self.wave > Some(seat.planned.wave) || gated.any(|other| is_unsettled(state, other)) {
+        let has_turn =
+            self.wave <= Some(seat.planned.wave) && !gated.any(|it| is_unsettled(state, it));
+        if !has_turn && !has_failed_here(seat) {
             return Err(Wait::RevertOrder);
         }
         task::check(seat.host)?;
@@ -90,11 +106,20 @@ impl Reverts {
 }
 
 /// A host that is down or in flight has nothing to lose, so neither order nor budget holds it.
-pub fn is_urgent(seat: Seat) -> bool {
-    let has_failed_here = seat.member.step == Step::Failed && seat.runs_target();
-    has_failed_here
-        || seat.member.step.is_in_flight()
+fn is_urgent(seat: Seat) -> bool {
+    seat.member.step.is_in_flight()
         || matches!(seat.host.health(), Health::Failed(_))
+        || (has_failed_here(seat) && seat.host.is_sick())
+}
+
+fn has_failed_here(seat: Seat) -> bool {
+    let fault = seat.member.failure.as_ref().and_then(Failure::fault);
+    seat.member.step == Step::Failed && fault.is_some() && seat.runs_target()
+}
+
+/// Whether the host does not wait for its turn. One whose probes pass again still needs a slot.
+pub fn goes_first(seat: Seat) -> bool {
+    is_urgent(seat) || has_failed_here(seat)
 }
 
 /// A host in flight is told to go back whether or not it is online, and despite an operator's
@@ -104,7 +129,7 @@ fn check_able<'a>(state: &'a State, seat: Seat<'a>) -> Result<&'a Closure, Wait>
         if seat.member.aside == Some(Aside::Skipped) {
             return Err(Wait::SetAside);
         }
-        availability::check_host(seat.host)?;
+        availability::check_host(state, seat.id)?;
     } else if seat.host.is_held_by_owner() {
         return Err(Wait::Held);
     }
@@ -112,5 +137,7 @@ fn check_able<'a>(state: &'a State, seat: Seat<'a>) -> Result<&'a Closure, Wait>
 }
 
 fn is_unsettled(state: &State, seat: Seat) -> bool {
-    seat.member.step.is_in_flight() || (is_owed(state, seat) && check_able(state, seat).is_ok())
+    seat.is_required()
+        && (seat.member.step.is_in_flight()
+            || (is_owed(state, seat) && check_able(state, seat).is_ok()))
 }

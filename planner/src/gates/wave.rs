@@ -6,7 +6,7 @@ use nixfleet_proto::{
 };
 
 use super::{
-    approval, availability,
+    approval, availability, bystander,
     edge::{self, Downstream},
 };
 use crate::{
@@ -19,12 +19,13 @@ pub fn check(seat: Seat) -> Result<(), Wait> {
 }
 
 /// Whether the member is Pending in a wave that has been reached, and does not wait for it.
-pub fn skips(seat: Seat, stranded: &Downstream) -> bool {
+pub fn skips(state: &State, seat: Seat, stranded: &Downstream) -> bool {
     seat.member.step == Step::Pending
         && check(seat).is_ok()
-        && match availability::check(seat) {
+        && match availability::check(state, seat) {
+            _ if seat.planned.optional => true,
             Err(wait) if wait != Wait::Unheard => availability::is_absence(&wait),
-            _ => stranded.head(seat).is_some(),
+            _ => stranded.head(seat).is_some() || bystander::is_one(state, seat),
         }
 }
 
@@ -57,7 +58,7 @@ pub fn verdict(state: &State, rollout: &Rollout) -> Verdict {
     if approval::is_awaited(rollout) {
         return Verdict::Approval;
     }
-    let seats = || state.wave(rollout, rollout.passed).filter(|seat| !seat.member.left);
+    let seats = || state.wave(rollout, rollout.passed).filter(Seat::is_required);
     // A host in flight explains a wait best, and finding one is the common, quick way out.
     if let Some(flying) = seats().find(|seat| seat.member.step.is_in_flight()) {
         return Verdict::Host(flying.index);
@@ -65,38 +66,47 @@ pub fn verdict(state: &State, rollout: &Rollout) -> Verdict {
 
     let stranded = Downstream::of_failures(state, rollout);
     let behind_reboots = Downstream::of(state, rollout, awaits_reboot);
-    let (mut hosts, mut healthy, mut deferred, mut gating_reboot) = (0, 0, None, None);
+    // `unproven` is a host that holds the wave unless others prove the release.
+    let (mut hosts, mut healthy, mut unproven, mut gating_reboot) = (0, 0, None, None);
     for seat in seats() {
         hosts += 1;
         match seat.member.step {
-            Step::Pending if skips(seat, &stranded) => {}
+            Step::Pending if skips(state, seat, &stranded) => {
+                if bystander::casts_doubt(state, seat) && !edge::is_given_up(seat) {
+                    unproven = unproven.or(Some(Verdict::Host(seat.index)));
+                }
+            }
             Step::Pending => match behind_reboots.head(seat) {
                 Some(head) => gating_reboot = Some(head),
                 None => return Verdict::Host(seat.index),
             },
+            Step::Converged if state.shares_key(seat.host) || seat.host.is_unobservable() => {
+                if !edge::is_given_up(seat) {
+                    unproven = unproven.or(Some(Verdict::Host(seat.index)));
+                }
+            }
             // One that has drifted proves nothing, and holds nothing up.
             Step::Converged if !seat.runs_target() => {}
             Step::Converged if *seat.host.health() == Health::Passing => healthy += 1,
             Step::Converged if !edge::is_given_up(seat) => return Verdict::Host(seat.index),
-            _ if awaits_reboot(seat) => deferred = deferred.or(Some(seat.index)),
+            _ if awaits_reboot(seat) => unproven = unproven.or(Some(Verdict::Reboots(seat.index))),
             _ => {}
         }
     }
 
     let planned = rollout.layout.waves[rollout.passed as usize].len() as u32;
     let needed = wave.min_healthy.min(planned);
-    let unproven = deferred.filter(|_| healthy < needed.max(1));
-    match gating_reboot.or(unproven) {
-        Some(index) => Verdict::Reboots(index),
+    match gating_reboot.map(Verdict::Reboots).or(unproven.filter(|_| healthy < needed.max(1))) {
+        Some(verdict) => verdict,
         None if healthy < needed => Verdict::TooFewHealthy { healthy, needed },
         None => Verdict::Passes { hosts, healthy },
     }
 }
 
 fn after_last_wave(state: &State, rollout: &Rollout) -> Verdict {
-    let flying = rollout.members.iter().position(|member| member.step.is_in_flight());
-    let deferred = || state.seats(rollout).position(awaits_reboot).map(Verdict::Reboots);
-    flying.map(Verdict::Host).or_else(deferred).unwrap_or(Verdict::Done)
+    let is_awaited = |seat: Seat| seat.is_required() && awaits_reboot(seat);
+    let deferred = || state.seats(rollout).position(is_awaited).map(Verdict::Reboots);
+    rollout.first_flight().map(Verdict::Host).or_else(deferred).unwrap_or(Verdict::Done)
 }
 
 pub fn awaits_reboot(seat: Seat) -> bool {

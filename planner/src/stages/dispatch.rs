@@ -20,6 +20,24 @@ pub fn dispatch_hosts(tick: &mut Tick) {
     }
 }
 
+/// A host whose agent lost its state in flight may be down, so it goes on before any other.
+pub fn reclaim_slots(tick: &mut Tick) {
+    let now = tick.now();
+    for id in std::mem::take(&mut tick.interrupted) {
+        tick.check_ledger();
+        let (state, ledger) = tick.with_ledger();
+        let Some(acting) = state.hosts[id].channel.and_then(|it| state.acting(it)) else {
+            continue;
+        };
+        let gates = Gates::new(state, acting, now);
+        let seat = state.seat_of(acting, id).filter(|seat| gates.is_due(state, *seat));
+        if let Some((seat, Ok(order))) = seat.map(|seat| (seat, gates.check(state, ledger, seat))) {
+            let (at, closure) = (Place::from(seat), seat.planned.closure.clone());
+            tick.dispatch(at, order, closure);
+        }
+    }
+}
+
 fn dispatch_rollout(tick: &mut Tick, key: RolloutKey) {
     let now = tick.now();
     let layout = tick[key].layout.clone();
@@ -40,7 +58,7 @@ fn dispatch_rollout(tick: &mut Tick, key: RolloutKey) {
                 }
                 Err(wait) => {
                     let ends_at = Gates::ends_at(seat, &wait);
-                    waits.note(seat, wait, gates.skips(seat));
+                    waits.note(seat, wait, gates.skips(state, seat));
                     ends_at
                 }
             }

@@ -12,14 +12,18 @@ use crate::{State, fold::Place, gates::quarantine, state::Rollout, tick::Tick};
 /// Moves a host, and brings its quarantine in line with that.
 pub fn record(tick: &mut Tick, at: Place, step: Step, failure: Option<Failure>, cause: Cause) {
     let seat = tick.at(at);
-    let is_blamed = failure.as_ref().is_some_and(quarantine::follows);
+    // A closure that this rollout has not touched must stay free to ship, and to go back to.
+    let is_untouched = seat.member.step == Step::Converged && !seat.is_changed();
+    let is_blamed = failure.as_ref().is_some_and(quarantine::follows) && !is_untouched;
     let was_presumed = matches!(seat.member.failure, Some(Failure::Silent | Failure::WentOffline));
     let is_cleared =
         step == Step::Converged || (was_presumed && !is_blamed && cause != Cause::Removed);
     let (rollout, host) = (|| seat.rollout.attempt.clone(), || seat.host.name.clone());
     let change = match quarantine::holds(seat) {
         false if is_blamed => Some(Decision::Quarantine { rollout: rollout(), host: host() }),
-        true if is_cleared => Some(Decision::Lift { rollout: rollout(), hosts: vec![host()] }),
+        true if is_cleared => {
+            Some(Decision::Lift { rollout: rollout(), hosts: vec![host()], rolled_back: false })
+        }
         _ => None,
     };
     tick.move_host(at, step, failure, cause);
@@ -31,33 +35,42 @@ pub fn record(tick: &mut Tick, at: Place, step: Step, failure: Option<Failure>, 
 pub fn judge_waves(tick: &mut Tick) {
     for key in tick.live_rollouts() {
         let rollout = &tick[key];
-        let Some(reason) = excess(tick, rollout).filter(|_| rollout.rollback.is_none()) else {
+        if rollout.rollback.is_some() || rollout.members.iter().all(|it| it.failure.is_none()) {
             continue;
-        };
-        match rollout.policy().on_health_failure {
-            OnHealthFailure::RollbackAndHalt => rollback::start(tick, key, reason, None),
-            OnHealthFailure::Halt if rollout.state == RolloutState::Halted => {}
-            OnHealthFailure::Halt => tick.set_state(key, RolloutState::Halted, reason),
+        }
+        let (policy, is_halted) = (rollout.policy(), rollout.state == RolloutState::Halted);
+        let excess = |tolerated, counts| excess(tick, rollout, tolerated, counts);
+        match (excess(policy.max_failures, Failure::blames_release), policy.on_health_failure) {
+            (Some(reason), OnHealthFailure::RollbackAndHalt) => {
+                rollback::start(tick, key, reason, None)
+            }
+            (Some(_), _) if rollout.is_paused() || (is_halted && rollout.discredited) => {}
+            (Some(reason), _) => tick.set_state(key, RolloutState::Halted, reason),
+            (None, _) if is_halted => {}
+            // These stop the rollout, but are no reason to send other hosts back.
+            (None, _) => {
+                let held_back = excess(0, |failure| matches!(failure, Failure::RolledBack(_)));
+                if let Some(reason) = held_back.or_else(|| excess(policy.max_failures, |_| true)) {
+                    tick.set_state(key, RolloutState::Halted, reason);
+                }
+            }
         }
     }
 }
 
-/// The first wave with more failures than it tolerates.
-fn excess(state: &State, rollout: &Rollout) -> Option<Reason> {
-    let tolerated = rollout.policy().max_failures;
-    let mut counts = vec![0; rollout.plan().waves.len()];
-    for (member, planned) in rollout.members.iter().zip(&rollout.plan().hosts) {
-        if member.counts_as_failed() {
-            counts[planned.wave as usize] += 1;
-        }
-    }
-    let wave = counts.iter().position(|count| *count > tolerated)? as u32;
-    let failed = || state.wave(rollout, wave).filter(|seat| seat.member.counts_as_failed());
-    let hosts = failed().map(|seat| &seat.host.name).collect();
-    Some(Reason::Failures {
-        wave,
-        hosts,
-        first: failed().next()?.member.failure.clone()?,
-        tolerated,
+/// The first wave with more failures of some kind than are `tolerated`.
+fn excess(
+    state: &State,
+    rollout: &Rollout,
+    tolerated: u32,
+    counts: fn(&Failure) -> bool,
+) -> Option<Reason> {
+    (0..rollout.plan().waves.len() as u32).find_map(|wave| {
+        let failed =
+            state.wave(rollout, wave).filter(|seat| seat.counted_failure().is_some_and(counts));
+        let failed: Vec<_> = failed.collect();
+        let first = failed.first().filter(|_| failed.len() > tolerated as usize)?;
+        let hosts = failed.iter().map(|seat| &seat.host.name).collect();
+        Some(Reason::Failures { wave, hosts, first: first.member.failure.clone()?, tolerated })
     })
 }

@@ -6,8 +6,8 @@ use nixfleet_proto::{
     Text,
     log::{Cause, Fact, Failure, Step},
     plan::Policy,
-    report::{Decline, Fault, Report, Stage, Work},
-    time::{CLOCK_TOLERANCE_SECONDS, Timestamp, after, seconds_between},
+    report::{Decline, Fault, Health, Report, Stage, Work},
+    time::{CLOCK_TOLERANCE_SECONDS, Timestamp, after},
 };
 
 use super::failures;
@@ -39,17 +39,24 @@ pub fn follow_reports(tick: &mut Tick, before: &State, facts: &[Fact]) {
         let last = earlier.insert(id, report).or_else(logged);
         let Some(seat) = tick.ordered_seat(id) else { continue };
         let Some(order) = &seat.host.order else { continue };
-        if last.is_some_and(|last| last.work == report.work) && !seat.host.silent {
+        // The end of a revert also depends on the host's health.
+        let awaits_health =
+            matches!(seat.member.step, Step::Reverting { .. }) || seat.member.has_failed_revert();
+        if last.is_some_and(|last| last.work == report.work) && !seat.host.silent && !awaits_health
+        {
             continue;
         }
 
         let work = report.work.as_ref().filter(|work| work.order == order.id);
         let next = match order.is_revert() {
-            true => after_revert(seat, work, tick.now()),
-            false => after_activation(seat, order, work, tick.now()),
+            true => after_revert(seat, order, report, work, tick.now()),
+            false => after_activation(seat, order, report, work, tick.now()),
         };
         if let Some(next) = next.filter(|next| is_news(seat, next)) {
-            take(tick, seat.into(), next);
+            let (at, is_interrupted) =
+                (seat.into(), next.2 == Cause::Forgot && seat.host.has_slot());
+            tick.interrupted.extend(is_interrupted.then_some(id));
+            take(tick, at, next);
         }
     }
 }
@@ -57,6 +64,7 @@ pub fn follow_reports(tick: &mut Tick, before: &State, facts: &[Fact]) {
 fn after_activation(
     seat: Seat,
     order: &Order,
+    report: &Report,
     work: Option<&Work>,
     now: Timestamp,
 ) -> Option<Next> {
@@ -69,6 +77,8 @@ fn after_activation(
     };
     let deadline = step_deadline(seat.rollout.policy(), now);
     let reported = |step| Next(step, None, Cause::Reported(work.warning.clone()));
+    let going_back =
+        Step::Reverting { deadline: after(deadline, seat.rollout.policy().fail_after_seconds) };
     // A fault that is excused ends in a new try, once the host has come to rest.
     let faulted = |step: Step, fault: &Option<Fault>| match (excuse(seat, order, fault), step) {
         (Some(cause), Step::Failed | Step::Reverted) => Next(Step::Pending, None, cause),
@@ -89,40 +99,98 @@ fn after_activation(
         Stage::Rebooting => reported(Step::Rebooting { deadline }),
         Stage::Deferred(why) => Next(Step::Deferred, None, Cause::Reported(Some(why.clone()))),
         Stage::Soaking { remaining_seconds } => {
-            reported(Step::Soaking { until: after(now, *remaining_seconds) })
+            reported(Step::Soaking { until: after(now, signed_soak(seat).min(*remaining_seconds)) })
         }
         Stage::Converged => reported(Step::Converged),
+        Stage::Failed(Fault::Probe { .. } | Fault::FailedUnits(_))
+            if seat.member.was_sick && !seat.is_changed() && !seat.member.stayed_sick =>
+        {
+            Next(Step::Pending, None, Cause::StillSick)
+        }
         Stage::Failed(fault) => faulted(Step::Failed, &Some(fault.clone())),
-        Stage::Reverting(fault) => faulted(Step::Reverting { deadline }, fault),
+        Stage::Reverting(fault) => faulted(going_back, fault),
         Stage::RevertDeferred(fault) => faulted(Step::RevertDeferred, fault),
-        Stage::Reverted(fault) => faulted(Step::Reverted, fault),
-        Stage::RevertFailed { fault, detail } => revert_failed(shared(seat, fault), detail.clone()),
+        Stage::Reverted(fault) => match recovery(report) {
+            Recovery::Done => faulted(Step::Reverted, fault),
+            Recovery::Failed(detail) => revert_failed(shared(seat, fault), detail, false),
+            Recovery::Open if seat.member.has_failed_revert() => return None,
+            Recovery::Open => faulted(going_back, fault),
+        },
+        Stage::RevertFailed { fault, detail } => {
+            revert_failed(shared(seat, fault), detail.clone(), false)
+        }
     })
 }
 
-fn after_revert(seat: Seat, work: Option<&Work>, now: Timestamp) -> Option<Next> {
-    let earlier =
-        seat.member.failure.clone().filter(|failure| *failure != Failure::RevertUnanswered);
-    let fault = earlier.as_ref().and_then(Failure::fault).cloned();
-    let reported = |step| Next(step, earlier.clone(), Cause::Reported(None));
+fn after_revert(
+    seat: Seat,
+    order: &Order,
+    report: &Report,
+    work: Option<&Work>,
+    now: Timestamp,
+) -> Option<Next> {
+    let fault = seat.member.failure.as_ref().and_then(Failure::fault).cloned();
+    let earlier = match &seat.member.failure {
+        Some(Failure::RevertUnanswered | Failure::RevertFailed { .. }) => {
+            fault.clone().map(Failure::Fault)
+        }
+        other => other.clone(),
+    };
+    let reported =
+        |step| Next(step, earlier.clone(), Cause::Reported(work.and_then(|it| it.warning.clone())));
     let going = reported(Step::Reverting { deadline: revert_deadline(seat.rollout.policy(), now) });
     let Some(work) = work else {
         // It is back from a silence, and has yet to see the order.
-        return seat.host.order.as_ref().is_some_and(|order| order.open).then_some(going);
+        return order.open.then_some(going);
     };
+    let is_excused = work.unconfirmed && order.met_outage && seat.member.excuses < EXCUSES;
+    // A host that only drops a staged closure is not disturbed, and so has nothing to show.
+    let is_unstaging = seat.rollout.rollback.is_none() && seat.member.failure.is_none();
     Some(match &work.stage {
-        Stage::Refused(detail) | Stage::RevertFailed { detail, .. } => {
-            revert_failed(fault, detail.clone())
+        Stage::Refused(detail) => revert_failed(fault, detail.clone(), true),
+        Stage::Declined(decline) => revert_failed(fault, Text::new(decline), true),
+        Stage::RevertFailed { .. } if is_excused && report.health == Health::Passing => {
+            Next(Step::Pending, earlier, Cause::Outage)
         }
-        Stage::Declined(decline) => revert_failed(fault, Text::new(decline)),
+        Stage::RevertFailed { detail, .. } => revert_failed(fault, detail.clone(), false),
         Stage::RevertDeferred(_) => reported(Step::RevertDeferred),
-        Stage::Reverted(_) => reported(Step::Reverted),
+        Stage::Reverted(_) if is_unstaging => reported(Step::Reverted),
+        // The agent of 0.1.0 says so if it takes over from one that is undoing the revert.
+        Stage::Reverted(_) if report.running.as_ref() != Some(&order.closure) => {
+            revert_failed(fault, format!("it does not run {}", order.closure).into(), false)
+        }
+        Stage::Reverted(_) => match recovery(report) {
+            Recovery::Done => reported(Step::Reverted),
+            Recovery::Failed(detail) => revert_failed(fault, detail, false),
+            Recovery::Open if seat.member.has_failed_revert() => return None,
+            Recovery::Open => going,
+        },
         _ => going,
     })
 }
 
-fn revert_failed(fault: Option<Arc<Fault>>, detail: Text) -> Next {
-    Next(Step::Failed, Some(Failure::RevertFailed { fault, detail }), Cause::Failure)
+/// Whether the service of a host that has gone back is up again.
+enum Recovery {
+    Open,
+    Done,
+    Failed(Text),
+}
+
+/// The agent of 0.1.0 tells of a revert before it has probed, so this goes by the health alone.
+fn recovery(report: &Report) -> Recovery {
+    match &report.health {
+        Health::Passing => Recovery::Done,
+        // The agent knows no probes for that closure.
+        Health::Unknown if report.passed.is_none() => Recovery::Done,
+        Health::Unknown | Health::Failing(_) => Recovery::Open,
+        Health::Failed(fault) => {
+            Recovery::Failed(format!("it went back, but there {fault}").into())
+        }
+    }
+}
+
+fn revert_failed(fault: Option<Arc<Fault>>, detail: Text, refused: bool) -> Next {
+    Next(Step::Failed, Some(Failure::RevertFailed { fault, detail, refused }), Cause::Failure)
 }
 
 fn shared(seat: Seat, fault: &Option<Fault>) -> Option<Arc<Fault>> {
@@ -146,14 +214,11 @@ fn put_off(seat: Seat, decline: Option<Decline>, now: Timestamp) -> Next {
 
 /// A report of the same stage again moves no deadline, or a host could stay in flight for ever.
 fn is_news(seat: Seat, Next(step, failure, _): &Next) -> bool {
+    let has_failed_again =
+        seat.member.has_failed_revert() && matches!(failure, Some(Failure::RevertFailed { .. }));
     seat.host.silent
-        || seat.member.failure != *failure
-        || match (seat.member.step, *step) {
-            (Step::Soaking { until }, Step::Soaking { until: later }) => {
-                seconds_between(until, later).abs() > CLOCK_TOLERANCE_SECONDS
-            }
-            (was, is) => discriminant(&was) != discriminant(&is),
-        }
+        || (seat.member.failure != *failure && !has_failed_again)
+        || discriminant(&seat.member.step) != discriminant(step)
 }
 
 fn take(tick: &mut Tick, at: Place, Next(step, failure, cause): Next) {
@@ -172,13 +237,34 @@ fn take(tick: &mut Tick, at: Place, Next(step, failure, cause): Next) {
 
 pub fn judge_deadlines(tick: &mut Tick) {
     let now = tick.now();
-    let with_slots = tick.hosts.ids().zip(tick.hosts.iter()).filter(|(_, host)| host.has_slot());
+    let hosts = tick.hosts.ids().zip(tick.hosts.iter());
+    let with_slots = hosts.filter(|(_, host)| host.has_slot() || host.silent);
     for id in with_slots.map(|(id, _)| id).collect::<Vec<_>>() {
         let Some(seat) = tick.ordered_seat(id) else { continue };
         let deadline = deadline(tick, seat.member.step);
         let failure = |otherwise| seat.member.failure.clone().or(Some(otherwise));
+        let is_asleep = seat.planned.optional && seat.host.in_flight && seat.host.is_offline();
         let next = match seat.member.step {
-            _ if seat.host.channel.is_none() => Next(Step::Pending, None, Cause::Removed),
+            _ if seat.host.channel.is_none() => match removal_deadline(tick, seat) {
+                Some(deadline) if now < deadline => {
+                    tick.wake_at([deadline]);
+                    continue;
+                }
+                _ => Next(Step::Pending, None, Cause::Removed),
+            },
+            // The reconciler of 0.1.0 took a silent host for one that had gone back.
+            Step::Reverted if seat.host.silent => {
+                Next(Step::Failed, failure(Failure::Silent), Cause::Silence)
+            }
+            Step::Dispatched { .. } if is_asleep => put_off(seat, None, now),
+            _ if is_asleep => {
+                let failure = seat.member.failure.clone();
+                Next(
+                    if failure.is_some() { Step::Failed } else { Step::Pending },
+                    failure,
+                    Cause::Silence,
+                )
+            }
             Step::Soaking { .. } if seat.host.is_offline() => {
                 Next(Step::Failed, failure(Failure::WentOffline), Cause::Silence)
             }
@@ -192,8 +278,8 @@ pub fn judge_deadlines(tick: &mut Tick) {
             Step::Reverting { .. } if seat.host.order.as_deref().is_some_and(Order::is_revert) => {
                 Next(Step::Failed, failure(Failure::RevertUnanswered), Cause::Silence)
             }
-            // Its agent goes back unasked.
-            _ => Next(Step::Reverted, failure(Failure::Silent), Cause::Silence),
+            // Its agent should go back unasked, but only its own word shows that it has.
+            _ => Next(Step::Failed, failure(Failure::Silent), Cause::Silence),
         };
         take(tick, seat.into(), next);
     }
@@ -212,11 +298,43 @@ pub fn deadline(state: &State, step: Step) -> Option<Timestamp> {
     Some(deadline.max(state.grace_until))
 }
 
+/// When a host that was removed in flight has had the time to finish, or to go back by itself.
+pub fn removal_deadline(state: &State, seat: Seat) -> Option<Timestamp> {
+    let policy = seat.rollout.policy();
+    let end = match seat.member.step {
+        Step::Soaking { until } => latest_soak_end(policy, until),
+        step => deadline(state, step)?,
+    };
+    Some(after(step_deadline(policy, end), policy.fail_after_seconds))
+}
+
+pub fn signed_soak(seat: Seat) -> u32 {
+    seat.rollout.plan().waves[seat.planned.wave as usize].soak_seconds
+}
+
+/// A soak that began to end at `until` is lengthened by the wait for its probes' first pass, and
+/// by failed checks. Each is bounded by `failAfterSeconds`, but for the last check that fails.
+pub fn latest_soak_end(policy: &Policy, until: Timestamp) -> Timestamp {
+    after(until, 3 * i64::from(policy.fail_after_seconds))
+}
+
+/// When the host's soak ends by its last report, though never later than was signed.
+pub fn soak_end(seat: Seat, until: Timestamp) -> Timestamp {
+    let work = seat.host.report.as_ref().and_then(|report| report.work.as_ref());
+    match work.map(|work| &work.stage) {
+        Some(Stage::Soaking { remaining_seconds }) => {
+            let claimed = after(seat.host.reported_at, signed_soak(seat).min(*remaining_seconds));
+            claimed.min(latest_soak_end(seat.rollout.policy(), until))
+        }
+        _ => until,
+    }
+}
+
 fn step_deadline(policy: &Policy, now: Timestamp) -> Timestamp {
     after(after(now, policy.activate_seconds), policy.confirm_seconds)
 }
 
 /// The host may first have to finish the step that it is in.
 pub fn revert_deadline(policy: &Policy, now: Timestamp) -> Timestamp {
-    step_deadline(policy, step_deadline(policy, now))
+    after(step_deadline(policy, step_deadline(policy, now)), policy.fail_after_seconds)
 }

@@ -3,17 +3,12 @@
 use nixfleet_proto::{
     Digest, RolloutId, RolloutState,
     log::{Decision, Reason},
-    time::Timestamp,
 };
 
-use super::{queue, stall};
+use super::queue;
 use crate::{
-    State,
-    gates::{
-        census, channel_edge, compliance,
-        wave::{self, Verdict},
-    },
-    state::{ChannelId, Rollout, RolloutKey},
+    gates::{channel_edge, compliance, replacement},
+    state::{ChannelId, RolloutKey},
     tick::Tick,
 };
 
@@ -38,33 +33,30 @@ fn open_next(tick: &mut Tick, channel: ChannelId) {
     let now = tick.now();
     let ready = || queue::ready(tick, channel, now);
     let with_peer = ready().rfind(|offer| channel_edge::is_tried_by_a_peer(tick, channel, offer));
-    let Some(offer) = with_peer.or_else(|| ready().next_back()).cloned() else { return };
     let live = tick.live(channel);
-    if live.is_some_and(|live| !may_be_superseded(tick, live, now)) {
+    // The last good release has passed the channel edges before. A rollback gets there sooner.
+    let withdrawal = tick[channel].queue.last().filter(|offer| {
+        live.is_some_and(|live| live.rollback.is_none())
+            && offer.signing.is_fresh(now)
+            && replacement::restores_last_good(tick, channel, offer)
+    });
+    let offer = withdrawal.or(with_peer).or_else(|| ready().next_back());
+    let Some(offer) = offer.cloned() else { return };
+    if withdrawal.is_none() && live.is_some_and(|live| !replacement::gives_way(tick, live, now)) {
         return;
     }
-
+    let restores = replacement::restores_last_good(tick, channel, &offer);
+    let by = offer.plan.id.clone();
+    let ending = if restores { Reason::Withdrawn { by } } else { Reason::Superseded { by } };
     let reason = Reason::Superseded { by: offer.plan.id.clone() };
     // A ref that the static gate blocks takes nothing over.
     if let Some(key) = live.map(|live| live.key).filter(|_| compliance::check(&offer.plan).is_ok())
     {
-        tick.set_state(key, RolloutState::Superseded, reason.clone());
+        tick.set_state(key, RolloutState::Superseded, ending);
     }
     let signed_at = offer.signing.signed_at;
     queue::drop_offers(tick, channel, reason, |_, older| older.signing.signed_at < signed_at);
-    open(tick, channel, &offer.plan.id, Some(offer.signing.release));
-}
-
-fn may_be_superseded(state: &State, live: &Rollout, now: Timestamp) -> bool {
-    if live.is_paused() || live.has_flights() {
-        return false;
-    }
-    live.state == RolloutState::Halted
-        || state.seats(live).any(|seat| census::has_moved_on(state, seat))
-        || stall::is_stalled(state, live, now)
-        || (live.is_advancing()
-            && (!live.signing.is_fresh(now)
-                || matches!(wave::verdict(state, live), Verdict::Reboots(_))))
+    open(tick, channel, &offer.plan.id, Some(offer.signing.release), restores);
 }
 
 /// Opens the queued ref of `release` or, with none, the channel's stopped rollout once more.
@@ -73,13 +65,17 @@ pub fn open(
     channel: ChannelId,
     id: &RolloutId,
     release: Option<Digest>,
+    restores: bool,
 ) -> RolloutKey {
     let unfinished = tick.acting(channel).filter(|last| {
-        release.is_none() || last.state == RolloutState::Superseded || last.rollback.is_some()
+        release.is_none()
+            || last.state == RolloutState::Superseded
+            || last.rollback.is_some()
+            || last.discredited
     });
     let inherits = unfinished.map(|last| last.attempt.clone());
     let key = tick.next_key();
-    tick.decide(Decision::Open { rollout: tick.next_attempt(id), release, inherits });
+    tick.decide(Decision::Open { rollout: tick.next_attempt(id), release, inherits, restores });
     match compliance::check(tick[key].plan()) {
         Ok(reason) => tick.set_state(key, RolloutState::Active, reason),
         Err(reason) => tick.set_state(key, RolloutState::Failed, reason),

@@ -10,7 +10,7 @@ use nixfleet_proto::{
 use crate::{
     Releases, State,
     gates::channel_edge,
-    state::{ChannelId, Offer},
+    state::{Aliases, ChannelId, Offer},
     tick::Tick,
 };
 
@@ -25,12 +25,18 @@ pub fn take_releases(tick: &mut Tick, facts: &[Fact], releases: &Releases) {
 fn take_release(tick: &mut Tick, release: &Release) {
     for channel in tick.channel_order() {
         let Some(part) = release.channels.get(&tick[channel].name) else { continue };
-        let is_same = |plan: &ChannelPlan| plan.id == part.plan.id && plan.hash == part.plan.hash;
+        // Where machines have traded names, the same plan means something else.
+        let is_same = |plan: &ChannelPlan, aliases: &Aliases| {
+            plan.id == part.plan.id
+                && plan.hash == part.plan.hash
+                && plan.hosts.iter().all(|host| *aliases.current(&host.name) == host.name)
+        };
         let latest = tick[channel].latest.map(|key| &tick[key]);
         let was_rolled = latest.is_some_and(|latest| {
-            is_same(latest.plan()) && latest.state != RolloutState::Superseded
+            is_same(latest.plan(), &latest.aliases) && latest.state != RolloutState::Superseded
         });
-        let is_queued = tick[channel].queue.last().is_some_and(|offer| is_same(&offer.plan));
+        let is_queued =
+            tick[channel].queue.last().is_some_and(|offer| is_same(&offer.plan, &offer.aliases));
 
         let (id, release) = (part.plan.id.clone(), release.digest);
         if was_rolled && !is_queued {

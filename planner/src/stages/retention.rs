@@ -56,9 +56,11 @@ fn in_use(state: &State) -> BTreeSet<RolloutKey> {
             channel.queue.iter().any(|offer| offer.signing.releases.meets(releases))
         }));
     }
-    for host in state.hosts.listed() {
-        let unfinished =
-            host.order.iter().filter(|order| order.open || host.has_slot() || host.staged);
+    for host in state.hosts.iter().filter(|host| host.channel.is_some() || host.in_flight) {
+        let unfinished = host
+            .order
+            .iter()
+            .filter(|order| order.open || host.has_slot() || host.silent || host.staged);
         in_use.extend(unfinished.map(|order| order.rollout));
     }
     in_use

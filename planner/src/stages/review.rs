@@ -12,7 +12,7 @@ use super::failures;
 use crate::{
     State,
     fold::Place,
-    gates::{edge, quarantine, wave},
+    gates::{bystander, edge, quarantine, wave},
     state::Seat,
     tick::Tick,
 };
@@ -48,20 +48,24 @@ pub fn review_hosts(tick: &mut Tick) {
 fn find(state: &State, seat: Seat) -> Option<Finding> {
     match (seat.host.channel == Some(seat.rollout.channel), seat.member.left) {
         (true, true) => return Some(Finding::Back),
-        (false, false) if !seat.member.step.is_in_flight() => return Some(Finding::Left),
+        // One that is removed in flight can report no more. It keeps its slot, but not its wave.
+        (false, false) if !seat.member.step.is_in_flight() || seat.host.channel.is_none() => {
+            return Some(Finding::Left);
+        }
         _ => {}
     }
     match seat.member.step {
-        _ if !state.covers(seat) => None,
-        Step::Pending if seat.rollout.is_delivering() => pending(seat),
+        _ if !state.covers(seat) || seat.host.is_unobservable() => None,
+        Step::Pending if seat.rollout.is_delivering() => pending(state, seat),
         Step::Converged if !seat.host.has_slot() => converged(seat),
         _ => None,
     }
 }
 
-fn pending(seat: Seat) -> Option<Finding> {
-    let host = seat.host;
-    if seat.has_passed() && host.is_online() && !host.has_slot() {
+fn pending(state: &State, seat: Seat) -> Option<Finding> {
+    let (host, rolled_back) = (seat.host, quarantine::rolled_back_in(seat));
+    let is_at_rest = host.is_online() && !host.has_slot() && !host.silent;
+    if seat.has_passed() && is_at_rest && rolled_back.is_none() {
         match host.health() {
             Health::Passing => {
                 return Some(Finding::Move(Step::Converged, None, Cause::AlreadyThere));
@@ -70,13 +74,15 @@ fn pending(seat: Seat) -> Option<Finding> {
             Health::Failing(_) | Health::Failed(_) => {}
         }
     }
-    let is_blocked = quarantine::holds(seat)
+    let is_blocked = quarantine::check(seat).is_err()
+        && !bystander::is_one(state, seat)
         && wave::check(seat).is_ok()
         && seat.member.aside.is_none()
         && !edge::is_given_up(seat)
         && !host.in_flight
         && !host.stray;
-    is_blocked.then_some(Finding::Move(Step::Failed, Some(Failure::Quarantined), Cause::Failure))
+    let failure = rolled_back.cloned().map_or(Failure::Quarantined, Failure::RolledBack);
+    is_blocked.then_some(Finding::Move(Step::Failed, Some(failure), Cause::Failure))
 }
 
 fn converged(seat: Seat) -> Option<Finding> {

@@ -10,12 +10,20 @@ use super::{flights, waits::Waits};
 use crate::{
     fold::Place,
     gates::revert::{self, Reverts},
-    state::RolloutKey,
+    state::{RolloutKey, Seat},
     tick::Tick,
 };
 
 pub fn start(tick: &mut Tick, key: RolloutKey, reason: Reason, command: Option<Signed<Command>>) {
-    tick.decide(Decision::RollBack { rollout: tick[key].attempt.clone(), command });
+    // No probe has seen what an operator has, so only a quarantine keeps it from shipping again.
+    let is_new = |seat: &Seat| {
+        let changes =
+            if seat.member.origin.is_some() { seat.is_changed() } else { !seat.runs_target() };
+        changes && !tick.has_closure_of_last_good(*seat)
+    };
+    let seats = tick.seats(&tick[key]).filter(|seat| command.is_some() && is_new(seat));
+    let quarantined = seats.map(|seat| seat.host.name.clone()).collect();
+    tick.decide(Decision::RollBack { rollout: tick[key].attempt.clone(), command, quarantined });
     tick.set_state(key, RolloutState::Converging, reason);
 }
 
@@ -37,6 +45,23 @@ pub fn dispatch_reverts(tick: &mut Tick) {
         if tick[key].is_reverting() {
             tick.check_ledger();
             revert_rollout(tick, key);
+        } else {
+            revert_alone(tick, key);
+        }
+    }
+}
+
+fn revert_alone(tick: &mut Tick, key: RolloutKey) {
+    let rollout = &tick[key];
+    let members = match rollout.state {
+        RolloutState::Cancelled => (0..rollout.members.len()).collect(),
+        _ => rollout.layout.optional.clone(),
+    };
+    let deadline = flights::revert_deadline(rollout.policy(), tick.now());
+    for index in members {
+        let seat = tick.seat(&tick[key], index);
+        if let Some(to) = revert::alone(tick, seat).cloned() {
+            tick.dispatch(seat.into(), OrderKind::Revert { deadline }, to);
         }
     }
 }
@@ -49,7 +74,7 @@ fn revert_rollout(tick: &mut Tick, key: RolloutKey) {
     // Those that go at once come first, as the others must count them in their budgets.
     let members = layout.waves.iter().rev().flatten();
     let (urgent, healthy): (Vec<usize>, Vec<usize>) =
-        members.partition(|index| revert::is_urgent(tick.seat(&tick[key], **index)));
+        members.partition(|index| revert::goes_first(tick.seat(&tick[key], **index)));
     for index in urgent.into_iter().chain(healthy) {
         let (state, ledger) = tick.with_ledger();
         let seat = state.seat(&state[key], index);

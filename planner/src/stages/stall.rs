@@ -6,7 +6,12 @@ use nixfleet_proto::{
     time::{Timestamp, after},
 };
 
-use crate::{State, gates::approval, state::Rollout};
+use super::flights;
+use crate::{
+    State,
+    gates::approval,
+    state::{Rollout, Seat},
+};
 
 pub fn is_stalled(state: &State, rollout: &Rollout, now: Timestamp) -> bool {
     stalls_at(state, rollout).is_some_and(|instant| instant <= now)
@@ -20,10 +25,12 @@ pub fn stalls_at(state: &State, rollout: &Rollout) -> Option<Timestamp> {
         return None;
     }
     let mut quiet_from = rollout.progress_at;
-    for seat in state.seats(rollout).filter(|seat| !seat.member.left) {
+    for seat in state.seats(rollout).filter(Seat::is_required) {
         let is_awaited = seat.member.step == Step::Deferred || seat.planned.wave == rollout.passed;
         match (seat.member.step, &seat.member.wait) {
-            (Step::Soaking { until }, _) => quiet_from = quiet_from.max(until),
+            (Step::Soaking { until }, _) => {
+                quiet_from = quiet_from.max(flights::latest_soak_end(rollout.policy(), until));
+            }
             (_, Some(Wait::Window { opens: Some(_) })) if is_awaited => return None,
             _ => {}
         }

@@ -126,6 +126,11 @@ impl State {
         self.access.key(self.release.as_ref()?, host)
     }
 
+    /// Whether two machines use the host's key, so that its reports may be of either.
+    pub(crate) fn shares_key(&self, host: &Host) -> bool {
+        self.access.sighting(&host.name, Anomaly::SharedKey).is_some()
+    }
+
     pub(crate) fn standing(&self, host: &Host) -> Standing {
         match self.access.applicants.get(&host.name) {
             Some(Applicant::Invited { .. }) => Standing::Invited,

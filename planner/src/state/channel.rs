@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc};
 use nixfleet_proto::{ChannelName, log::QueueWait, plan::ChannelPlan, time::Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::{RolloutKey, Signing};
+use super::{Aliases, RolloutKey, Signing};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ChannelId(pub(super) usize);
@@ -42,6 +42,8 @@ pub struct Offer {
     pub wait: Option<QueueWait>,
     /// An operator has let it past its channel edges.
     pub waived: bool,
+    #[serde(default, skip_serializing_if = "Aliases::is_empty")]
+    pub aliases: Aliases,
 }
 
 impl Channel {

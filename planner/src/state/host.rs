@@ -7,7 +7,8 @@ use std::{
 };
 
 use nixfleet_proto::{
-    Closure, Digest, HostName,
+    Closure, Digest, HostName, RolloutId, SshKey,
+    capability::{AgentInfo, Capability},
     intent::Position,
     log::{Hold, OrderKind, Presence},
     plan::PlannedHost,
@@ -35,6 +36,15 @@ pub struct Host {
     pub name: HostName,
     /// By the newest release; `None` if that does not list the host.
     pub channel: Option<ChannelId>,
+    /// The last key that it was listed with. The row belongs to that key, and not to its name.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub key: Option<Arc<SshKey>>,
+    /// Set from a rename until it reports under its new name.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub former_name: Option<HostName>,
+    /// By the newest release.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub optional: bool,
     pub enrolled: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub revoked: bool,
@@ -55,7 +65,8 @@ pub struct Host {
     /// It stopped reporting in flight, and keeps its slot.
     #[serde(default, skip_serializing_if = "is_default")]
     pub silent: bool,
-    /// It is in flight on an order that this log did not give, and so takes a slot.
+    /// It is in flight on an order that this log did not give, or no longer follows, and so takes
+    /// a slot.
     #[serde(default, skip_serializing_if = "is_default")]
     pub stray: bool,
     /// It has a task that changes it, and so takes a slot.
@@ -73,6 +84,9 @@ pub struct Host {
     /// The rollout of its last move, if that was to Failed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub failed_in: Option<RolloutKey>,
+    /// Its last revert has failed, and no operator has given up on it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub revert_failed: bool,
     /// The newest `signedAt` that it may have acted on. Its agent refuses an older proof.
     pub floor: Timestamp,
     pub order: Option<Arc<Order>>,
@@ -81,6 +95,12 @@ pub struct Host {
     /// The closures that failed on it, each with its probes, oldest first.
     #[serde(default, skip_serializing_if = "is_default")]
     pub quarantine: Vec<(Closure, Digest)>,
+    /// The closures that an operator has rolled back, each with its rollout, oldest first.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub rolled_back: Vec<(Closure, RolloutId)>,
+    /// The last few closures on which it converged and that nothing speaks against, newest first.
+    #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
+    pub proven: Arc<[Closure]>,
     /// The sequence of its newest intent.
     pub intent: u64,
     /// The row is free for another host.
@@ -104,6 +124,9 @@ pub struct Order {
     pub met_outage: bool,
     /// An operator has asked for a retry since.
     pub forgiven: bool,
+    /// It is a revert that no longer stands in the way of another.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub spent: bool,
 }
 
 impl Order {
@@ -128,6 +151,9 @@ impl Host {
         Self {
             name,
             channel: None,
+            key: None,
+            former_name: None,
+            optional: false,
             enrolled: false,
             revoked: false,
             suspended: false,
@@ -145,10 +171,13 @@ impl Host {
             counted: false,
             staged: false,
             failed_in: None,
+            revert_failed: false,
             floor: Timestamp::MIN,
             order: None,
             download: None,
             quarantine: Vec::new(),
+            rolled_back: Vec::new(),
+            proven: Arc::default(),
             intent: 0,
             forgotten: false,
         }
@@ -162,8 +191,53 @@ impl Host {
         self.presence == Some(Presence::Offline)
     }
 
+    /// An optional host gives its slot up while it is away.
     pub fn has_slot(&self) -> bool {
-        self.in_flight || self.silent || self.stray
+        self.in_flight || ((self.silent || self.stray) && !(self.optional && self.is_lost()))
+    }
+
+    /// Whether its revert has failed, and its service is not known to be up.
+    pub fn is_down_after_revert(&self) -> bool {
+        self.revert_failed && *self.health() != Health::Passing
+    }
+
+    /// Whether no healthy member of its budgets may be changed.
+    pub fn blocks_its_budgets(&self) -> bool {
+        self.is_down_after_revert() && self.channel.is_some() && !self.optional
+    }
+
+    /// Whether an enforced probe failed its last check.
+    pub fn is_sick(&self) -> bool {
+        matches!(self.health(), Health::Failing(_) | Health::Failed(_))
+    }
+
+    /// Whether its agent cannot tell what it runs.
+    pub fn is_unobservable(&self) -> bool {
+        self.report.as_ref().is_some_and(Reported::is_unobservable)
+    }
+
+    /// `None` until it has reported.
+    pub fn agent(&self) -> Option<AgentInfo> {
+        Some(self.report.as_ref()?.agent.clone().unwrap_or_else(AgentInfo::first_release))
+    }
+
+    pub fn has_capability(&self, capability: &Capability) -> bool {
+        let agent = self.report.as_ref().and_then(|report| report.agent.as_ref());
+        agent.is_some_and(|agent| agent.capabilities.contains(capability))
+    }
+
+    /// The closures that failed on it or were rolled back. One may come twice.
+    pub fn quarantined(&self) -> impl Iterator<Item = &Closure> {
+        let failed = self.quarantine.iter().map(|(closure, _)| closure);
+        failed.chain(self.rolled_back.iter().map(|(closure, _)| closure))
+    }
+
+    /// Its login has gone or changed, which to its agent is an outage of the bus.
+    pub fn lose_login(&mut self) {
+        self.presence = None;
+        if let Some(order) = self.order.as_mut().filter(|_| self.in_flight) {
+            Arc::make_mut(order).met_outage = true;
+        }
     }
 
     /// Whether a run or a job may be changing it.
@@ -180,7 +254,7 @@ impl Host {
         self.station()?.tasks.iter().find(|task| task.id == id)
     }
 
-    /// Whether it keeps a slot that only its return, or an operator, can free.
+    /// Whether it may be in the middle of a change, and only its return can tell.
     pub fn is_lost(&self) -> bool {
         self.silent || (self.stray && self.is_offline())
     }
@@ -250,6 +324,13 @@ impl Hosts {
             }
             id
         })
+    }
+
+    pub fn swap_names(&mut self, [one, other]: [HostId; 2]) {
+        for (id, name) in [(one, self[other].name.clone()), (other, self[one].name.clone())] {
+            Arc::make_mut(&mut self.ids).insert(name.clone(), id);
+            self[id].name = name;
+        }
     }
 
     pub fn forget(&mut self, id: HostId) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use nixfleet_proto::{Text, plan::ChannelPlan};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{HostId, Hosts, Tag};
+use super::{Aliases, HostId, Hosts, Tag};
 
 /// Members are numbered as the plan lists its hosts.
 #[derive(Debug, PartialEq)]
@@ -22,6 +22,8 @@ pub struct Layout {
     pub gated: Vec<Box<[usize]>>,
     /// The members that gate any.
     pub gating: Vec<usize>,
+    /// The members that are optional.
+    pub optional: Vec<usize>,
     /// The name and the hosts of each of the plan's budgets.
     pub budgets: Vec<(Text, Vec<HostId>)>,
     /// By [`HostId`].
@@ -29,8 +31,9 @@ pub struct Layout {
 }
 
 impl Layout {
-    pub fn new(plan: Arc<ChannelPlan>, known: &mut Hosts) -> Self {
-        let hosts: Vec<_> = plan.hosts.iter().map(|host| known.id_or_insert(&host.name)).collect();
+    pub fn new(plan: Arc<ChannelPlan>, aliases: &Aliases, known: &mut Hosts) -> Self {
+        let mut id = |name| known.id_or_insert(aliases.current(name));
+        let hosts: Vec<_> = plan.hosts.iter().map(|host| id(&host.name)).collect();
         let mut members = vec![None; hosts.iter().max().map_or(0, |last| last.index() + 1)];
         let mut waves = vec![Vec::new(); plan.waves.len()];
         for (index, host) in hosts.iter().enumerate() {
@@ -49,12 +52,13 @@ impl Layout {
         }
 
         let budgets = plan.budgets.iter().map(|budget| {
-            let hosts = budget.hosts.iter().map(|name| known.id_or_insert(name)).collect();
+            let hosts = budget.hosts.iter().map(&mut id).collect();
             (Text::new(&budget.selector), hosts)
         });
         Self {
             targets: plan.hosts.iter().map(|host| Tag::of(Some(&host.closure))).collect(),
             budgets: budgets.collect(),
+            optional: (0..hosts.len()).filter(|index| plan.hosts[*index].optional).collect(),
             gating: (0..gated.len()).filter(|index| !gated[*index].is_empty()).collect(),
             gates: gates.into_iter().map(Into::into).collect(),
             gated: gated.into_iter().map(Into::into).collect(),
@@ -77,7 +81,7 @@ impl Layout {
             violations: Vec::new(),
             ..*plan
         };
-        Self::new(Arc::new(bare), &mut Hosts::default())
+        Self::new(Arc::new(bare), &Aliases::default(), &mut Hosts::default())
     }
 
     pub fn member(&self, host: HostId) -> Option<usize> {

@@ -1,6 +1,7 @@
 //! What the log folds into. Only `fold/` changes it.
 
 mod access;
+mod aliases;
 mod channel;
 mod host;
 mod layout;
@@ -18,10 +19,11 @@ use std::{
 };
 
 use nixfleet_proto::{
-    Attempt, ChannelName, Digest, FleetName, RolloutId,
+    Attempt, ChannelName, Digest, FleetName, RolloutId, RolloutState,
     intent::Epoch,
-    log::{Alert, ReadPositions, SourceProblem, Step},
+    log::{Alert, Failure, ReadPositions, SourceProblem, Step},
     plan::{PlannedHost, Release},
+    report::Stage,
     time::{CLOCK_TOLERANCE_SECONDS, Timestamp, after},
 };
 use serde::{Deserialize, Serialize};
@@ -29,6 +31,7 @@ use serde::{Deserialize, Serialize};
 pub use self::snapshot::{Snapshot, SnapshotError};
 pub(crate) use self::{
     access::{Access, Applicant, Sighting},
+    aliases::Aliases,
     channel::{Channel, ChannelId, Offer},
     host::{Download, Host, HostId, Hosts, Order},
     layout::Layout,
@@ -87,7 +90,23 @@ pub(crate) struct Seat<'a> {
     pub planned: &'a PlannedHost,
 }
 
-impl Seat<'_> {
+impl<'a> Seat<'a> {
+    /// Whether this rollout, or one that it inherits from, has sent the host to another closure.
+    pub fn is_changed(&self) -> bool {
+        let origin = self.member.origin.as_ref();
+        origin.is_some_and(|Origin(before)| before.as_ref() != Some(&self.planned.closure))
+    }
+
+    /// Whether its wave waits for it, and counts it.
+    pub fn is_required(&self) -> bool {
+        !self.member.left && !self.planned.optional
+    }
+
+    /// Its failure, if that counts against its wave.
+    pub fn counted_failure(&self) -> Option<&'a Failure> {
+        self.member.failure.as_ref().filter(|_| self.member.aside.is_none() && self.is_required())
+    }
+
     pub fn runs_target(&self) -> bool {
         let may = |report: &Reported| report.may_run(self.rollout.layout.targets[self.index]);
         self.host.report.as_ref().is_some_and(may) && self.host.runs(&self.planned.closure)
@@ -283,6 +302,42 @@ impl State {
     /// The host's part in the rollout that gave it its latest order.
     pub(crate) fn ordered_seat(&self, host: HostId) -> Option<Seat<'_>> {
         self.seat_of(&self[self.hosts[host].order.as_ref()?.rollout], host)
+    }
+
+    /// The host's part in the channel's last Terminal rollout, other than the seat's own.
+    pub(crate) fn last_good(&self, seat: Seat) -> Option<Seat<'_>> {
+        let succeeded = &self[seat.rollout.channel].succeeded;
+        let key = succeeded.iter().rfind(|key| **key != seat.rollout.key)?;
+        self.seat_of(&self[*key], seat.id)
+    }
+
+    pub(crate) fn has_closure_of_last_good(&self, seat: Seat) -> bool {
+        self.last_good(seat).is_some_and(|there| there.planned.closure == seat.planned.closure)
+    }
+
+    /// Whether the host soaks for a rollout that a newer one has left behind, and so may be taken
+    /// over at once.
+    pub(crate) fn has_abandoned_soak(&self, id: HostId) -> bool {
+        let host = &self.hosts[id];
+        if !host.has_slot() || host.silent {
+            return false;
+        }
+        let acting = host.channel.and_then(|channel| self.acting(channel));
+        let Some(acting) = acting.filter(|it| it.is_delivering() || it.is_reverting()) else {
+            return false;
+        };
+        match self.ordered_seat(id).filter(|_| host.in_flight) {
+            Some(seat) => {
+                matches!(seat.member.step, Step::Soaking { .. })
+                    && seat.rollout.key < acting.key
+                    && !seat.rollout.state.is_live()
+                    && (seat.rollout.state != RolloutState::Terminal || seat.planned.optional)
+            }
+            None => {
+                let earlier = host.report.as_ref().and_then(|it| it.earlier_work.as_ref());
+                earlier.is_some_and(|work| matches!(work.stage, Stage::Soaking { .. }))
+            }
+        }
     }
 
     /// By name.

@@ -33,11 +33,16 @@ pub struct Reported {
     running: Tag,
     held: bool,
     is_passing: bool,
+    is_unobservable: bool,
 }
 
 impl Reported {
     pub fn is_held(&self) -> bool {
         self.held
+    }
+
+    pub fn is_unobservable(&self) -> bool {
+        self.is_unobservable
     }
 
     pub fn health(&self) -> &Health {
@@ -54,6 +59,7 @@ impl From<Arc<Report>> for Reported {
         Self {
             running: Tag::of(report.running.as_ref()),
             held: report.held,
+            is_unobservable: report.observation_error.is_some(),
             is_passing: report.health == Health::Passing,
             report,
         }

@@ -13,7 +13,7 @@ use nixfleet_proto::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{ChannelId, Layout, Signing, snapshot::is_default, table::Table};
+use super::{Aliases, ChannelId, Layout, Signing, snapshot::is_default, table::Table};
 
 /// Counts rollouts in the order in which they were recorded.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -33,6 +33,8 @@ pub struct Rollout {
     pub progress_at: Timestamp,
     pub signing: Signing,
     pub layout: Arc<Layout>,
+    #[serde(default, skip_serializing_if = "Aliases::is_empty")]
+    pub aliases: Aliases,
     pub members: Table<Member>,
     /// How many waves have passed, and so the number of the current one.
     pub passed: u32,
@@ -40,6 +42,11 @@ pub struct Rollout {
     /// The waves that passed with no healthy host.
     pub unverified: BTreeSet<u32>,
     pub rollback: Option<Rollback>,
+    /// It was halted by failures, rolled back or withdrawn, and has not succeeded since.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub discredited: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub allows_old_agents: bool,
     /// What is left of its members once it is pruned.
     pub summary: Option<Vec<WaveSummary>>,
 }
@@ -76,6 +83,12 @@ pub struct Member {
     /// How often an outage of the bus has excused it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub excuses: u8,
+    /// Its probes failed when the rollout opened.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub was_sick: bool,
+    /// It has then failed this rollout's probes too, on the closure that it already ran.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub stayed_sick: bool,
 }
 
 /// Where a host was before it was changed.
@@ -116,6 +129,8 @@ impl Default for Member {
             origin: None,
             backoff: None,
             excuses: 0,
+            was_sick: false,
+            stayed_sick: false,
         }
     }
 }
@@ -125,9 +140,8 @@ impl Member {
         self.step == Step::Pending && !self.left
     }
 
-    /// Whether it counts towards its wave's `maxFailures`.
-    pub fn counts_as_failed(&self) -> bool {
-        self.failure.is_some() && self.aside.is_none() && !self.left
+    pub fn has_failed_revert(&self) -> bool {
+        self.step == Step::Failed && matches!(self.failure, Some(Failure::RevertFailed { .. }))
     }
 }
 
@@ -161,8 +175,16 @@ impl Rollout {
         self.state == RolloutState::Halted && matches!(self.reason, Reason::Paused { .. })
     }
 
+    /// The first member in flight that the rollout waits for.
+    pub fn first_flight(&self) -> Option<usize> {
+        let mut members = self.members.iter().zip(&self.plan().hosts);
+        members.position(|(member, planned)| {
+            member.step.is_in_flight() && !member.left && !planned.optional
+        })
+    }
+
     pub fn has_flights(&self) -> bool {
-        self.members.iter().any(|member| member.step.is_in_flight())
+        self.first_flight().is_some()
     }
 
     pub fn summarise_waves(&self) -> Vec<WaveSummary> {

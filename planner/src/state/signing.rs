@@ -18,6 +18,8 @@ pub struct Signing {
     pub signed_at: Timestamp,
     pub fresh_until: Timestamp,
     pub ci_commit: Option<Text>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ci_tree: Option<Text>,
     /// All that hold it.
     pub releases: ReleaseSet,
 }
@@ -29,6 +31,7 @@ impl Signing {
             signed_at: release.signed_at,
             fresh_until: part.fresh_until,
             ci_commit: release.ci_commit.clone(),
+            ci_tree: part.ci_tree.clone(),
             releases: ReleaseSet(vec![release.signed_at..=release.signed_at]),
         }
     }

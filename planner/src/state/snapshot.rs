@@ -60,8 +60,14 @@ impl Snapshot {
             return Err(SnapshotError::MissingRelease(digest));
         }
         for key in state.rollouts.keys().copied().collect::<Vec<_>>() {
-            let layout = Layout::new(state[key].layout.plan.clone(), &mut state.hosts);
-            state[key].layout = Arc::new(layout);
+            let (plan, aliases) = (state[key].layout.plan.clone(), state[key].aliases.clone());
+            state[key].layout = Arc::new(Layout::new(plan, &aliases, &mut state.hosts));
+        }
+        // A snapshot of 0.1.0 does not hold the hosts' keys.
+        for id in state.hosts.ids() {
+            if state.hosts[id].key.is_none() && state.hosts[id].channel.is_some() {
+                state.hosts[id].key = state.key_of(&state.hosts[id].name).map(Arc::new);
+            }
         }
         Ok(state)
     }

@@ -48,7 +48,10 @@ impl<'a> View<'a> {
             target: seat.map(|seat| seat.planned.closure.clone()),
             reported_at: host.report.is_some().then_some(host.reported_at),
             probes: host.report.iter().flat_map(|report| report.probes.clone()).collect(),
-            quarantined: host.quarantine.iter().map(|(closure, _)| closure.clone()).collect(),
+            quarantined: host.quarantined().fold(Vec::new(), |mut all, closure| {
+                all.extend((!all.contains(closure)).then(|| closure.clone()));
+                all
+            }),
             output: match fault.map(AsRef::as_ref) {
                 Some(Fault::Activation { output, .. }) if !output.is_empty() => {
                     Some(output.clone())
@@ -68,6 +71,8 @@ impl<'a> View<'a> {
             state: self.host_state(id, channel),
             held: host.is_held(),
             standing: self.state.standing(host),
+            optional: host.optional,
+            agent: host.agent(),
         }
     }
 

@@ -12,6 +12,7 @@ use nixfleet_proto::{
 use super::View;
 use crate::{
     explain::Subject,
+    stages::flights,
     state::{ChannelId, Rollout, Seat},
 };
 
@@ -64,9 +65,9 @@ impl<'a> View<'a> {
         match (member.step, &member.failure, &member.wait) {
             (_, Some(failure), _) => Some(Text::new(failure)),
             (_, _, Some(wait)) => is_waiting.then(|| Text::new(wait)),
-            (Step::Soaking { until }, ..) => {
-                Some(format!("{} left", Span::between(self.now, until)).into())
-            }
+            (Step::Soaking { until }, ..) => Some(
+                format!("{} left", Span::between(self.now, flights::soak_end(seat, until))).into(),
+            ),
             (Step::Pending | Step::Converged | Step::Reverted, ..) => None,
             (step, ..) => Some(Text::new(step)),
         }

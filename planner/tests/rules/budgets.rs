@@ -61,7 +61,7 @@ fn a_silent_host_keeps_its_slot_until_it_reports_or_is_skipped() {
     let silenced = || {
         let mut story = Story::begun(Fleet::of("a b").tolerating(1).budget("maxInFlight = 1"));
         story.stage("a", Stage::Switching).offline("a").wait(1020);
-        assert_eq!((story.host("a"), story.flying().as_str()), (Reverted, ""));
+        assert_eq!((story.host("a"), story.flying().as_str()), (Failed, ""));
         assert_eq!(story.why("b").command.unwrap().as_str(), "nixfleet host skip a");
         story
     };
@@ -70,11 +70,27 @@ fn a_silent_host_keeps_its_slot_until_it_reports_or_is_skipped() {
 }
 
 #[test]
-fn the_slot_of_a_deleted_host_is_free() {
-    let mut story = Story::begun(Fleet::of("a b").budget("maxInFlight = 1"));
-    story.soak("a", 600).fleet = Fleet::of("b").budget("maxInFlight = 1");
-    assert_eq!(story.push("v2").flying(), "b");
-    assert_eq!(story.show("stable").summary.id.to_string(), "stable@v1");
+fn a_host_that_is_removed_in_flight_keeps_its_slot_until_it_must_have_come_to_rest() {
+    let removed = || {
+        let mut story = Story::begun(Fleet::of("a b").budget("maxInFlight = 1"));
+        story.stage("a", Stage::Switching).fleet = Fleet::of("b").budget("maxInFlight = 1");
+        assert_eq!(story.push("v2").flying(), "");
+        story
+    };
+    let why = removed().why("b");
+    assert!(
+        why.reason.as_str().contains("a, removed while switching, for 34m 59s more"),
+        "{why:?}"
+    );
+    assert_eq!(why.command.unwrap().as_str(), "nixfleet host skip a");
+    assert_eq!(removed().wait(2098).flying(), "");
+    assert_eq!(removed().wait(2099).flying(), "b");
+    assert_eq!(removed().run("skip a").flying(), "b");
+
+    let mut story = removed();
+    story.fleet = Fleet::of("a b").budget("maxInFlight = 1");
+    assert_eq!(story.push("v3").online("a").flying(), "a");
+    assert_eq!(story.converge("a").flying(), "b");
 }
 
 #[test]

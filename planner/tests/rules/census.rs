@@ -24,7 +24,7 @@ fn confess<'a>(story: &'a mut Story, host: &str, stage: Stage, seconds: i64) -> 
     let order = Position { epoch: Epoch(1), sequence: 1 << 52 };
     let floor = Some(after(story.now, seconds));
     story.online(host).report(host, |report| {
-        (report.work, report.floor) = (Some(Work { order, stage, warning: None }), floor);
+        (report.work, report.floor) = (Some(Work::new(order, stage)), floor);
     })
 }
 

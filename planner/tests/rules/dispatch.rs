@@ -61,19 +61,18 @@ fn a_host_already_on_its_target_converges_with_no_dispatch_slot_or_soak() {
 }
 
 #[test]
-fn a_host_that_runs_its_target_is_probed_first_if_it_never_passed_or_is_failing() {
+fn a_host_that_runs_its_target_is_probed_first_if_it_never_passed_there() {
     assert_eq!(Story::new(Fleet::of("a")).push("v0").flying(), "a");
     let mut story = Story::settled(Fleet::of("a b"));
     story.fleet.closures = [("a".into(), "v1".into()), ("b".into(), "v1".into())].into();
-    story.health("a", Health::Failing(probe_fault())).health("b", Health::Unknown);
-    assert_eq!(story.push("v2").flying(), "a");
+    assert_eq!(story.health("b", Health::Unknown).push("v2").flying(), "");
     assert_eq!(story.health("b", Health::Passing).host("b"), Converged);
 }
 
 #[test]
 fn a_host_is_in_one_flight_at_a_time() {
     let mut story = Story::begun(Fleet::of("a | b"));
-    story.soak("a", 600).run("cancel stable").push("v2");
+    story.stage("a", Stage::Switching).run("cancel stable").push("v2");
     assert_eq!(story.show("stable@v2").hosts[0].state, Pending);
     assert_eq!(story.offline("b").skipped("stable@v2"), "");
     assert_eq!(story.stage("a", Stage::Converged).show("stable@v2").hosts[0].state, Activating);

@@ -73,11 +73,11 @@ fn only_results_from_the_target_count() {
 }
 
 #[test]
-fn a_host_that_stays_silent_past_its_deadline_is_reverted_until_a_report_corrects_that() {
+fn a_host_that_stays_silent_past_its_deadline_is_failed_until_a_report_corrects_that() {
     let mut story = Story::begun(Fleet::of("a"));
     story.stage("a", Stage::Accepted).wait(1000).stage("a", Stage::Switching);
     assert_eq!(story.wait(1019).host("a"), Activating);
-    assert_eq!((story.wait(1).host("a"), story.rollout("stable")), (Reverted, R::Halted));
+    assert_eq!((story.wait(1).host("a"), story.rollout("stable")), (Failed, R::Halted));
     assert_eq!(story.converge("a").host("a"), Converged);
     assert!(story.view().host(&story::name("a")).unwrap().quarantined.is_empty());
     assert_eq!(story.run("resume stable").rollout("stable"), R::Terminal);
@@ -95,12 +95,12 @@ fn a_host_that_goes_offline_in_its_soak_is_failed() {
 fn a_deadline_outlives_a_restart_and_yields_only_for_its_grace() {
     let mut story = Story::begun(Fleet::of("a"));
     outage(story.stage("a", Stage::Switching).wait(500), 90);
-    assert_eq!(story.wait(520).host("a"), Reverted);
+    assert_eq!(story.wait(520).host("a"), Failed);
 
     let mut story = Story::begun(Fleet::of("a"));
     outage(story.stage("a", Stage::Switching).wait(1000), 90);
     assert_eq!(story.wait(89).host("a"), Activating);
-    assert_eq!(story.wait(1).host("a"), Reverted);
+    assert_eq!(story.wait(1).host("a"), Failed);
 }
 
 #[test]
@@ -125,9 +125,7 @@ fn a_confirmation_from_an_earlier_attempt_converges_nothing() {
     let mut story = Story::begun(Fleet::of("a"));
     let order = story.intent("a").order.unwrap().id();
     story.fail_back("a").run("resume stable");
-    story.report("a", |report| {
-        report.work = Some(Work { order, stage: Stage::Converged, warning: None })
-    });
+    story.report("a", |report| report.work = Some(Work::new(order, Stage::Converged)));
     assert_eq!((story.host("a"), story.rollout("stable")), (Activating, R::Converging));
 }
 

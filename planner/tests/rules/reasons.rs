@@ -6,7 +6,8 @@ use nixfleet_proto::{intent::Epoch, time::after, view::QueryError};
 use crate::*;
 
 fn databases() -> Fleet {
-    let fleet = Fleet::of("db-00 db-01 web-07").edge("db-01", "web-07");
+    let fleet =
+        Fleet::of("db-00 db-01 web-07").set("0", "soakSeconds = 300").edge("db-01", "web-07");
     let fleet = fleet.set("db-00", "tags = ['db']").set("db-01", "tags = ['db']");
     fleet.budget("selector = { tags = ['db'] }\nmaxInFlight = 1")
 }
@@ -148,7 +149,12 @@ fn an_entry_that_does_not_fit_is_an_error_and_leaves_the_state_alone() {
 #[test]
 fn a_rollback_that_waits_for_a_flight_of_an_earlier_attempt_is_explained() {
     let mut story = Story::settled(Fleet::of("a b").budget("maxInFlight = 1"));
-    story.push("v2").converge("a").soak("b", 90).run("cancel stable").run("resume stable");
+    story
+        .push("v2")
+        .converge("a")
+        .stage("b", Stage::Switching)
+        .run("cancel stable")
+        .run("resume stable");
     let queued =
         story.run("rollback stable").push("v3").view().resolve("stable@v3").unwrap().queued;
     let reason = queued.unwrap().to_string();

@@ -106,7 +106,7 @@ fn a_host_in_flight_is_told_to_go_back_unless_its_owner_holds_it() {
 fn a_revert_that_fails_or_is_never_answered_is_named() {
     let mut story = second(Fleet::of("a b | c"));
     story.converge("a b").fail("c").come_back("c");
-    story.stage("a", Stage::RevertFailed { fault: None, detail: "exit 2".into() }).wait(2040);
+    story.stage("a", Stage::RevertFailed { fault: None, detail: "exit 2".into() }).wait(2100);
     assert_eq!(
         ([story.host("a"), story.host("b")], story.rollout("stable")),
         ([Failed; 2], R::Reverted)

@@ -12,6 +12,7 @@ use nixfleet_planner::{
 };
 use nixfleet_proto::{
     ChannelName, Closure, Digest, FleetName, HostName, HostState, RolloutState, Signed, Version,
+    capability::AgentInfo,
     command::{Action, Answer, Command},
     intent::{Epoch, Intent, Order, Position},
     log::{Decision, Entry, Fact, Presence, ReadPositions, SourceProblem},
@@ -171,13 +172,15 @@ impl Story {
 
     pub fn serve(&mut self, signed: Arc<VerifiedRelease>) -> &mut Self {
         let release = signed.release().clone();
-        let fact = match Admission::new(&self.state, self.now).release(&release) {
-            Ok(is_new) => is_new.then_some(Fact::Release(release.digest)),
-            Err(why) => Some(Fact::Source(Some(SourceProblem::Rejected(why)))),
+        let mut admission = Admission::new(&self.state, self.now);
+        let facts = match admission.release(&release) {
+            Ok(true) => admission.facts_of(&release),
+            Ok(false) => Vec::new(),
+            Err(why) => vec![Fact::Source(Some(SourceProblem::Rejected(why)))],
         };
         self.signed.insert(release.digest, signed);
         self.releases.insert(release.digest, release);
-        self.tick(fact.into_iter().collect())
+        self.tick(facts)
     }
 
     pub fn presence(&mut self, host: &str, presence: Presence) -> &mut Self {
@@ -197,7 +200,7 @@ impl Story {
             let report = json!({
                 "version": 1, "fleet": "default", "host": host, "sequence": 0, "at": self.now,
                 "boot": "1", "running": "v0", "kept": [], "held": false, "health": "unknown",
-                "probes": [],
+                "probes": [], "agent": AgentInfo::current(),
             });
             Host { report: serde_json::from_value(report).unwrap(), order: None }
         };
@@ -250,7 +253,7 @@ impl Story {
                 }
                 _ => {}
             }
-            report.work = Some(Work { order, stage, warning: None });
+            report.work = Some(Work::new(order, stage));
         })
     }
 
@@ -305,6 +308,7 @@ impl Story {
             "cancel" => Action::Cancel(id()),
             "rollback" => Action::Rollback(id()),
             "approve" => Action::Approve(id()),
+            "allow-old-agents" => Action::AllowOldAgents(id()),
             "hold" => Action::Hold(name(words[1])),
             "unhold" => Action::Unhold(name(words[1])),
             "clear" => Action::Clear(name(words[1])),

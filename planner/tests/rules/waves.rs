@@ -162,8 +162,10 @@ fn a_new_host_gets_the_current_ref_and_no_other_host_is_disturbed() {
 
 #[test]
 fn a_rollout_without_progress_raises_an_alert_that_names_the_cause() {
-    let mut story = Story::begun(Fleet::of("a | b").policy("stallMinutes = 10"));
-    assert_eq!(story.soak("a", 3600).wait(3600 + 599).alerts(), "");
+    let mut story =
+        Story::begun(Fleet::of("a | b").set("0", "soakSeconds = 3600").policy("stallMinutes = 10"));
+    // Failed checks may lengthen a soak by three times `failAfterSeconds`.
+    assert_eq!(story.soak("a", 3600).wait(3600 + 180 + 599).alerts(), "");
     assert_eq!(story.wait(1).alerts(), "stalled");
     assert_eq!(story.converge("a").alerts(), "");
     // Being tried again and again is no progress.

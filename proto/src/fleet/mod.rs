@@ -112,6 +112,10 @@ pub struct Host {
     /// Holds it at a commit, whatever its tags and channel say.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pin: Option<Pin>,
+    /// For laptops: no wave waits for it, and if it fails, it alone goes back. By default, it is
+    /// optional if one of its tags is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub optional: Option<bool>,
 }
 
 /// A set of hosts that move from release to release together.
@@ -172,6 +176,9 @@ pub struct Tag {
     pub windows: Vec<Window>,
     /// Holds these hosts at a commit, whatever their channel says.
     pub pin: Option<Pin>,
+    /// For laptops: no wave waits for these hosts, and one that fails goes back alone.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub optional: bool,
     /// For people.
     pub description: Option<String>,
 }
@@ -231,6 +238,15 @@ pub struct Revocation {
     pub reason: Option<String>,
     /// For the record: by whom.
     pub revoked_by: Option<String>,
+}
+
+impl FleetFile {
+    /// Whether a host is optional, by its own setting or else by its tags'.
+    #[doc(hidden)]
+    pub fn is_optional(&self, host: &Host) -> bool {
+        let mut tags = host.tags.iter().filter_map(|tag| self.tags.get(tag));
+        host.optional.unwrap_or_else(|| tags.any(|tag| tag.optional))
+    }
 }
 
 impl Host {

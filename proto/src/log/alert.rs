@@ -8,6 +8,8 @@ use crate::{Attempt, ChannelName, HostName, RolloutId, access::Anomaly};
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Alert {
+    /// It went back, or tried to, and its probes do not pass.
+    RevertFailed(HostName),
     Halted(Attempt),
     RolledBack(Attempt),
     Noncompliant(Attempt),
@@ -20,6 +22,10 @@ pub enum Alert {
     Refused(HostName),
     Suspended(HostName),
     Anomaly(HostName, Anomaly),
+    /// Its agent cannot tell what it runs.
+    Unobservable(HostName),
+    /// Hosts are not dispatched, as their agents would ignore part of their leaves.
+    OldAgents(Attempt),
     /// A key waits to be approved as this host.
     PendingApproval(HostName),
     Approval(Attempt),
@@ -40,6 +46,9 @@ pub enum Alert {
 impl Alert {
     pub fn kind(&self) -> &'static str {
         match self {
+            Self::RevertFailed(_) => "revert-failed",
+            Self::Unobservable(_) => "unobservable",
+            Self::OldAgents(_) => "old-agent",
             Self::Halted(_) => "halted",
             Self::RolledBack(_) => "rolled-back",
             Self::Noncompliant(_) => "compliance",
@@ -71,6 +80,7 @@ impl Alert {
             | Self::Noncompliant(attempt)
             | Self::Stalled(attempt)
             | Self::Approval(attempt)
+            | Self::OldAgents(attempt)
             | Self::NeedsReboot(attempt)
             | Self::Unverified(attempt, _) => Some(attempt),
             _ => None,
@@ -91,6 +101,8 @@ impl Alert {
             | Self::Anomaly(host, _)
             | Self::PendingApproval(host)
             | Self::Refused(host)
+            | Self::RevertFailed(host)
+            | Self::Unobservable(host)
             | Self::HostFailed(host)
             | Self::Unhealthy(host)
             | Self::Drifted(host)

@@ -48,6 +48,9 @@ pub enum Decision {
         rollout: Attempt,
         release: Option<Digest>,
         inherits: Option<Attempt>,
+        /// It brings the channel's last good release back, and so needs no approval.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        restores: bool,
     },
     /// A rollout changes its state, or the reason for it.
     State {
@@ -61,6 +64,9 @@ pub enum Decision {
     RollBack {
         rollout: Attempt,
         command: Option<Signed<Command>>,
+        /// The hosts that are not given their closure of this rollout again, until a `resume`.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        quarantined: Vec<HostName>,
     },
     /// Only a summary of a rollout is kept.
     Prune {
@@ -93,6 +99,10 @@ pub enum Decision {
         wave: u32,
     },
 
+    /// An operator lets the rollout dispatch hosts whose agents lack what their leaves require.
+    AllowOldAgents {
+        rollout: Attempt,
+    },
     Dispatch(Box<Dispatch>),
     Move(Box<Move>),
     /// Hosts wait for a new cause. If they are `skipped`, their wave does not wait for them.
@@ -139,10 +149,12 @@ pub enum Decision {
     Census {
         open: bool,
     },
-    /// Undoes a quarantine.
+    /// Undoes the quarantine of a failure or, with `rolled_back`, that of an operator's rollback.
     Lift {
         rollout: Attempt,
         hosts: Vec<HostName>,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        rolled_back: bool,
     },
 
     /// An operator holds a host, or lets it go.
@@ -204,6 +216,7 @@ pub enum OrderKind {
 
 /// A host comes to another step.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Move {
     pub rollout: Attempt,
     pub host: HostName,
@@ -215,6 +228,9 @@ pub struct Move {
     pub cause: Cause,
     /// After this move.
     pub budgets: Vec<BudgetUse>,
+    /// Where it converges: how many checks failed in its soak, if its agent says.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failed_checks: Option<u32>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -60,6 +60,11 @@ pub struct ReadPositions {
 pub enum Fact {
     /// A release is in force. Its files are stored under this digest.
     Release(Digest),
+    /// The release that follows in this entry lists the key of the host `from` as `to`.
+    Renamed {
+        from: HostName,
+        to: HostName,
+    },
     /// What is now wrong with the supply of releases. A [`Fact::Release`] also puts it right.
     Source(Option<SourceProblem>),
     Report(Signed<Report>),

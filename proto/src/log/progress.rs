@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Closure, HostState, Text,
+    Closure, HostState, RolloutId, Text,
     report::{Decline, Fault},
     time::Timestamp,
 };
@@ -108,6 +108,10 @@ pub enum Cause {
     Drifted(Option<Closure>),
     /// It is no longer in the fleet.
     Removed,
+    /// This newer rollout takes it over in its soak.
+    Replaced(RolloutId),
+    /// Its probes fail as they did before the rollout, which has not changed its closure.
+    StillSick,
 }
 
 /// Why a host counts as failed.
@@ -123,16 +127,26 @@ pub enum Failure {
     WentOffline,
     /// The same closure, with the same probes, failed on it before.
     Quarantined,
+    /// An operator has rolled this closure back, as part of that rollout.
+    RolledBack(RolloutId),
     /// Its revert was refused or did not restore it; after this fault, if there was one.
     RevertFailed {
         fault: Option<Arc<Fault>>,
         detail: Text,
+        /// The agent changed nothing.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        refused: bool,
     },
     /// It did not answer an order to go back.
     RevertUnanswered,
 }
 
 impl Failure {
+    /// Whether it shows the release to be bad. The others say nothing new about it.
+    pub fn blames_release(&self) -> bool {
+        !matches!(self, Self::Refused(_) | Self::RolledBack(_))
+    }
+
     pub fn fault(&self) -> Option<&Arc<Fault>> {
         match self {
             Self::Fault(fault) => Some(fault),
@@ -152,8 +166,13 @@ impl fmt::Display for Failure {
             Self::Quarantined => {
                 f.write_str("this closure, with these probes, failed on it before")
             }
-            Self::RevertFailed { fault: None, detail } => write!(f, "its revert failed: {detail}"),
-            Self::RevertFailed { fault: Some(fault), detail } => {
+            Self::RolledBack(id) => {
+                write!(f, "its closure is quarantined, as an operator rolled it back in {id}")
+            }
+            Self::RevertFailed { fault: None, detail, .. } => {
+                write!(f, "its revert failed: {detail}")
+            }
+            Self::RevertFailed { fault: Some(fault), detail, .. } => {
                 write!(f, "{fault}; then its revert failed: {detail}")
             }
             Self::RevertUnanswered => f.write_str("it did not answer the order to go back"),

@@ -57,6 +57,10 @@ pub enum Reason {
     Superseded {
         by: RolloutId,
     },
+    /// It was replaced at once by a release that goes back to the channel's last good one.
+    Withdrawn {
+        by: RolloutId,
+    },
     /// The newest release has no host in its channel.
     ChannelRemoved,
 }
@@ -120,6 +124,9 @@ impl fmt::Display for Reason {
                 let mut others = others.into_iter().filter(|(count, _)| **count > 0);
                 others.try_for_each(|(count, what)| write!(f, ", {count} {what}"))
             }
+            Self::Failures { wave, hosts, first: first @ Failure::RolledBack(_), .. } => {
+                write!(f, "it is held back from {hosts} in wave {wave}: {first}")
+            }
             Self::Failures { wave, hosts, first, tolerated: 0 } => {
                 write!(f, "{hosts} failed in wave {wave}: {first}")
             }
@@ -135,6 +142,9 @@ impl fmt::Display for Reason {
             Self::RolledBack { after, missing } if missing.count == 0 => after.fmt(f),
             Self::RolledBack { after, missing } => write!(f, "{after}; not back yet: {missing}"),
             Self::Superseded { by } => write!(f, "superseded by {by}"),
+            Self::Withdrawn { by } => {
+                write!(f, "withdrawn by {by}, which brings the last good release back")
+            }
             Self::ChannelRemoved => f.write_str("its channel no longer has hosts"),
         }
     }

@@ -28,6 +28,12 @@ pub enum Wait {
     /// By an operator, or by its owner.
     Held,
     ClockSkew,
+    /// Its agent cannot tell what it runs.
+    Unobservable,
+    /// Its agent lacks a capability that its leaf requires.
+    OldAgent,
+    /// Its probes fail, and the release does not change it.
+    Unhealthy,
     /// The log was lost or restored, and other hosts have yet to report.
     Census,
     /// It has converged on its target before, and its probes have yet to say that it is healthy.
@@ -86,6 +92,9 @@ impl fmt::Display for Wait {
             Self::Unheard => f.write_str("not heard from yet"),
             Self::Held => f.write_str("held"),
             Self::ClockSkew => f.write_str("the clock is off"),
+            Self::Unobservable => f.write_str("its agent cannot tell what it runs"),
+            Self::OldAgent => f.write_str("its agent is too old for this release"),
+            Self::Unhealthy => f.write_str("unhealthy, and not changed by this release"),
             Self::Census => f.write_str("waiting for all hosts to report after a rebuild"),
             Self::Probing => f.write_str("on the target, waiting for probe results"),
             Self::Wave => f.write_str("waiting for an earlier wave"),

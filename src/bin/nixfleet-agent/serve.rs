@@ -125,6 +125,7 @@ async fn serve(
     let start = async {
         let backend = Host::new(settings).await?;
         let supervisor = Supervisor::announce_ready();
+        backend.await_forgotten_change(supervisor).await;
         anyhow::Ok((backend, supervisor, StateLock::for_agent(&state_dir, supervisor).await?))
     };
     let (backend, supervisor, _lock) = tokio::select! {

@@ -190,6 +190,8 @@ impl Rig {
         self.latest_activation = id.sequence;
         let rollout = format!("stable@{closure}").parse().unwrap();
         Activation {
+            way_back: None,
+            last_good: None,
             id,
             rollout: Attempt { id: rollout, number: id.sequence.try_into().unwrap() },
             wave: 0,

@@ -95,6 +95,9 @@ impl Machine {
         }
 
         let (by, request) = self.check_request(id, start, seal)?;
+        if !request.hosts.holds(&verified.leaf().hostname, start.index, &start.path) {
+            return refuse("the request is meant for other hosts");
+        }
         let latest = start.again.as_ref().unwrap_or(&start.command);
         let (now, tolerance) = (self.world.wall, CLOCK_TOLERANCE_SECONDS);
         let expiry = after(latest.expires_at, request.deadline_seconds);
@@ -145,10 +148,7 @@ impl Machine {
                 return refuse(format!("the second command is no retry of job {}", id.run));
             }
         }
-        match request.hosts.holds(&self.host, start.index, &start.path) {
-            true => Ok((by, request)),
-            false => refuse("the request is meant for other hosts"),
-        }
+        Ok((by, request))
     }
 
     fn signer(&self, command: &Signed<Command>, seal: &Seal) -> Result<OperatorName, Ending> {

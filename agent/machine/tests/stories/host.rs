@@ -66,6 +66,7 @@ impl Host {
                 boot: "first".into(),
                 running: Some(first.clone()),
                 held: false,
+                error: None,
             },
             default: first,
             next_boot: None,
@@ -120,6 +121,8 @@ impl Host {
             start_by: after(self.world.wall, 60),
             reboot_by: None,
             proof: draft.proof("a"),
+            way_back: None,
+            last_good: None,
         }
     }
 

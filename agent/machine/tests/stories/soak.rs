@@ -19,19 +19,20 @@ fn a_failed_probe_goes_back_only_under_rollback_and_halt() {
 }
 
 #[test]
-fn a_probe_that_recovers_in_time_fails_nothing() {
+fn the_soak_begins_when_the_probes_first_pass() {
     let mut host = Host::new();
     host.sick = true;
     host.activate("v1", ROLLBACK).wait(50).sick = false;
     assert_eq!(host.wait(1).report().health, Health::Passing);
-    assert_eq!(host.wait(249).stage(), Stage::Converged);
+    assert_eq!(host.wait(299).stage(), Stage::Soaking { remaining_seconds: 300 });
+    assert_eq!(host.wait(1).stage(), Stage::Converged);
+    assert_eq!(host.report().work.as_ref().unwrap().failed_checks, Some(0));
 }
 
 #[test]
 fn the_commit_rests_on_a_probe_at_the_end_of_the_soak() {
     let mut host = Host::new();
-    host.activate("v1", "").wait(50).restart();
-    host.wait(240).sick = true;
+    host.activate("v1", "").wait(290).sick = true;
     assert!(matches!(host.wait(70).stage(), Stage::Failed(_)));
     assert_eq!(host.count("Commit v1"), 0);
 }

@@ -49,7 +49,7 @@ pub enum Command {
     /// End a hold, so that the host catches up
     #[command(after_help = "Examples:\n  nixfleet host unhold web-07")]
     Unhold(Target),
-    /// Stop waiting for a silent host: free its budget slots, its wave and the hosts it gates
+    /// Stop waiting for a silent or broken host: free its budgets, its wave and the hosts it gates
     #[command(after_help = "Examples:\n  nixfleet host skip db-02 --reason 'its disk died'")]
     Skip(Target),
     #[command(flatten)]
@@ -98,11 +98,12 @@ async fn list(
     }
     hosts.retain(|host| !(offline && host.online));
     session.print(&hosts, |hosts| {
-        let mut table = Table::headed(&["HOST", "CHANNEL", "STATE", "PRESENCE", "RUNS"]);
+        let mut table = Table::headed(&["HOST", "CHANNEL", "STATE", "PRESENCE", "RUNS", "AGENT"]);
         for host in hosts {
             let (state, runs) =
                 (look::host_state(host.state), look::or_dash(host.closure.as_ref()));
-            table.row(&[&host.name, &host.channel, &state, &presence(host), &runs]);
+            let agent = look::or_dash(host.agent.as_ref().map(|agent| &agent.version));
+            table.row(&[&host.name, &host.channel, &state, &presence(host), &runs, &agent]);
         }
         table.render()
     })?;
@@ -113,8 +114,14 @@ fn presence(host: &HostSummary) -> String {
     if host.standing != Standing::Enrolled {
         return style(host.standing).yellow().to_string();
     }
-    let online = if host.online { style("online") } else { style("offline").red() };
-    if host.held { format!("{online},{}", style("held").yellow()) } else { online.to_string() }
+    let mut words = match (host.online, host.optional) {
+        (true, false) => "online".to_owned(),
+        (true, true) => "online,optional".to_owned(),
+        (false, false) => style("offline").red().to_string(),
+        (false, true) => "offline,optional".to_owned(),
+    };
+    words.extend(host.held.then(|| format!(",{}", style("held").yellow())));
+    words
 }
 
 fn detail(host: &HostDetail) -> String {
@@ -137,6 +144,7 @@ fn detail(host: &HostDetail) -> String {
     }
     let tags: Vec<_> = host.tags.iter().map(ToString::to_string).collect();
     fact("tags", look::or_dash((!tags.is_empty()).then(|| tags.join(", "))));
+    fact("agent", look::or_dash(host.summary.agent.as_ref().map(|agent| &agent.version)));
     fact("key", look::or_dash(host.fingerprint.as_ref()));
 
     let mut text = format!("{}\n\n{}", why(&host.why).trim_end(), facts.render());

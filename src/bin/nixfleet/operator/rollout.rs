@@ -80,15 +80,20 @@ pub enum Command {
         #[arg(long)]
         skip_failed: bool,
     },
-    /// End a rollout and leave its hosts as they are; those in flight finish
+    /// End a rollout and leave its hosts on what they run; a closure that is only staged is dropped
     #[command(after_help = "Examples:\n  nixfleet rollout cancel stable@4f2a91c")]
     Cancel(Target),
-    /// Send every host that a rollout changed back to the last good release
+    /// Send every host that a rollout changed back, and quarantine its closures until `resume`
     #[command(after_help = "Examples:\n  nixfleet rollout rollback stable --reason 'it is slow'")]
     Rollback(Target),
     /// Let the waiting wave begin, or a held rollout past its channel edges
     #[command(after_help = "Examples:\n  nixfleet rollout approve stable@4f2a91c")]
     Approve(Target),
+    /// Let a rollout go to hosts whose agents are too old for its settings, so as to upgrade them
+    #[command(
+        after_help = "Examples:\n  nixfleet rollout allow-old-agents stable --reason 'it upgrades them'"
+    )]
+    AllowOldAgents(Target),
 }
 
 #[derive(clap::Args)]
@@ -132,6 +137,7 @@ pub async fn run(session: &Session, command: Command) -> anyhow::Result<ExitCode
         Command::Cancel(target) => steer(session, target, Action::Cancel).await,
         Command::Rollback(target) => steer(session, target, Action::Rollback).await,
         Command::Approve(target) => steer(session, target, Action::Approve).await,
+        Command::AllowOldAgents(target) => steer(session, target, Action::AllowOldAgents).await,
     }
 }
 

@@ -1,0 +1,71 @@
+//! When a queued ref replaces the live rollout, and does not wait for its end.
+
+use nixfleet_proto::{
+    RolloutState,
+    log::{Step, Wait},
+    plan::ChannelPlan,
+    report::Decline,
+    time::Timestamp,
+};
+
+use super::{
+    census,
+    wave::{self, Verdict},
+};
+use crate::{
+    State,
+    stages::stall,
+    state::{ChannelId, Offer, Rollout, Seat},
+};
+
+/// Whether an offer undoes what the channel has begun since its last good release.
+pub fn restores_last_good(state: &State, channel: ChannelId, offer: &Offer) -> bool {
+    let good = state[channel].last_terminal().map(|key| &state[key]);
+    let Some((good, since)) = good.zip(state.acting(channel)) else { return false };
+    let has_good_closures = |plan: &ChannelPlan| {
+        plan.hosts
+            .iter()
+            .all(|host| good.plan().host(&host.name).is_some_and(|it| it.closure == host.closure))
+    };
+    // Closures that hold their commit's name differ even after an exact revert.
+    let tree = &good.signing.ci_tree;
+    let has_good_tree =
+        tree.is_some() && offer.signing.ci_tree == *tree && since.signing.ci_tree != *tree;
+    since.key != good.key
+        && (has_good_tree || has_good_closures(&offer.plan))
+        && !has_good_closures(since.plan())
+}
+
+/// Whether the live rollout gives way to any newer ref.
+pub fn gives_way(state: &State, live: &Rollout, now: Timestamp) -> bool {
+    if live.is_advancing() && cannot_be_downloaded(state, live) {
+        return true;
+    }
+    if live.is_paused() || live.has_flights() {
+        return false;
+    }
+    let waits_for_a_person = || match wave::verdict(state, live) {
+        Verdict::Reboots(_) => true,
+        Verdict::Host(index) => {
+            matches!(live.members[index].wait, Some(Wait::OldAgent | Wait::Unhealthy))
+        }
+        _ => false,
+    };
+    let is_blocked = |seat: Seat| live.is_reverting() && seat.host.blocks_its_budgets();
+    live.state == RolloutState::Halted
+        || state.seats(live).any(|seat| census::has_moved_on(state, seat) || is_blocked(seat))
+        || stall::is_stalled(state, live, now)
+        || (live.is_advancing() && (!live.signing.is_fresh(now) || waits_for_a_person()))
+}
+
+/// Whether a download has failed, and no host has come further than that.
+fn cannot_be_downloaded(state: &State, live: &Rollout) -> bool {
+    let declines =
+        live.members.iter().filter_map(|member| member.backoff.as_ref()?.decline.as_ref());
+    let is_untouched = |seat: Seat| match seat.member.step {
+        Step::Pending | Step::Dispatched { .. } | Step::Downloading { .. } => true,
+        Step::Converged => seat.host.order_of(live.key).is_none() || !seat.is_changed(),
+        _ => false,
+    };
+    { declines }.any(|it| matches!(it, Decline::Download(_))) && state.seats(live).all(is_untouched)
+}
