@@ -108,7 +108,7 @@ async fn serve<B: Backend>(
 ) -> Result<Infallible, Error> {
     let Options { login, host, mut trust, heartbeat, supervisor } = options;
     let keys = trust.start(&mut store)?;
-    let unseen = Sight { boot: Text::default(), running: None, held: false };
+    let unseen = Sight { boot: Text::default(), running: None, held: false, reboot_pending: None };
     let mut ledger = Ledger::open(login.fleet().clone(), host.clone(), keys, store, unseen)?;
     ledger.machine.set_key(login.identity().public());
     ledger.machine.set_profile(profile);

@@ -14,6 +14,8 @@ pub struct Sight {
     pub running: Option<Closure>,
     /// Whether its owner keeps it out of rollouts.
     pub held: bool,
+    /// What of the running closure takes effect only at the next boot, such as `kernel, initrd`.
+    pub reboot_pending: Option<Text>,
 }
 
 /// Does the work on a host. Each call ends by itself, and may be dropped at any point.

@@ -53,7 +53,7 @@ impl Ledger {
 
     /// Gives every effect but the reports, which go into the outbox.
     pub fn step(&mut self, input: Input) -> Vec<Effect> {
-        let Sight { boot, running, held } = self.sight.clone();
+        let Sight { boot, running, held, .. } = self.sight.clone();
         let error = self.observation_error.clone();
         let world = World { wall: Timestamp::now(), uptime: uptime(), boot, running, held, error };
         let mut output = self.machine.step(&world, input);

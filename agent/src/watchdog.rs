@@ -68,7 +68,12 @@ async fn rescue(dir: &Path, host: &Host, state: &State) -> Result<(), Error> {
     let trust = store.read(Record::Trust)?.ok_or_else(|| Error::NoState(dir.to_owned()))?;
     let (fleet, name) = (host.settings.fleet.clone(), host.settings.host.clone());
     // A host that cannot tell what it runs is taken to run what it was trying, and so goes back.
-    let presumed = Sight { boot: host.boot.clone(), running: state.tried().cloned(), held: false };
+    let presumed = Sight {
+        boot: host.boot.clone(),
+        running: state.tried().cloned(),
+        held: false,
+        reboot_pending: None,
+    };
     let sight = sight::or_else(host, presumed).await;
     let mut ledger = Ledger::open(fleet, name, trust, store, sight)?;
     let mut inputs = VecDeque::from([Input::Wake]);

@@ -62,7 +62,12 @@ struct Idle {
 
 impl Backend for Idle {
     async fn look(&self) -> Result<Sight, Text> {
-        Ok(Sight { boot: "1".into(), running: self.running.lock().unwrap().clone(), held: false })
+        Ok(Sight {
+            boot: "1".into(),
+            running: self.running.lock().unwrap().clone(),
+            held: false,
+            reboot_pending: None,
+        })
     }
 
     async fn run(&self, job: &Job) -> Outcome {

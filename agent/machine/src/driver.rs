@@ -101,6 +101,12 @@ pub struct Job {
     pub limit: Duration,
     /// How many units may newly fail in a switch.
     pub tolerated_units: u32,
+    /// How long a unit that fails in a switch has to recover.
+    #[serde(default)]
+    pub fail_after: Duration,
+    /// Whether a switch goes ahead even if part of the closure takes effect only at a boot.
+    #[serde(default)]
+    pub leaves_reboot: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -224,6 +224,8 @@ impl Machine {
             start_by: self.world.uptime + START_WITHIN,
             limit: seconds(policy.activate_seconds),
             tolerated_units: policy.max_failed_units.unwrap_or(0),
+            fail_after: seconds(policy.fail_after_seconds),
+            leaves_reboot: false,
         };
         self.effects.push(Effect::Run(job.clone()));
         job

@@ -96,7 +96,12 @@ impl Backend for Host {
             Kind::Command(program) => command::current(settings, program).await?,
             _ => nix::current(settings)?,
         };
-        Ok(Sight { boot: self.boot.clone(), running, held: is_held(&settings.state_dir) })
+        Ok(Sight {
+            boot: self.boot.clone(),
+            running,
+            held: is_held(&settings.state_dir),
+            reboot_pending: None,
+        })
     }
 
     async fn run(&self, job: &Job) -> Outcome {

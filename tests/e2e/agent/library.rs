@@ -13,7 +13,12 @@ struct Weightless(Mutex<Option<Closure>>);
 
 impl Backend for Weightless {
     async fn look(&self) -> Result<Sight, Text> {
-        Ok(Sight { boot: "only".into(), running: self.0.lock().unwrap().clone(), held: false })
+        Ok(Sight {
+            boot: "only".into(),
+            running: self.0.lock().unwrap().clone(),
+            held: false,
+            reboot_pending: None,
+        })
     }
 
     async fn run(&self, job: &Job) -> Outcome {
