@@ -4,8 +4,8 @@ export PATH := $(CURDIR)/.tools:$(PATH)
 # The end-to-end tests mostly wait for other processes.
 export RUST_TEST_THREADS ?= 4
 
-.PHONY: build demo dist test test-faults test-vm simulate lint nats-server nix browser promtool network mcp-client
-.PHONY: fixtures snapshots bench bench-agent bench-planner bench-release bench-takeover
+.PHONY: build demo dist test test-faults test-upgrade test-vm simulate lint nats-server nix browser promtool network mcp-client
+.PHONY: etcd fixtures snapshots bench bench-agent bench-planner bench-release bench-takeover
 
 build:
 	cargo build --locked --workspace --bins
@@ -13,12 +13,19 @@ build:
 demo: nats-server build
 	@exec "$${CARGO_TARGET_DIR:-target}/debug/nixfleet" demo $(ARGS)
 
-test: nats-server nix browser promtool network mcp-client
+test: nats-server nix browser promtool network mcp-client etcd
 	cargo test --locked --workspace --no-fail-fast $(ARGS)
 
 # `make test-faults SEED=7 ROUNDS=13`; without a seed it picks one, and prints it.
 test-faults: nats-server network
 	cargo test --locked --workspace --test e2e -- --ignored --nocapture through_many_faults
+
+# This version beside the last release, which is built from the history.
+LAST_RELEASE = cb37598
+test-upgrade: nats-server
+	sh scripts/build-release.sh $(LAST_RELEASE) "$${CARGO_TARGET_DIR:-target}/last-release"
+	NIXFLEET_LAST_RELEASE=$$(realpath "$${CARGO_TARGET_DIR:-target}/last-release/debug") \
+	    cargo test --locked --workspace --test e2e -- --ignored upgrade:: $(ARGS)
 
 # Once for each release: keeps what this version stores, for every later one to open.
 fixtures: nats-server nix
@@ -66,7 +73,10 @@ mcp-client:
 	@sh scripts/fetch-mcp-client.sh .tools
 
 promtool:
-	@sh scripts/fetch-promtool.sh .tools
+	@sh scripts/unpack-program.sh .tools promtool promtool prometheus
+
+etcd:
+	@sh scripts/unpack-program.sh .tools etcd etcd-server
 
 # `make bench ARGS='latency scale'` leaves out the part that takes most of an hour.
 bench: nats-server

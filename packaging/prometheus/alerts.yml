@@ -46,7 +46,7 @@ groups:
       - alert: NixfleetRolloutStopped
         expr: |
           max by (fleet, kind) (
-            nixfleet_alerts{kind=~"halted|rolled-back|compliance|stalled"}
+            nixfleet_alerts{kind=~"halted|rolled-back|compliance|stalled|old-agent"}
               and on (instance) nixfleet_leader == 1
           ) > 0
         for: 1m
@@ -57,7 +57,7 @@ groups:
       - alert: NixfleetHostsBroken
         expr: |
           max by (fleet, kind) (
-            nixfleet_alerts{kind=~"silent|refused|suspended|host-failed|unhealthy"}
+            nixfleet_alerts{kind=~"silent|refused|suspended|host-failed|revert-failed|unhealthy|unobservable"}
               and on (instance) nixfleet_leader == 1
           ) > 0
         for: 5m

@@ -83,9 +83,15 @@ pub fn follow(state: &State, facts: &[Fact], now: Timestamp) -> Result<Plan, Fol
 }
 
 fn give_orders(tick: &mut Tick) {
-    dispatch::reclaim_slots(tick);
+    let before = tick.plan.decisions.len();
+dispatch::reclaim_slots(tick);
     rollback::dispatch_reverts(tick);
     dispatch::dispatch_hosts(tick);
+// With its last soak gone, the budgets of an ended rollout bind no more.
+let replaces = |it: &Decision| matches!(it, Decision::Move(it) if matches!(it.cause, Cause::Replaced(_)));
+if tick.plan.decisions[before..].iter().any(replaces) {
+give_orders(tick);
+}
 }
 
 /// A tick under way. It reads as the state that its decisions so far have made.
@@ -180,7 +186,14 @@ impl<'a> Tick<'a> {
         let earlier = self.ordered_seat(at.host).filter(|seat| seat.host.in_flight);
         if let Some(earlier) = earlier.filter(|earlier| earlier.rollout.key != at.rollout) {
             let cause = Cause::Replaced(self[at.rollout].attempt.id.clone());
+            let has_left =
+                earlier.rollout.channel != self[at.rollout].channel && !earlier.member.left;
+            let (rollout, hosts) =
+                (earlier.rollout.attempt.clone(), vec![earlier.host.name.clone()]);
             self.move_host(earlier.into(), Step::Pending, None, cause);
+            if has_left {
+                self.decide(Decision::Leave { rollout, hosts });
+            }
         }
         let seat = self.at(at);
         let mut dispatch = Box::new(Dispatch {

@@ -10,6 +10,7 @@ use nixfleet_manifests::VerifiedRelease;
 use nixfleet_planner::{Admission, Listener, Proofs, Releases, State, apply, events, plan};
 use nixfleet_proto::{
     ChannelName, Digest, FleetName, HostName, Version,
+    access::Anomaly,
     intent::Epoch,
     log::{Entry, Fact, ReadPositions, SourceProblem},
     report::Heartbeat,
@@ -34,6 +35,8 @@ pub struct Control {
     /// When the planner asked to be run again.
     pub wake: Option<i64>,
     pub next_tick: Option<i64>,
+    /// The hosts that are found to share their keys at the next tick.
+    pub clones: Vec<HostName>,
     in_use: InUse,
 }
 
@@ -65,6 +68,7 @@ impl Control {
             source: VecDeque::new(),
             wake: None,
             next_tick: None,
+            clones: Vec::new(),
             in_use: InUse::default(),
         }
     }
@@ -102,7 +106,7 @@ impl World {
     }
 
     pub fn hear(&mut self, index: usize, heartbeat: &Heartbeat) {
-        let (now, name) = (self.wall(), self.hosts[index].name.clone());
+        let (now, name) = (self.wall(), self.hosts[index].known_as.clone());
         let Some(listener) = &mut self.control.listener else { return };
         listener.heartbeat(&name, heartbeat, now);
         if listener.has_news(&self.control.state, &name) {
@@ -144,6 +148,9 @@ impl World {
         let facts = self.gather();
         if !facts.is_empty() || self.control.wake.is_none_or(|wake| wake <= self.now) {
             self.tick(facts);
+        }
+        if !self.control.source.is_empty() {
+            self.tick_soon();
         }
         let state = &self.control.state;
         let overdue = self.control.listener.as_ref().and_then(|listener| listener.deadline(state));
@@ -194,11 +201,11 @@ impl World {
         let (now, control) = (self.wall(), &mut self.control);
         let mut admission = Admission::new(&control.state, now);
         let mut facts = Vec::new();
-        for verified in std::mem::take(&mut control.source) {
+        if let Some(verified) = control.source.pop_front() {
             let release = verified.release();
             match admission.release(release) {
                 Ok(true) => {
-                    facts.push(Fact::Release(release.digest));
+                    facts.extend(admission.facts_of(release));
                     control.releases.insert(release.digest, release.clone());
                     control.in_use.0.insert(release.digest, verified);
                 }
@@ -210,13 +217,14 @@ impl World {
         let read = control.state.read();
         for (at, report) in self.bus.reports.iter().enumerate().skip(read.reports as usize) {
             let is_new = || {
-                let earlier =
-                    self.bus.reports[..at].iter().filter(|other| other.host == report.host);
+                let earlier = self.bus.reports[..at]
+                    .iter()
+                    .filter(|other| host_index(&other.host) == host_index(&report.host));
                 earlier.map(|other| other.sequence).max() < Some(report.sequence)
             };
             let admitted = match self.bus.signs_reports {
                 true => admission.report(&report.host, report),
-                false => Ok(is_new()),
+                false => Ok(admission.trusted_key(&report.host).is_ok() && is_new()),
             };
             match admitted {
                 Ok(is_new) => facts.extend(is_new.then(|| Fact::Report(report.clone()))),
@@ -226,6 +234,14 @@ impl World {
         for command in &self.bus.commands[read.commands as usize..] {
             let admitted = admission.command(command);
             facts.push(admitted.map_or_else(Fact::Rejected, |()| Fact::Command(command.clone())));
+        }
+        for host in std::mem::take(&mut control.clones) {
+            let (anomaly, detail) = (Anomaly::SharedKey, "it is cloned".into());
+            facts.extend(admission.trusted_key(&host).map(|_| Fact::Anomaly {
+                host,
+                anomaly,
+                detail,
+            }));
         }
         facts
             .extend(control.listener.iter_mut().flat_map(|heard| heard.facts(&control.state, now)));

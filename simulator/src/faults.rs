@@ -2,13 +2,15 @@
 
 use nixfleet_agent_machine::Input;
 
+use crate::operator::stale_trust;
 use crate::world::{HostEvent, MINUTE, SECOND, World};
 
 impl World {
     pub fn strike(&mut self) {
         let span = self.dice.pick(&[2 * SECOND, 20 * SECOND, 100 * SECOND, 5 * MINUTE]);
-        match self.dice.below(20) {
-            0..=3 => self.push_commit(),
+        match self.dice.below(22) {
+            0..=3 | 20 => self.push_commit(),
+            21 => self.push_revert(),
             4 => self.push_earlier_commit(),
             5 => match self.dice.below(4) {
                 0 => self.push_rearranged(),
@@ -28,7 +30,7 @@ impl World {
 
     fn strike_host(&mut self, index: usize, span: i64) {
         let host = &mut self.hosts[index];
-        let ailment = match self.dice.below(12) {
+        let ailment = match self.dice.below(16) {
             0..=2 => return self.power_off(index, span),
             3 => return self.crash_agent(index, span),
             4 => return self.wipe(index),
@@ -46,8 +48,21 @@ impl World {
                 self.checker.host_is_unreliable(&host.name, host.clock_ahead.abs() > 60 * SECOND);
                 "has a wrong clock"
             }
+            10 => {
+                host.unobservable = true;
+                "cannot tell what it runs"
+            }
+            11 => {
+                host.agent.iter_mut().for_each(|agent| agent.set_trust(stale_trust()));
+                "has missed a key rotation"
+            }
+            12 => {
+                self.control.clones.push(host.known_as.clone());
+                self.tick_soon();
+                "is cloned"
+            }
             _ => {
-                host.sick = true;
+                host.service.sick_since.get_or_insert(self.now);
                 "is sick"
             }
         };
@@ -62,9 +77,7 @@ impl World {
         let host = &mut self.hosts[index];
         host.disk = Default::default();
         host.outbox.clear();
-        // The worker of a job holds the host's lock, so none of the new agent can overlap it.
-        host.jobs.clear();
-        host.boots += 1;
+
         self.checker.host_is_unreliable(&host.name, true);
     }
 
@@ -74,6 +87,7 @@ impl World {
         let kernel = host.running.as_str().rsplit('-').next().unwrap_or_default();
         host.running = format!("by-hand-{kernel}").parse().expect("a valid closure");
         (host.boot_default, host.next_boot) = (host.running.clone(), None);
+host.entries.push((self.now, host.running.clone()));
         self.say(format_args!("h{index} is switched by hand"));
         self.give(index, Input::Wake);
     }

@@ -1,6 +1,6 @@
 //! Makes up fleet files, and the changes that people push to them.
 //!
-//! A closure's name says how it behaves on a host: see `jobs.rs`.
+//! A closure's name says how it behaves on a host: see `service.rs` and `jobs.rs`.
 
 use std::sync::LazyLock;
 
@@ -16,15 +16,23 @@ pub static IDENTITIES: LazyLock<Vec<Identity>> =
 static KEYS: LazyLock<Vec<String>> =
     LazyLock::new(|| IDENTITIES.iter().map(|key| key.public().to_string()).collect());
 
-const FLAWS: [&str; 8] =
-    ["bad", "bad", "late", "broken", "firewall", "lethal", "missing", "sticky"];
+pub const PROBE_SECONDS: i64 = 10;
 
+const FLAWS: [&str; 14] = [
+    "bad", "bad", "late", "flapping", "flapping", "picky", "slow", "slow", "sluggish", "broken",
+    "firewall", "lethal", "missing", "sticky",
+];
+
+/// What a rename adds to a host's name.
+const RENAMED: &str = "-renamed";
+
+/// The name that a host has at first.
 pub fn host_name(index: usize) -> HostName {
     format!("h{index}").parse().expect("a valid name")
 }
 
 pub fn host_index(name: &HostName) -> usize {
-    name.as_str()[1..].parse().expect("a name that this module made")
+    name.as_str()[1..].trim_end_matches(RENAMED).parse().expect("a name that this module made")
 }
 
 #[derive(Clone)]
@@ -37,6 +45,7 @@ pub struct Fleet {
     edges: Vec<(usize, usize)>,
     budgets: Vec<Value>,
     probe: u32,
+    may_rename: bool,
 }
 
 #[derive(Clone)]
@@ -50,15 +59,17 @@ pub struct Host {
     kernel: u32,
     has_windows: bool,
     compliant: bool,
+    optional: bool,
+    is_renamed: bool,
 }
 
 impl Fleet {
-    pub fn new(dice: &mut Dice) -> Self {
+    pub fn new(dice: &mut Dice, may_rename: bool) -> Self {
         let channels = dice.pick(&[1, 1, 1, 2, 2, 3]);
         let count = dice.pick(&[1, 2, 3, 3, 4, 4, 5, 6, MOST_HOSTS]);
         let host = |dice: &mut Dice| Host {
             listed: dice.percent(95),
-            enrolled: dice.percent(97),
+            enrolled: dice.percent(97) || may_rename,
             channel: dice.below(channels),
             wave: dice.below(3),
             tags: ["a", "b"].into_iter().filter(|_| dice.percent(50)).collect(),
@@ -66,6 +77,8 @@ impl Fleet {
             kernel: 0,
             has_windows: dice.percent(8),
             compliant: true,
+            optional: dice.percent(10),
+            is_renamed: false,
         };
         let pairs = |count: usize| (0..count).flat_map(|later| (0..later).map(move |i| (i, later)));
         let mut fleet = Self {
@@ -77,6 +90,7 @@ impl Fleet {
             edges: pairs(count).filter(|_| dice.percent(20)).collect(),
             budgets: (0..dice.below(3)).map(|_| budget(dice)).collect(),
             probe: 0,
+            may_rename,
         };
         fleet.hosts[0].listed = true;
         fleet
@@ -85,8 +99,8 @@ impl Fleet {
     /// A new commit, which changes some hosts and sometimes breaks them.
     pub fn commit(&mut self, dice: &mut Dice, version: u32) {
         self.version = version;
-        let flaw = dice.percent(35).then(|| dice.pick(&FLAWS));
-        let (changed, flawed) = (dice.pick(&[100, 100, 60]), dice.pick(&[100, 40]));
+        let flaw = dice.percent(45).then(|| dice.pick(&FLAWS));
+        let (changed, flawed) = (dice.pick(&[100, 100, 60, 0]), dice.pick(&[100, 40]));
         let new_kernel = dice.percent(15);
         for host in &mut self.hosts {
             host.compliant = true;
@@ -105,11 +119,14 @@ impl Fleet {
     pub fn rearrange(&mut self, dice: &mut Dice) {
         let (index, channel) = (dice.below(self.hosts.len()), dice.below(self.channels.len()));
         let host = &mut self.hosts[index];
-        match dice.below(8) {
+        match dice.below(10) {
+            8 => host.optional = !host.optional,
+            9 => host.is_renamed ^= self.may_rename,
             0 => host.listed = !host.listed || index == 0,
             1 => host.channel = channel,
             2 => host.wave = dice.below(3),
-            3 => host.enrolled = !host.enrolled,
+            // A host is known through a rename by its key, so it must keep that.
+            3 => host.enrolled = !host.enrolled || self.may_rename,
             4 => host.compliant = false,
             5 => self.probe += 1,
             6 => self.policies[channel] = policy(dice),
@@ -128,14 +145,19 @@ impl Fleet {
         self.budgets.iter_mut().for_each(|budget| budget["countUnhealthy"] = json!(false));
     }
 
+    fn name(&self, index: usize) -> String {
+        format!("h{index}{}", if self.hosts[index].is_renamed { RENAMED } else { "" })
+    }
+
     pub fn text(&self) -> String {
         let listed = self.hosts.iter().enumerate().filter(|(_, host)| host.listed);
         let edges = self.edges.iter().filter_map(|&(one, other)| {
             let [first, second] = [one, other].map(|index| &self.hosts[index]);
-            let is_valid = first.listed && second.listed && first.channel == second.channel;
+            let is_valid = [first, second].iter().all(|host| host.listed && !host.optional)
+                && first.channel == second.channel;
             let (gates, gated) =
                 if first.wave <= second.wave { (one, other) } else { (other, one) };
-            is_valid.then(|| json!({ "gates": host_name(gates), "gated": host_name(gated) }))
+            is_valid.then(|| json!({ "gates": self.name(gates), "gated": self.name(gated) }))
         });
         let channel_edges = self.channel_edges.iter().map(|(before, after)| {
             json!({ "before": format!("c{before}"), "after": format!("c{after}") })
@@ -149,11 +171,11 @@ impl Fleet {
         };
         json!({
             "operators": { "ops": { "pubkey": KEYS[MOST_HOSTS], "roles": ["admin"] } },
-            "hosts": listed.map(|(i, host)| (format!("h{i}"), host.value(i))).collect::<Value>(),
+            "hosts": listed.map(|(i, host)| (self.name(i), host.value(i))).collect::<Value>(),
             "channels": named("c", &self.channels),
             "rolloutPolicies": named("p", &self.policies),
             "healthChecks": { "up": {
-                "kind": "exec", "command": [format!("probe-{}", self.probe)], "intervalSeconds": 30,
+                "kind": "exec", "command": [format!("probe-{}", self.probe)], "intervalSeconds": PROBE_SECONDS,
             } },
             "controls": { "safe": {
                 "type": "static", "frameworks": ["f"], "required": true, "fact": "safe", "equals": true,
@@ -176,6 +198,9 @@ impl Host {
             "closureHash": self.closure,
             "facts": { "safe": self.compliant },
         });
+        if self.optional {
+            value["optional"] = json!(true);
+        }
         if self.enrolled {
             value["pubkey"] = json!(KEYS[index]);
         }
@@ -211,7 +236,7 @@ fn policy(dice: &mut Dice) -> Value {
     let mut policy = json!({
         "waves": waves,
         "onHealthFailure": dice.pick(&["halt", "rollback-and-halt"]),
-        "healthGate": { "maxFailures": dice.pick(&[0, 0, 0, 1]), "failAfterSeconds": dice.pick(&[1, 40]) },
+        "healthGate": { "maxFailures": dice.pick(&[0, 0, 0, 1]), "failAfterSeconds": dice.pick(&[15, 40]) },
         "activateSeconds": 60,
         "confirmSeconds": 30,
         "stallMinutes": 6,

@@ -13,14 +13,21 @@ use nixfleet_proto::{
 };
 
 use crate::{
-    fleet::host_name,
+    fleet::{IDENTITIES, host_name},
     operator::trust,
+    service::Service,
     tasks::Work,
     world::{Event, HostEvent, SECOND, World, instant},
 };
 
+pub const OBSERVATION_ERROR: &str = "the volume is not mounted";
+
 pub struct Host {
+    pub index: usize,
+    /// The one that its agent is started with.
     pub name: HostName,
+    /// The one that the bus last knew it by.
+    pub known_as: HostName,
     pub powered: bool,
     pub boots: u64,
     pub booted_at: i64,
@@ -29,7 +36,15 @@ pub struct Host {
     pub boot_default: Closure,
     pub next_boot: Option<Closure>,
     pub held: bool,
-    pub sick: bool,
+    pub service: Service,
+    /// Each closure that it came to run, with the time.
+    pub entries: Vec<(i64, Closure)>,
+    /// Each closure that it has made its boot default.
+    pub commits: Vec<Closure>,
+    /// Its agent cannot tell what it runs.
+    pub unobservable: bool,
+    /// Its agent names no capability, until it has taken a release.
+    pub has_old_agent: bool,
     pub cut_off: bool,
     pub clock_ahead: i64,
     /// Each job of this boot, with its outcome once it has one.
@@ -39,6 +54,7 @@ pub struct Host {
     pub agent: Option<Machine>,
     /// Counts the agent's starts.
     pub process: u64,
+    pub process_since: i64,
     pub disk: agent::State,
     pub outbox: VecDeque<Report>,
     pub connected: bool,
@@ -48,10 +64,12 @@ pub struct Host {
 }
 
 impl Host {
-    pub fn new(index: usize) -> Self {
+    pub fn new(index: usize, has_old_agent: bool) -> Self {
         let first: Closure = "v0-k0".parse().expect("a valid closure");
         Self {
+            index,
             name: host_name(index),
+            known_as: host_name(index),
             powered: false,
             boots: 0,
             booted_at: 0,
@@ -60,13 +78,18 @@ impl Host {
             boot_default: first,
             next_boot: None,
             held: false,
-            sick: false,
+            service: Service::default(),
+            entries: Vec::new(),
+            commits: Vec::new(),
+            unobservable: false,
+            has_old_agent,
             cut_off: false,
             clock_ahead: 0,
             jobs: BTreeMap::new(),
             work: Work::default(),
             agent: None,
             process: 0,
+            process_since: 0,
             disk: agent::State::default(),
             outbox: VecDeque::new(),
             connected: false,
@@ -122,6 +145,7 @@ impl World {
         (host.powered, host.booted_at) = (true, self.now - 10 * SECOND);
         host.boots += 1;
         host.jobs.clear();
+        host.service.is_switching = false;
         let closure = host.next_boot.take().unwrap_or_else(|| host.boot_default.clone());
         if host.boots == 1 {
             let phase = self.dice.between(0..=30 * SECOND);
@@ -141,9 +165,16 @@ impl World {
 
     pub fn start_agent(&mut self, index: usize) {
         let host = &mut self.hosts[index];
+        // An agent waits for a switch that its state knows nothing of.
+        if host.powered && host.service.is_switching && host.disk == agent::State::default() {
+            return self.later(index, SECOND, HostEvent::AgentStarts);
+        }
         if host.powered && host.agent.is_none() {
+            host.process_since = self.now;
             let (name, state) = (host.name.clone(), host.disk.clone());
             let agent = host.agent.insert(Machine::new(FleetName::default(), name, trust(), state));
+            agent.set_key(IDENTITIES[index].public());
+            agent.set_name(host.known_as.clone());
             agent.set_profile(Profile { max_jobs: 1 + index as u32 % 2, ..Profile::default() });
             self.give(index, Input::Wake);
             self.reconnect(index);
@@ -167,7 +198,11 @@ impl World {
     pub fn recover(&mut self, index: usize) {
         self.say(format_args!("h{index} recovers"));
         let host = &mut self.hosts[index];
-        (host.held, host.sick, host.cut_off, host.clock_ahead) = (false, false, false, 0);
+        (host.held, host.unobservable, host.cut_off, host.clock_ahead) = (false, false, false, 0);
+        if host.service.sick_since.take().is_some() {
+            host.service.last_sick = Some(self.now);
+        }
+        host.agent.iter_mut().for_each(|agent| agent.set_trust(trust()));
         self.give(index, Input::Wake);
     }
 
@@ -184,7 +219,7 @@ impl World {
             boot: host.boots.to_string().into(),
             running: Some(host.running.clone()),
             held: host.held,
-            error: None,
+            error: host.unobservable.then(|| OBSERVATION_ERROR.into()),
         };
         let Some(machine) = &mut host.agent else { return };
         let output = machine.step(&world, input);
@@ -212,7 +247,8 @@ impl World {
         match effect {
             Effect::Run(job) => self.start_job(index, job),
             Effect::Probe(id, _) | Effect::CheckUnits { id, .. } => {
-                let failure = self.is_unwell(index).then(|| "down".into());
+                self.checker.host_is_probed(&self.hosts[index], self.now);
+                let failure = (!self.hosts[index].serves(self.now)).then(|| "down".into());
                 self.post(index, 10, Input::Probed(id, failure));
             }
             Effect::Reconnect => self.reconnect(index),

@@ -1,9 +1,8 @@
-//! What closures do to a host.
+//! What the agent's jobs do to a host.
 //!
-//! One named `bad` fails its probe, and `late` does so after a while. `broken` fails its switch
-//! half way, `firewall` blocks new connections, `lethal` takes the host down in its soak, `missing`
-//! cannot be fetched, and `sticky` is bad and resists a revert. A change of the `k` at the end of the
-//! name needs a reboot.
+//! A closure named `broken` fails its switch half way, `firewall` blocks new connections, `lethal`
+//! takes the host down in its soak, `missing` cannot be fetched, and `sticky` resists a revert. A
+//! change of the `k` at the end of the name needs a reboot.
 
 use nixfleet_agent_machine::{Input, Job, Outcome, Task};
 use nixfleet_proto::Closure;
@@ -11,23 +10,16 @@ use nixfleet_proto::Closure;
 use crate::world::{HostEvent, MINUTE, SECOND, World};
 
 impl World {
-    pub fn is_unwell(&self, index: usize) -> bool {
-        let host = &self.hosts[index];
-        let is_late = self.now - host.running_since > 100 * SECOND;
-        host.sick
-            || self.runs(index, "bad")
-            || self.runs(index, "sticky")
-            || (is_late && self.runs(index, "late"))
-    }
-
     pub fn runs(&self, index: usize, flaw: &str) -> bool {
-        self.hosts[index].running.as_str().contains(flaw)
+        self.hosts[index].runs(flaw)
     }
 
     pub fn enter(&mut self, index: usize, closure: Closure) {
         self.checker.host_runs(&self.hosts[index].name, &closure);
         let host = &mut self.hosts[index];
+        host.entries.push((self.now, closure.clone()));
         (host.running, host.running_since) = (closure, self.now);
+        self.start_service(index);
     }
 
     pub fn start_job(&mut self, index: usize, job: Job) {
@@ -47,14 +39,28 @@ impl World {
         if job.task == Task::Switch && !job.restores {
             self.checker.host_switches(&host.name, host.disk.work(host.uptime(self.now)));
         }
+        if job.task == Task::Commit && !job.restores {
+            self.checker.host_commits(host, self.now);
+        }
         if job.task == Task::Switch {
             self.note_switch(index, job.id);
+            self.begin_switch(index, &job);
         }
         self.say(format_args!("h{index} starts to {:?} {}", job.task, job.closure));
         let longest =
             if matches!(job.task, Task::Fetch | Task::Switch) { 15 * SECOND } else { SECOND };
         let span = self.dice.between(100..=longest);
         self.later(index, span, HostEvent::JobEnds(boots, job));
+    }
+
+    /// One that finds the host busy, or needs a reboot, stops nothing.
+    fn begin_switch(&mut self, index: usize, job: &Job) {
+        let host = &self.hosts[index];
+        assert!(!host.service.is_switching, "h{index} begins a switch while another runs");
+        if kernel(&job.closure) == kernel(&host.running) && !self.mishap(4) {
+            self.checker.host_is_disrupted(&self.hosts, index, false, self.now);
+            self.hosts[index].service.is_switching = true;
+        }
     }
 
     pub fn end_job(&mut self, index: usize, job: &Job) {
@@ -75,21 +81,25 @@ impl World {
             Task::Commit if self.mishap(1) => return Outcome::failed("/boot is full"),
             Task::Commit => {
                 let host = &mut self.hosts[index];
+                host.commits.push(closure.clone());
+                host.has_old_agent &= job.restores;
                 (host.boot_default, host.next_boot) = (closure, None);
             }
             Task::Stage => self.hosts[index].next_boot = Some(closure),
-            Task::Reboot => self.later(index, 3 * SECOND, HostEvent::PowersOff),
+            Task::Reboot => {
+                self.checker.host_is_disrupted(&self.hosts, index, true, self.now);
+                self.later(index, 3 * SECOND, HostEvent::PowersOff);
+            }
         }
         Outcome::DONE
     }
 
     fn switch(&mut self, index: usize, job: &Job) -> Outcome {
-        let kernel = |closure: &Closure| closure.as_str().rsplit('-').next().map(str::to_owned);
-        if self.mishap(4) {
-            return Outcome::Busy("the lock is taken".into());
-        }
-        if kernel(&job.closure) != kernel(&self.hosts[index].running) {
-            return Outcome::NeedsReboot("the kernel differs".into());
+        if !std::mem::take(&mut self.hosts[index].service.is_switching) {
+            return match kernel(&job.closure) == kernel(&self.hosts[index].running) {
+                true => Outcome::Busy("the lock is taken".into()),
+                false => Outcome::NeedsReboot("the kernel differs".into()),
+            };
         }
         if job.restores && self.runs(index, "sticky") {
             return Outcome::DONE;
@@ -102,4 +112,8 @@ impl World {
         }
         if self.runs(index, "broken") { Outcome::failed("exit 2") } else { Outcome::DONE }
     }
+}
+
+fn kernel(closure: &Closure) -> Option<&str> {
+    closure.as_str().rsplit('-').next()
 }

@@ -14,6 +14,7 @@ mod host;
 mod jobs;
 mod network;
 mod operator;
+mod service;
 mod tasks;
 mod world;
 

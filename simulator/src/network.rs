@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 
 use nixfleet_agent_machine::Input;
 use nixfleet_planner::forecast::unsigned;
-use nixfleet_proto::{Signed, command::Command, intent::Intent, report::Report};
+use nixfleet_proto::{
+    HostName, Signed, command::Command, intent::Intent, plan::RosterHost, report::Report,
+};
 
 use crate::{
-    fleet::IDENTITIES,
+    fleet::{IDENTITIES, host_index},
     world::{Event, HostEvent, SECOND, World, instant},
 };
 
@@ -31,8 +33,16 @@ impl World {
     /// have an account.
     fn is_reachable(&self, index: usize) -> bool {
         let host = &self.hosts[index];
-        let listed = self.control.state.release().and_then(|release| release.hosts.get(&host.name));
-        self.bus.is_up && !host.cut_off && listed.is_some_and(|listed| listed.key.is_some())
+        self.bus.is_up && !host.cut_off && self.account(index) == Some(&host.known_as)
+    }
+
+    /// The name that the bus knows the host's key by.
+    fn account(&self, index: usize) -> Option<&HostName> {
+        let mut listed = self.control.state.release()?.hosts.iter();
+        let is_its = |(name, host): &(&HostName, &RosterHost)| {
+            host_index(name) == index && host.key.is_some()
+        };
+        listed.find(is_its).map(|(name, _)| name)
     }
 
     /// Notices a connection that has broken.
@@ -55,6 +65,11 @@ impl World {
         if self.hosts[index].agent.is_none() {
             self.hosts[index].is_connecting = false;
             return;
+        }
+        if let Some(name) = self.account(index).cloned() {
+            let host = &mut self.hosts[index];
+            host.agent.iter_mut().for_each(|agent| agent.set_name(name.clone()));
+            host.known_as = name;
         }
         if !self.is_reachable(index) || self.runs(index, "firewall") {
             let delay = self.dice.between(4 * SECOND..=9 * SECOND);
@@ -95,6 +110,9 @@ impl World {
             self.hosts[index].outbox.pop_front();
         }
         let Some(report) = self.hosts[index].outbox.front().cloned() else { return };
+        let host = &self.hosts[index];
+        let agent = report.agent.clone().filter(|_| !host.has_old_agent);
+        let report = Report { host: host.known_as.clone(), agent, ..report };
         let sequence = report.sequence;
         if !self.mishap(4) {
             self.say(format_args!("h{index} reports {:?}, {:?}", report.work, report.health));

@@ -13,15 +13,21 @@ use nixfleet_proto::{
 };
 
 use crate::{
-    fleet::{Fleet, IDENTITIES, MOST_HOSTS, host_index, host_name},
+    fleet::{Fleet, IDENTITIES, MOST_HOSTS, host_index},
     world::{Event, MINUTE, SECOND, World},
 };
 
 static KEY: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::from_bytes(&[0xc1; 32]));
-static TRUST: LazyLock<Trust> = LazyLock::new(|| {
-    let key = PublicKey::from_bytes(Algorithm::Ed25519, KEY.verifying_key().as_bytes());
+static TRUST: LazyLock<Trust> = LazyLock::new(|| trust_in(&KEY));
+
+fn trust_in(key: &SigningKey) -> Trust {
+    let key = PublicKey::from_bytes(Algorithm::Ed25519, key.verifying_key().as_bytes());
     Trust::of(key.expect("a valid key"))
-});
+}
+
+pub fn stale_trust() -> Trust {
+    trust_in(&SigningKey::from_bytes(&[0xc0; 32]))
+}
 
 pub fn trust() -> Trust {
     TRUST.clone()
@@ -49,6 +55,15 @@ impl World {
 
     pub fn push_earlier_commit(&mut self) {
         self.ci.fleet = self.dice.pick(&self.ci.history);
+        self.sign();
+    }
+
+    /// A new commit with the content of the one before the last.
+    pub fn push_revert(&mut self) {
+        let Some(earlier) = self.ci.history.iter().rev().nth(1) else { return };
+        self.ci.fleet = earlier.clone();
+        self.ci.fleet.version = self.ci.history.len() as u32 + 1;
+        self.ci.history.push(self.ci.fleet.clone());
         self.sign();
     }
 
@@ -129,7 +144,8 @@ impl World {
         if ids.is_empty() {
             return;
         }
-        let (id, host) = (self.dice.pick(&ids), host_name(self.dice.below(self.hosts.len())));
+        let (id, host) =
+            (self.dice.pick(&ids), self.hosts[self.dice.below(self.hosts.len())].known_as.clone());
         for _ in 0..self.dice.pick(&[1, 1, 1, 2]) {
             let action = match self.dice.below(14) {
                 0 => Action::Pause(id.clone()),
@@ -153,6 +169,9 @@ impl World {
         for alert in view.alerts() {
             match (alert.kind.as_str(), alert.rollout, alert.host) {
                 ("approval", Some(id), _) => actions.push(Action::Approve(id)),
+                ("old-agent", Some(id), _) => actions.push(Action::AllowOldAgents(id)),
+                ("shared-key", _, Some(host)) => actions.push(Action::Clear(host)),
+                ("revert-failed", _, Some(host)) => actions.push(Action::Skip(host)),
                 ("halted", Some(id), _) if alert.message.as_str().contains("paused") => {
                     actions.push(Action::Resume { rollout: id, skip_failed: false });
                 }

@@ -22,10 +22,14 @@ pub struct Work {
     switch: Option<JobId>,
 }
 
+/// Half of the seeds have no runs and no jobs.
+pub fn has_requests(seed: u64) -> bool {
+    seed % 64 < 32
+}
+
 impl World {
-    /// Half of the seeds have none.
     pub fn schedule_requests(&mut self, seed: u64, storm: i64) {
-        if seed % 64 < 32 {
+        if has_requests(seed) {
             for _ in 0..self.dice.between(2..=14) {
                 let at = self.dice.between(0..=storm);
                 self.schedule(at, Event::Request);

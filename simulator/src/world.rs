@@ -11,7 +11,7 @@ use nixfleet_proto::{
 
 use crate::{
     Tally, check::Checker, control::Control, dice::Dice, fleet::Fleet, host::Host, network::Bus,
-    operator::Ci,
+    operator::Ci, tasks::has_requests,
 };
 
 /// Times and spans are in milliseconds.
@@ -79,12 +79,12 @@ pub fn millis(at: Timestamp) -> i64 {
 impl World {
     pub fn new(seed: u64, trace: bool) -> Self {
         let mut dice = Dice::new(seed);
-        let fleet = Fleet::new(&mut dice);
+        let fleet = Fleet::new(&mut dice, !has_requests(seed));
         Self {
             seed,
             now: 0,
             stormy: true,
-            hosts: (0..fleet.hosts.len()).map(Host::new).collect(),
+            hosts: (0..fleet.hosts.len()).map(|index| Host::new(index, dice.percent(15))).collect(),
             ci: Ci::new(fleet),
             // Real signatures on reports take most of the time, so few seeds have them.
             bus: Bus::new(seed.is_multiple_of(32)),
@@ -118,6 +118,7 @@ impl World {
         self.run_until("every run and job ends", |world| world.unfinished_task());
         self.run_until("every rollout ends, or waits for a named cause", Self::unrest);
 
+        self.check_nothing_cancelled_is_staged();
         self.say("--- a good release is pushed");
         self.push_mended();
         self.run_until("a good release reaches every host", |world| {

@@ -12,3 +12,4 @@ mod runs;
 mod security;
 mod server;
 mod signing;
+mod upgrade;

@@ -135,7 +135,7 @@ impl Machine {
         let reversion = Reversion {
             confirmation: if confirms { Confirmation::Needed } else { Confirmation::NotNeeded },
             nonce: revert.command.as_ref().map(|command| command.nonce),
-            borrowed_checks: self.watch.checks().filter(|_| !there),
+            borrowed_checks: self.latest_checks().filter(|_| !there),
             ..Reversion::default()
         };
         let mut change = Change {
@@ -154,6 +154,14 @@ impl Machine {
         self.restore(&mut change);
         self.state.change = Some(change);
         Ok(())
+    }
+
+    /// Those of the closure that the host runs, or else of the last one that it tried.
+    fn latest_checks(&self) -> Option<Arc<Checks>> {
+        self.watch.checks().or_else(|| match &self.state.change.as_ref()?.goal {
+            Goal::Try { checks, .. } => Some(checks.clone()),
+            Goal::Restore { revert, .. } => revert.borrowed_checks.clone(),
+        })
     }
 
     fn runs_doubtful_closure(&self) -> bool {

@@ -9,7 +9,8 @@ import { get, segment } from '../server.js';
 import { short } from '../words.js';
 import { presence } from './hosts.js';
 
-const TROUBLE = ['failed', 'quarantined', 'revoked', 'suspended', 'compliance', 'stale', 'offline', 'drifted', 'clock-skew'];
+const TROUBLE = ['failed', 'quarantined', 'revoked', 'suspended', 'compliance', 'stale', 'offline', 'drifted', 'clock-skew',
+  'unobservable', 'unhealthy', 'shared-key'];
 
 export function host(name) {
   let detail, events;
@@ -50,7 +51,7 @@ function probes(results) {
       failure && h('pre', { tabindex: 0 }, failure))));
 }
 
-function about({ channel, rollout, wave, closure, target, quarantined, tags, reportedAt, fingerprint, pendingKey }) {
+function about({ channel, rollout, wave, closure, target, quarantined, tags, reportedAt, agent, fingerprint, pendingKey }) {
   return facts({
     Channel: h('a', { href: to('hosts', '', { channel }) }, channel),
     Rollout: rollout && [rolloutLink(rollout), `, wave ${wave}`],
@@ -59,6 +60,7 @@ function about({ channel, rollout, wave, closure, target, quarantined, tags, rep
     Quarantined: quarantined.length > 0 && quarantined.map((name) => h('div', h('code', name))),
     Tags: tags.length > 0 && tags.map((q) => [h('a.chip', { href: to('hosts', '', { q }) }, q), ' ']),
     Reported: reportedAt ? ago(reportedAt) : 'never',
+    Agent: agent?.version,
     [pendingKey ? 'Offered key' : 'Key']: fingerprint && h('code', fingerprint),
   });
 }

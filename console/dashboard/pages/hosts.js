@@ -8,11 +8,12 @@ import { number, sentence } from '../words.js';
 
 const PAGE = 50;
 
-export function presence({ online, held, standing }) {
+export function presence({ online, held, standing, optional }) {
   const isBarred = ['suspended', 'revoked'].includes(standing);
   return [
     standing !== 'enrolled' ? badge(sentence(standing.replaceAll('-', ' ')), isBarred ? 'bad' : 'pause')
-      : online ? h('span.dim', 'online') : badge('Offline', 'bad'),
+      : online ? h('span.dim', 'online') : badge('Offline', optional ? 'pause' : 'bad'),
+    optional && [' ', h('span.dim', 'optional')],
     held && [' ', badge('Held', 'pause')],
   ];
 }

@@ -42,7 +42,8 @@ export function command(line) {
 }
 
 /** Alerts that only ask for a go-ahead, or warn ahead of time. */
-const MILD = ['approval', 'pending-approval', 'needs-reboot', 'expiring', 'unverified-wave', 'drifted', 'clock-skew', 'channel-edge'];
+const MILD = ['approval', 'pending-approval', 'needs-reboot', 'expiring', 'unverified-wave', 'drifted', 'clock-skew', 'channel-edge',
+  'old-agent'];
 
 export function alertList(alerts) {
   return h('ul.alerts', alerts.map(({ kind, since, rollout, host, message, command: line }) =>

@@ -144,3 +144,27 @@ proptest! {
         prop_assert_eq!(&fleet.budgets()[0].selector, &selector);
     }
 }
+
+#[test]
+fn a_host_is_optional_by_its_tag_unless_it_says_otherwise_and_its_leaf_then_requires_that() {
+    let text = fleet(
+        &["a:laptop", "b:laptop", "c", "d"],
+        "[rolloutPolicies.main]\n[tags.laptop]\noptional = true",
+    );
+    let text = text
+        .replace("[hosts.'b']", "[hosts.'b']\noptional = false")
+        .replace("[hosts.'c']", "[hosts.'c']\noptional = true");
+    let hosts = plan(&text).hosts.clone();
+    let found: Vec<_> = hosts.iter().map(|host| (host.optional, host.requires.len())).collect();
+    assert_eq!(found, [(true, 1), (false, 0), (true, 1), (false, 0)]);
+}
+
+#[test]
+fn nothing_may_wait_for_an_optional_host() {
+    let laptops = "\n[tags.laptop]\noptional = true\n";
+    let text =
+        with_waves(&["a:laptop", "b"], "{ selector = { all = true }, minHealthy = 2 }") + laptops;
+    assert_each_holds(&warnings(&text), &["without its optional hosts, so 1 is used"]);
+    let error = parse(&(text + "[[edges]]\ngates = 'a'\ngated = 'b'")).unwrap_err();
+    assert!(error.to_string().contains("`a` is optional, so nothing may wait for it"), "{error}");
+}

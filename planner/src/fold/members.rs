@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use nixfleet_proto::{
-    RolloutState,
+    RolloutId, RolloutState,
     log::{Cause, Dispatch, Failure, Move, OrderKind, Step, Wait},
     time::Timestamp,
 };
@@ -59,6 +59,9 @@ impl Fold<'_> {
     }
 
     pub fn move_at(&mut self, at: Place, change: &Move) {
+        if let Cause::Replaced(by) = &change.cause {
+            self.hand_over_origin(at, by);
+        }
         self.end_wait(at);
         let rollout = &mut self.state[at.rollout];
         let member = &mut rollout.members[at.index];
@@ -125,6 +128,16 @@ impl Fold<'_> {
         }
         if withdrawn {
             self.next_intent(at.host);
+        }
+    }
+
+    /// A closure that was only on trial is no place for the next rollout to go back to.
+    fn hand_over_origin(&mut self, at: Place, to: &RolloutId) {
+        let acting = self.state.channel_id(&to.channel).and_then(|it| self.state.acting(it));
+        let next = acting.and_then(|acting| self.state.seat_of(acting, at.host)).map(Place::from);
+        let origin = self.member(at).origin.clone();
+        if let Some(next) = next.map(|next| self.member(next)).filter(|it| it.origin.is_none()) {
+            next.origin = origin;
         }
     }
 

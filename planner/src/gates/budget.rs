@@ -34,8 +34,8 @@ pub struct Budget {
     pub hosts: usize,
     counts_unhealthy: bool,
     in_flight: u32,
-    /// Of those that are not in flight.
-    unhealthy: u32,
+    /// Of those that are not in flight, the ones that count.
+    down: u32,
     failed_reverts: u32,
 }
 
@@ -53,6 +53,8 @@ pub enum Standing {
     Unhealthy,
     /// Down after a revert. It counts in every budget, and no healthy member is changed beside it.
     RevertFailed,
+    /// The same, and in flight.
+    Repairing,
 }
 
 impl Standing {
@@ -64,14 +66,13 @@ impl Standing {
         };
         // While its service is up, a soak that proves nothing any more holds no other host back.
         let is_idle = || *host.health() == Health::Passing && state.has_abandoned_soak(id);
-        if (host.has_slot() && !is_idle()) || host.is_tasked() {
-            return Self::InFlight;
-        }
-        if host.optional {
-            return Self::Free;
-        }
-        if host.blocks_its_budgets() {
-            return Self::RevertFailed;
+        let flies = (host.has_slot() && !is_idle()) || host.is_tasked();
+        match (flies, host.blocks_its_budgets()) {
+            (true, true) => return Self::Repairing,
+            (true, false) => return Self::InFlight,
+            (false, true) => return Self::RevertFailed,
+            (false, false) if host.optional => return Self::Free,
+            (false, false) => {}
         }
         // A failure in an earlier rollout is over once the host's probes pass.
         let failed = host.failed_in.is_some()
@@ -81,11 +82,24 @@ impl Standing {
             false => Self::Free,
         }
     }
+
+    /// The standing of the same host once it is given an order or a task.
+    pub fn in_flight(self) -> Self {
+        if self.blocks() { Self::Repairing } else { Self::InFlight }
+    }
+
+    fn flies(self) -> bool {
+        matches!(self, Self::InFlight | Self::Repairing)
+    }
+
+    fn blocks(self) -> bool {
+        matches!(self, Self::RevertFailed | Self::Repairing)
+    }
 }
 
 impl Budget {
     pub fn used(&self) -> u32 {
-        self.in_flight + self.unhealthy + self.failed_reverts
+        self.in_flight + self.down
     }
 
     pub fn has_flights(&self) -> bool {
@@ -96,14 +110,16 @@ impl Budget {
         standing != Standing::Free && (standing != Standing::Unhealthy || self.counts_unhealthy)
     }
 
-    fn counter(&mut self, standing: Standing) -> Option<&mut u32> {
-        let counts = self.counts(standing);
-        let counter = match standing {
-            Standing::InFlight => &mut self.in_flight,
-            Standing::RevertFailed => &mut self.failed_reverts,
-            Standing::Free | Standing::Unhealthy => &mut self.unhealthy,
-        };
-        counts.then_some(counter)
+    /// Counts a host in with 1, or out with -1.
+    fn count(&mut self, standing: Standing, change: i32) {
+        let is_down = self.counts(standing) && !standing.flies();
+        for (counter, applies) in [
+            (&mut self.in_flight, standing.flies()),
+            (&mut self.down, is_down),
+            (&mut self.failed_reverts, standing.blocks()),
+        ] {
+            *counter = counter.saturating_add_signed(change * i32::from(applies));
+        }
     }
 
     fn usage(&self) -> BudgetUse {
@@ -176,7 +192,7 @@ impl Ledger {
                 hosts: 0,
                 counts_unhealthy: parts.iter().any(|(budget, ..)| budget.count_unhealthy),
                 in_flight: 0,
-                unhealthy: 0,
+                down: 0,
                 failed_reverts: 0,
             };
             for &host in parts.iter().flat_map(|(.., hosts)| *hosts) {
@@ -189,10 +205,8 @@ impl Ledger {
                 budget.hosts += 1;
                 let member = &state.hosts[host];
                 let may_count = member.has_slot() || member.is_tasked() || member.revert_failed;
-                if (budget.counts_unhealthy || may_count)
-                    && let Some(counter) = budget.counter(Standing::of(state, host))
-                {
-                    *counter += 1;
+                if budget.counts_unhealthy || may_count {
+                    budget.count(Standing::of(state, host), 1);
                 }
             }
             budgets.push(budget);
@@ -222,7 +236,7 @@ impl Ledger {
                 return false;
             }
             let standing = Standing::of(state, host);
-            budget.in_flight - u32::from(standing == Standing::InFlight) >= budget.cap
+            budget.in_flight - u32::from(standing.flies()) >= budget.cap
                 || (budget.used() >= budget.cap && !budget.counts(standing))
                 || (budget.failed_reverts > 0 && standing == Standing::Free)
         })
@@ -240,8 +254,8 @@ impl Ledger {
         let mut next = self.first.get(host.index()).copied().flatten();
         while let Some(link) = next.map(|link| &self.links[link as usize]) {
             let budget = &mut self.budgets[link.budget as usize];
-            budget.counter(from).into_iter().for_each(|counter| *counter -= 1);
-            budget.counter(to).into_iter().for_each(|counter| *counter += 1);
+            budget.count(from, -1);
+            budget.count(to, 1);
             next = link.next;
         }
     }

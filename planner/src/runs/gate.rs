@@ -157,7 +157,8 @@ impl Gate {
 
     /// Counts a host that is about to be given a mutating task.
     pub fn take_slot(&mut self, state: &State, id: HostId) {
-        self.ledger(state).shift(id, Standing::of(state, id), Standing::InFlight);
+        let standing = Standing::of(state, id);
+        self.ledger(state).shift(id, standing, standing.in_flight());
     }
 
     pub fn use_by(&mut self, state: &State, hosts: &[HostId]) -> Vec<BudgetUse> {

@@ -17,6 +17,8 @@ pub struct Fleet {
     /// Hosts that do not take the ref for their closure.
     pub closures: BTreeMap<String, String>,
     pub keyless: Vec<String>,
+    /// For each host that was renamed, its first name, from which its key is made.
+    pub first_names: BTreeMap<String, String>,
     pub rest: String,
 }
 
@@ -101,7 +103,8 @@ impl Fleet {
                 writeln!(text, "[hosts.{host}]\nchannel = '{channel}'\nclosureHash = '{closure}'")
                     .unwrap();
                 if !self.keyless.contains(host) {
-                    writeln!(text, "pubkey = '{}'", identity(host).public()).unwrap();
+                    let key = identity(self.first_names.get(host).unwrap_or(host)).public();
+                    writeln!(text, "pubkey = '{key}'").unwrap();
                 }
                 text += &lines(host);
             }

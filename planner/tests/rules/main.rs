@@ -2,25 +2,31 @@
 
 mod admission;
 mod budgets;
+mod bystanders;
 mod census;
 mod channels;
 mod commands;
 mod dispatch;
 mod failures;
 mod fleet;
+mod optional;
 mod reasons;
+mod recovery;
 mod releases;
+mod renames;
 mod retention;
 mod rollback;
 mod runs;
 mod story;
 mod tasks;
 mod waves;
+mod way_back;
+mod withdrawal;
 
 use nixfleet_proto::{
     HostState::*,
     RolloutState as R,
-    report::{Decline, Fault, Health, Stage},
+    report::{Decline, Fault, Health, Stage, Work},
     view::WhyCode as Code,
 };
 

@@ -6,12 +6,13 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use ed25519_dalek::SigningKey;
-use nixfleet_manifests::{VerifiedRelease, sign_fleet};
+use nixfleet_manifests::{Format, Stamp, VerifiedRelease};
 use nixfleet_planner::{
     Admission, Proofs, Releases, State, View, apply, events, follow, forecast::unsigned, plan,
 };
 use nixfleet_proto::{
-    ChannelName, Closure, Digest, FleetName, HostName, HostState, RolloutState, Signed, Version,
+    ChannelName, Closure, Digest, FleetName, HostName, HostState, RolloutState, Signed, Text,
+    Version,
     capability::AgentInfo,
     command::{Action, Answer, Command},
     intent::{Epoch, Intent, Order, Position},
@@ -33,6 +34,8 @@ pub struct Story {
     pub events: Vec<Event>,
     pub releases: Releases,
     pub wake: Option<Timestamp>,
+    /// The git tree of the next pushes.
+    pub tree: Option<Text>,
     signed: BTreeMap<Digest, Arc<VerifiedRelease>>,
     hosts: BTreeMap<String, Host>,
     /// While set, facts gather here for one tick.
@@ -75,6 +78,7 @@ impl Story {
             events: Vec::new(),
             releases: Releases::new(),
             wake: None,
+            tree: None,
             signed: BTreeMap::new(),
             hosts: BTreeMap::new(),
             batch: None,
@@ -154,8 +158,12 @@ impl Story {
 
     pub fn sign(&self, channel_ref: &str, signed_at: Timestamp) -> Arc<VerifiedRelease> {
         let (text, key) = (self.fleet.text(channel_ref), SigningKey::from_bytes(&[1; 32]));
-        let signed = sign_fleet(&text, &channel_ref.parse().unwrap(), signed_at, &key);
-        Arc::new(signed.unwrap_or_else(|error| panic!("{error}\n{text}")))
+        let fleet = nixfleet_manifests::Fleet::parse(text.as_bytes(), Format::Toml, signed_at);
+        let mut stamp = Stamp::new(channel_ref.parse().unwrap(), signed_at);
+        stamp.ci_tree.clone_from(&self.tree);
+        let files =
+            fleet.unwrap_or_else(|error| panic!("{error}\n{text}")).sign(&stamp, &key).unwrap();
+        Arc::new(VerifiedRelease::reopen(files.clone(), files.digest()).unwrap())
     }
 
     /// A second later.
@@ -181,6 +189,25 @@ impl Story {
         self.signed.insert(release.digest, signed);
         self.releases.insert(release.digest, release);
         self.tick(facts)
+    }
+
+    /// Gives machines other names, from the next push on.
+    pub fn rename(&mut self, names: &[(&str, &str)]) -> &mut Self {
+        let take = |(from, to): &(&str, &str)| {
+            let first = self.fleet.first_names.remove(*from).unwrap_or(from.to_string());
+            (to.to_string(), first, self.hosts.remove(*from).unwrap())
+        };
+        for (to, first, mut host) in names.iter().map(take).collect::<Vec<_>>() {
+            host.report.host = name(&to);
+            self.fleet.first_names.insert(to.clone(), first);
+            self.hosts.insert(to, host);
+        }
+        for host in self.fleet.channels.values_mut().flatten().flatten() {
+            if let Some((_, to)) = names.iter().find(|(from, _)| from == host) {
+                *host = to.to_string();
+            }
+        }
+        self
     }
 
     pub fn presence(&mut self, host: &str, presence: Presence) -> &mut Self {

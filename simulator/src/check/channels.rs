@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use nixfleet_proto::{Attempt, ChannelName, RolloutState, plan::Release};
 
-use super::books::Books;
+use super::{books::Books, releases::has_closures_of};
 
 pub fn check_one_live(books: &Books) {
     let mut channels = BTreeSet::new();
@@ -38,7 +38,15 @@ pub fn check_open(books: &Books, attempt: &Attempt, from: &Release) {
         })
     };
     let may_open = is_tried && !earlier.iter().any(|earlier| is_halted(earlier));
-    assert!(may_open || books.waived.contains(&attempt.id), "{attempt} opens past a channel edge");
+    let good = books
+        .rollouts
+        .iter()
+        .rfind(|it| it.attempt.id.channel == *channel && it.state == RolloutState::Terminal);
+    let restores = good.is_some_and(|good| has_closures_of(plan, &good.plan));
+    assert!(
+        may_open || restores || books.waived.contains(&attempt.id),
+        "{attempt} opens past a channel edge"
+    );
 }
 
 fn predecessors<'a>(release: &'a Release, channel: &ChannelName) -> Vec<&'a ChannelName> {

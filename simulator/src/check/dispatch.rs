@@ -36,8 +36,11 @@ fn activation(
     let planned = books.planned(&rollout.attempt, name);
     let goes = [RolloutState::Active, RolloutState::Converging, RolloutState::Terminal];
     holds("that has stopped", goes.contains(&rollout.state) && !rollout.rolled_back);
-    holds("it is already in flight, or silent", !books.has_slot(name));
+    holds("it is already in flight, or silent", !books.has_slot(name) && !host.silent);
     holds("it is offline, or its clock is off", host.presence == Some(Presence::Online));
+    holds("its agent cannot tell what it runs", !host.is_unobservable());
+    let is_new = host.report.as_ref().is_some_and(|report| report.agent.is_some());
+    holds("its agent is too old", is_new || !planned.optional || rollout.allows_old_agents);
     holds("it is held", !host.is_held() && rollout.members[name].aside.is_none());
     let listed = books.in_force().hosts.get(name).filter(|listed| listed.key.is_some());
     holds(
@@ -59,12 +62,15 @@ fn activation(
     }
 
     holds("its wave is not reached", planned.wave <= rollout.passed);
-    let asks = planned.wave == rollout.passed && plan.waves[planned.wave as usize].approval;
+    let asks = planned.wave == rollout.passed
+        && plan.waves[planned.wave as usize].approval
+        && !rollout.restores;
     holds("its wave is not approved", !asks || rollout.approved.contains(&planned.wave));
     for edge in plan.edges.iter().filter(|edge| edge.gated == *name) {
         let gate = &rollout.members[&edge.gates];
         let is_skipped = gate.aside == Some(Aside::Skipped) || books.hosts[&edge.gates].absent;
-        holds("a host gates it", gate.state == HostState::Converged || gate.left || is_skipped);
+        let is_done = gate.state == HostState::Converged && !books.hosts[&edge.gates].shares_key;
+        holds("a host gates it", is_done || gate.left || is_skipped);
     }
     holds("a budget is full", has_room(books, rollout, name));
     holds(
@@ -82,24 +88,30 @@ fn activation(
 
 fn revert(books: &Books, rollout: &Rollout, name: &HostName, holds: impl Fn(&str, bool)) {
     let goes = [RolloutState::Converging, RolloutState::Reverted];
-    holds("that is not being rolled back", rollout.rolled_back && goes.contains(&rollout.state));
-    let state = rollout.members[name].state;
+    let (state, host) = (rollout.members[name].state, &books.hosts[name]);
     holds("another rollout has it in flight", state.is_in_flight() || !books.has_slot(name));
-    let is_sick = matches!(books.hosts[name].health(), Health::Failed(_));
-    if state.is_in_flight() || state == HostState::Failed || is_sick {
+    let unstages = rollout.state == RolloutState::Cancelled && state == HostState::Deferred;
+    let fails_alone = books.planned(&rollout.attempt, name).optional && state == HostState::Failed;
+    if unstages || (fails_alone && !rollout.rolled_back) {
+        return;
+    }
+    holds("that is not being rolled back", rollout.rolled_back && goes.contains(&rollout.state));
+    let is_down = matches!(host.health(), Health::Failed(_))
+        || (state == HostState::Failed && host.is_sick());
+    if state.is_in_flight() || is_down {
         return;
     }
     holds("a budget is full", has_room(books, rollout, name));
+    if state == HostState::Failed {
+        return;
+    }
     let wave = books.planned(&rollout.attempt, name).wave;
     let later =
         rollout.plan.hosts.iter().filter(|other| other.wave > wave).map(|other| &other.name);
     let gated =
         rollout.plan.edges.iter().filter(|edge| edge.gates == *name).map(|edge| &edge.gated);
     let mut first = later.chain(gated);
-    holds(
-        "a later host is not back",
-        !first.any(|other| rollout.members[other].state.is_in_flight()),
-    );
+    holds("a later host is not back", !first.any(|other| rollout.flies(other)));
 }
 
 /// In every budget of this rollout and of the live ones.
@@ -112,12 +124,24 @@ fn has_room(books: &Books, rollout: &Rollout, name: &HostName) -> bool {
         let is_down = |other: &HostName| {
             let host = &books.hosts[other];
             books.in_force().hosts.contains_key(other)
+                && !books.is_optional(other)
                 && (host.presence == Some(Presence::Offline)
                     || matches!(host.health(), Health::Failed(_)))
         };
         let is_well = *books.hosts[name].health() == Health::Passing && !books.has_failed(name);
+        let has_failed_revert = |other: &HostName| {
+            let host = &books.hosts[other];
+            host.revert_failed
+                && matches!(host.health(), Health::Failed(_))
+                && is_down(other)
+                && !books.has_slot(other)
+                && !books.is_tasked(other)
+        };
+        if is_well && members.contains(name) && members.iter().any(|it| has_failed_revert(it)) {
+            return false;
+        }
         let counts = |other: &HostName| {
-            books.has_slot(other)
+            (books.has_slot(other) && !books.soaks_in_vain(other))
                 || books.is_tasked(other)
                 || (budget.count_unhealthy && is_well && is_down(other))
         };

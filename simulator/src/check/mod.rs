@@ -6,26 +6,36 @@
 mod books;
 mod channels;
 mod dispatch;
+mod machines;
 mod planner;
+mod releases;
 mod rest;
+mod soak;
 mod tasks;
+mod uptime;
 mod waves;
+mod way_back;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use nixfleet_planner::Releases;
 use nixfleet_proto::{
     Closure, HostName, HostState,
-    log::{Decision, Entry},
+    log::{Decision, Entry, Fact, OrderKind},
     plan::Release,
     report::Work,
 };
 
-use self::books::Books;
+use self::{books::Books, machines::machine, soak::Soaks, uptime::Uptime};
+use crate::{host::Host, world::millis};
 
 #[derive(Default)]
 pub struct Checker {
     books: Books,
+    /// By digest, with each host under its first name.
+    releases: Releases,
+    uptime: Uptime,
+    soaks: Soaks,
     signed: BTreeMap<HostName, BTreeSet<Closure>>,
     ran: BTreeSet<(HostName, Closure)>,
     /// The orders for which a host has switched.
@@ -39,7 +49,7 @@ impl Checker {
         let plans = release.channels.values().map(|part| &part.plan);
         let sealed = plans.filter(|plan| plan.violations.iter().all(|found| !found.blocking));
         for host in sealed.flat_map(|plan| &plan.hosts) {
-            self.signed.entry(host.name.clone()).or_default().insert(host.closure.clone());
+            self.signed.entry(machine(&host.name)).or_default().insert(host.closure.clone());
         }
     }
 
@@ -64,16 +74,38 @@ impl Checker {
         assert!(self.books.may_be_changing(host), "{host} switches, and holds no slot");
     }
 
-    pub fn entry(&mut self, entry: &Entry, releases: &Releases) {
-        entry.facts.iter().for_each(|fact| self.books.fact(fact, releases));
-        for decision in &entry.decisions {
+    pub fn entry(&mut self, entry: &Entry, releases: &Releases, hosts: &[Host]) {
+        for fact in &entry.facts {
+            if let Fact::Release(digest) = fact {
+                self.releases.insert(*digest, machines::release(&releases[digest]));
+            }
+            self.books.fact(fact, &self.releases);
+        }
+        self.books.now = millis(entry.at);
+        let releases = &self.releases;
+        for decision in entry.decisions.iter().map(machines::decision) {
+            let decision = &decision;
             match decision {
-                Decision::Dispatch(dispatch) => dispatch::check(&self.books, dispatch, entry.at),
+                Decision::Dispatch(dispatch) => {
+                    dispatch::check(&self.books, dispatch, entry.at);
+                    match dispatch.order {
+                        OrderKind::Activate { .. } => {
+                            releases::check_activation(&self.books, dispatch, entry.at)
+                        }
+                        OrderKind::Revert { .. } => self.check_destination(hosts, dispatch),
+                    }
+                }
+                Decision::RollBack { rollout, command: None, .. } => {
+                    releases::check_policy_rollback(&self.books, hosts, rollout);
+                }
+                Decision::Quarantine { rollout, host } => {
+                    releases::check_quarantine(&self.books, hosts, rollout, host);
+                }
                 Decision::Pass { rollout, wave, .. } => {
                     waves::check_pass(&self.books, rollout, *wave)
                 }
-                Decision::State { rollout, to, .. } => {
-                    waves::check_state(&self.books, rollout, *to)
+                Decision::State { rollout, to, reason, .. } => {
+                    waves::check_state(&self.books, rollout, *to, reason)
                 }
                 Decision::Open { rollout, release: Some(release), .. } => {
                     channels::check_open(&self.books, rollout, &releases[release]);
@@ -83,12 +115,14 @@ impl Checker {
                     let ran = self.ran.contains(&(change.host.clone(), target.clone()));
                     assert!(ran, "{} is Converged, and never ran {target}", change.host);
                 }
+                Decision::Move(change) => self.check_move(hosts, change),
                 _ => {}
             }
             self.books.task_decision(decision);
-            self.books.decision(decision, releases);
+            self.books.decision(decision, releases, hosts);
         }
         channels::check_one_live(&self.books);
         waves::check_failures(&self.books);
+        releases::check_optional_hosts_hold_nothing(&self.books);
     }
 }

@@ -3,16 +3,18 @@
 
 use nixfleet_planner::{View, apply, events, plan};
 use nixfleet_proto::{
-    log::{Cause, Decision, Entry},
+    log::{Cause, Decision, Entry, Fact},
     view::WhyCode,
 };
 
-use crate::{control::empty_state, world::World};
+use crate::{control::empty_state, host::OBSERVATION_ERROR, world::World};
 
 impl World {
     pub fn check_entry(&mut self, entry: &Entry) {
-        self.checker.entry(entry, &self.control.releases);
+        self.checker.entry(entry, &self.control.releases, &self.hosts);
         self.check_nothing_new("planning twice");
+        let renames = entry.facts.iter().filter(|fact| matches!(fact, Fact::Renamed { .. }));
+        renames.for_each(|_| self.count("hosts renamed"));
         for decision in &entry.decisions {
             match decision {
                 Decision::Dispatch(_) => self.count("dispatches"),
@@ -20,6 +22,10 @@ impl World {
                 Decision::Run(change) => {
                     let told = format!("{change:?}");
                     self.count(&format!("runs {}", told.split(' ').next().unwrap_or_default()));
+                }
+                Decision::Open { restores: true, .. } => self.count("last good releases restored"),
+                Decision::Move(change) if matches!(change.cause, Cause::Replaced(_)) => {
+                    self.count("soaks replaced")
                 }
                 Decision::Raise { alert, .. } => self.count(&format!("alerts {}", alert.kind())),
                 Decision::Move(change) if change.cause == Cause::Outage => {
@@ -56,6 +62,9 @@ impl World {
             assert!(!is_put_off, "after a tick, `why` says: {}", why.reason);
             if why.code == WhyCode::UpToDate {
                 assert_eq!(host.closure, detail.target, "`why` says: {}", why.reason);
+            }
+            if why.code == WhyCode::Unobservable {
+                assert!(why.reason.as_str().contains(OBSERVATION_ERROR), "{}", why.reason);
             }
             codes.push(why.code);
         }

@@ -1,12 +1,12 @@
 //! Once faults end, everything comes to rest; and a good release then reaches every host.
 
 use nixfleet_planner::View;
-use nixfleet_proto::{HostState, RolloutState, view::WhyCode};
+use nixfleet_proto::{HostState, RolloutState, access::Standing, view::WhyCode};
 
 use crate::{fleet::host_index, world::World};
 
 /// The alerts that name a cause for a live rollout to wait.
-const NAMED: [&str; 4] = ["halted", "approval", "needs-reboot", "stalled"];
+const NAMED: [&str; 5] = ["halted", "approval", "needs-reboot", "stalled", "old-agent"];
 
 impl World {
     /// What has yet to come to rest.
@@ -38,6 +38,28 @@ impl World {
             }
         }
         None
+    }
+
+    /// At rest, no host that takes orders would boot into a release that was cancelled.
+    pub fn check_nothing_cancelled_is_staged(&self) {
+        let view = View::new(&self.control.state, self.wall());
+        for listed in view.hosts().iter().filter(|host| host.online && !host.held) {
+            let detail = view.host(&listed.name).expect("the host is listed");
+            let Some(id) = detail.rollout.filter(|_| listed.state == HostState::Deferred) else {
+                continue;
+            };
+            let rollout = view.rollout(&id.to_string()).expect("the host is in it");
+            let is_left_out =
+                rollout.hosts.iter().any(|host| host.name == listed.name && host.skipped);
+            let is_staged = self.hosts[host_index(&listed.name)].next_boot == detail.target;
+            let is_cancelled = rollout.summary.state == RolloutState::Cancelled;
+            let is_trusted = listed.standing == Standing::Enrolled;
+            assert!(
+                !(is_cancelled && is_staged && is_trusted) || is_left_out,
+                "{} would boot the cancelled {id}",
+                listed.name
+            );
+        }
     }
 
     /// What the last release has yet to reach.

@@ -172,7 +172,9 @@ impl Books {
             for budget in
                 budgets.filter(|budget| budget.hosts.contains(host) && !self.is_tasked(host))
             {
-                let used = budget.hosts.iter().filter(|it| self.has_slot(it) || self.is_tasked(it));
+                let used = budget.hosts.iter().filter(|it| {
+                    (self.has_slot(it) && !self.soaks_in_vain(it)) || self.is_tasked(it)
+                });
                 holds("a budget is full", used.count() < budget.cap() as usize);
             }
         }

@@ -2,8 +2,7 @@
 
 use nixfleet_proto::{
     Attempt, HostName, HostState, RolloutState,
-    log::{Aside, Presence},
-    report::Health,
+    log::{Aside, Presence, Reason},
 };
 
 use super::books::{Books, Rollout};
@@ -17,8 +16,8 @@ pub fn check_pass(books: &Books, attempt: &Attempt, wave: u32) {
     holds("the rollout has stopped", is_advancing(rollout) && !has_excess(rollout));
 
     let planned: Vec<_> = rollout.plan.hosts.iter().filter(|host| host.wave == wave).collect();
-    let (mut healthy, mut deferred) = (0, 0);
-    for planned in planned.iter().filter(|planned| !rollout.members[&planned.name].left) {
+    let (mut healthy, mut unproven) = (0, 0);
+    for planned in planned.iter().filter(|it| !rollout.members[&it.name].left && !it.optional) {
         let (host, member) = (&books.hosts[&planned.name], &rollout.members[&planned.name]);
         let is_skipped = host.absent || member.aside == Some(Aside::Skipped);
         let runs_target = host.runs(&planned.closure);
@@ -27,24 +26,25 @@ pub fn check_pass(books: &Books, attempt: &Attempt, wave: u32) {
             HostState::Pending => {
                 holds("a host is yet to go", is_excused(books, rollout, &planned.name))
             }
-            HostState::Converged if runs_target && *host.health() == Health::Passing => {
-                healthy += 1
+            HostState::Converged if host.vouches_for(&planned.closure) => healthy += 1,
+            HostState::Converged if host.shares_key || host.is_unobservable() => {
+                unproven += u32::from(!is_skipped);
             }
             HostState::Converged => {
                 holds("a host's probes do not pass", is_skipped || !runs_target)
             }
-            HostState::Deferred => deferred += u32::from(!is_skipped && !member.failed),
+            HostState::Deferred => unproven += u32::from(!is_skipped && member.failure.is_none()),
             HostState::Failed | HostState::Reverted => {}
         }
     }
     let terms = rollout.plan.waves[wave as usize];
     holds("too few are healthy", healthy >= terms.min_healthy.min(planned.len() as u32));
-    holds("its only hosts are Deferred", deferred == 0 || healthy > 0);
+    holds("its only hosts prove nothing", unproven == 0 || healthy > 0);
 
     let ahead = rollout.plan.hosts.iter().filter(|host| host.wave >= wave);
     let mut ahead = ahead.map(|host| &rollout.members[&host.name]);
     let guards = ahead.any(|member| member.state == HostState::Pending && !member.left);
-    let asks = terms.approval && guards && !planned.is_empty();
+    let asks = terms.approval && !rollout.restores && guards && !planned.is_empty();
     holds("it is not approved", !asks || rollout.approved.contains(&wave));
 }
 
@@ -53,21 +53,27 @@ fn is_excused(books: &Books, rollout: &Rollout, name: &HostName) -> bool {
     let is_away = host.absent
         || host.presence == Some(Presence::Offline)
         || host.is_held()
+        || host.is_unobservable()
+        || (host.is_sick() && host.runs(&books.planned(&rollout.attempt, name).closure))
         || books.in_force().hosts[name].key.is_none();
     rollout.members[name].aside.is_some()
-        || (!books.has_slot(name) && (is_away || is_stranded(rollout, name)))
+        || ((!books.has_slot(name) || books.soaks_for_ended_rollout(name))
+            && (is_away || is_stranded(rollout, name)))
 }
 
 fn is_stranded(rollout: &Rollout, name: &HostName) -> bool {
     rollout.plan.edges.iter().filter(|edge| edge.gated == *name).any(|edge| {
         let gate = &rollout.members[&edge.gates];
-        gate.failed || gate.aside == Some(Aside::Failed) || is_stranded(rollout, &edge.gates)
+        gate.failure.is_some()
+            || gate.aside == Some(Aside::Failed)
+            || is_stranded(rollout, &edge.gates)
     })
 }
 
-pub fn check_state(books: &Books, attempt: &Attempt, to: RolloutState) {
+pub fn check_state(books: &Books, attempt: &Attempt, to: RolloutState, reason: &Reason) {
     let rollout = books.rollout(attempt);
-    let has_flights = rollout.members.values().any(|member| member.state.is_in_flight());
+    let has_flights = rollout.members.keys().any(|name| rollout.flies(name));
+    let is_soaking = rollout.members.values().any(|member| member.state == HostState::Soaking);
     let is_listed = books.in_force().channels.contains_key(&attempt.id.channel);
     let is_sound = match to {
         RolloutState::Terminal => {
@@ -76,7 +82,10 @@ pub fn check_state(books: &Books, attempt: &Attempt, to: RolloutState) {
                 && !has_excess(rollout)
         }
         RolloutState::Reverted => rollout.rolled_back && !has_flights,
-        RolloutState::Superseded => !is_listed || !has_flights,
+        // One whose hosts only try to download has changed nothing.
+        RolloutState::Superseded => {
+            !is_listed || !has_flights || !is_soaking || matches!(reason, Reason::Withdrawn { .. })
+        }
         RolloutState::Active => rollout.plan.violations.iter().all(|found| !found.blocking),
         _ => true,
     };
@@ -95,10 +104,10 @@ fn is_advancing(rollout: &Rollout) -> bool {
 
 pub fn has_excess(rollout: &Rollout) -> bool {
     (0..rollout.plan.waves.len() as u32).any(|wave| {
-        let hosts = rollout.plan.hosts.iter().filter(|host| host.wave == wave);
+        let hosts = rollout.plan.hosts.iter().filter(|host| host.wave == wave && !host.optional);
         let members = hosts.map(|host| &rollout.members[&host.name]);
-        let failed =
-            members.filter(|member| member.failed && member.aside.is_none() && !member.left);
+        let failed = members
+            .filter(|member| member.failure.is_some() && member.aside.is_none() && !member.left);
         failed.count() as u32 > rollout.plan.policy.max_failures
     })
 }

@@ -4,6 +4,8 @@ mod channels;
 mod command_line;
 mod demo;
 mod doctor;
+mod etcd;
+mod machines;
 mod nixos;
 mod pacing;
 mod queries;

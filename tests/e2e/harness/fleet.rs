@@ -1,6 +1,6 @@
 //! A fleet file, its releases, and the real processes that roll them out.
 
-use std::{collections::BTreeMap, net::Ipv4Addr, ops::Deref, process::Command};
+use std::{collections::BTreeMap, net::Ipv4Addr, ops::Deref, path::PathBuf, process::Command};
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -25,6 +25,9 @@ pub struct Fleet {
     pub agents: BTreeMap<String, Process>,
     /// The fleet file, without its closures.
     pub file: Table,
+    /// The programs that the next server and the next agents are started from.
+    pub server_program: PathBuf,
+    pub agent_program: PathBuf,
     listen: String,
     sandbox: Sandbox,
 }
@@ -40,7 +43,15 @@ impl Fleet {
         // On a loopback address of its own, no other test takes its port during a restart.
         let address = Ipv4Addr::new(127, fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255));
         let (file, listen) = (BASE.parse().unwrap(), format!("{address}:0"));
-        let mut fleet = Self { server: None, agents: BTreeMap::new(), file, listen, sandbox };
+        let mut fleet = Self {
+            server: None,
+            agents: BTreeMap::new(),
+            server_program: NIXFLEET.into(),
+            agent_program: AGENT.into(),
+            file,
+            listen,
+            sandbox,
+        };
         fleet.add_operator("ops", "admin");
         for name in hosts {
             fleet.add_host(name);
@@ -113,8 +124,7 @@ impl Fleet {
         }
         self.write("fleet.toml", file.to_string());
         let sign = ["--key", "keys/release", "--ref", version];
-        self.run(self.command(NIXFLEET).args(["release", "fleet.toml", "--out", out]).args(sign))
-            .ok();
+        self.nixfleet(&[["release", "fleet.toml", "--out", out], sign].concat()).ok();
     }
 
     /// Rolls out `v1` to every host, and leaves everything running.
@@ -144,7 +154,7 @@ impl Fleet {
     /// `args` name the source. They may also replace the short times that tests run with.
     #[track_caller]
     pub fn up_with(&mut self, args: &[&str]) {
-        let mut command = self.command(NIXFLEET);
+        let mut command = self.command(&self.server_program);
         command.args(["up", "--dir", "server", "--trust", "trust.json", "--listen", &self.listen]);
         for pair in [["--debounce", "50ms"], ["--poll", "300ms"]] {
             if !args.contains(&pair[0]) {
@@ -175,7 +185,7 @@ impl Fleet {
 
     /// The command line of a host's agent, without its backend and heartbeat.
     pub fn agent_command(&self, name: &str) -> Command {
-        let mut command = self.command(AGENT);
+        let mut command = self.command(&self.agent_program);
         command.args(["--host", name, "--server", &self.url()]);
         command.arg("--identity").arg(self.key(&format!("host-{name}")).path);
         command.arg("--trust").arg(self.path("trust.json"));
@@ -197,6 +207,17 @@ impl Fleet {
     #[track_caller]
     pub fn stop_agent(&mut self, name: &str, signal: Signal) -> Run {
         self.agents.remove(name).expect("the agent runs").stop(signal)
+    }
+
+    /// Kills the watchdogs that this fleet's agents have started.
+    pub fn kill_watchdogs(&self) {
+        for pid in self.sandbox.running() {
+            let words = std::fs::read(format!("/proc/{}/cmdline", pid.as_raw_nonzero()))
+                .unwrap_or_default();
+            if words.split(|byte| *byte == 0).nth(1) == Some(b"watchdog") {
+                let _ = rustix::process::kill_process(pid, Signal::KILL);
+            }
+        }
     }
 
     /// Runs `rollout wait` on `stable@VERSION`.

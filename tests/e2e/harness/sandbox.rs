@@ -36,6 +36,8 @@ pub struct Sandbox {
     dir: TempDir,
     environment: RefCell<BTreeMap<String, OsString>>,
     started: Cell<u32>,
+    /// The program that [`Sandbox::nixfleet`] runs.
+    cli: RefCell<PathBuf>,
     /// Stands in for the default server, so that no test reaches a real one. It never answers.
     silent_server: TcpListener,
 }
@@ -56,6 +58,7 @@ impl Sandbox {
             dir,
             environment: RefCell::default(),
             started: Cell::new(0),
+            cli: RefCell::new(NIXFLEET.into()),
             silent_server: TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap(),
         };
         let ours = [Path::new(NIXFLEET).parent().unwrap(), &Self::repository().join(".tools")];
@@ -141,7 +144,11 @@ impl Sandbox {
 
     #[track_caller]
     pub fn nixfleet(&self, args: &[&str]) -> Run {
-        self.run(self.command(NIXFLEET).args(args))
+        self.run(self.command(&*self.cli.borrow()).args(args))
+    }
+
+    pub fn set_cli(&self, program: PathBuf) {
+        self.cli.replace(program);
     }
 
     /// Runs lines of shell, and stops at the first that fails. `nixfleet` is on their PATH.

@@ -30,6 +30,8 @@ pub struct Host {
     pub outcomes: Vec<(Task, Outcome)>,
     pub bus_up: bool,
     pub sick: bool,
+    /// So many of its next probes fail, whatever it runs.
+    pub blips: usize,
     /// What befalls the host after so many more steps.
     pub mishap: Option<(usize, Mishap)>,
     pub last_logged: u64,
@@ -76,6 +78,7 @@ impl Host {
             outcomes: vec![],
             bus_up: true,
             sick: false,
+            blips: 0,
             mishap: None,
             last_logged: 0,
             machine: machine(State::default()),
@@ -103,7 +106,7 @@ impl Host {
     }
 
     pub fn draft<'a>(&self, closure: &'a str, policy: &'a str) -> Draft<'a> {
-        Draft { closure, policy, probe: "", top: "", signed_at: self.world.wall, key: CI }
+        Draft { closure, policy, probe: "", top: "", host: "", signed_at: self.world.wall, key: CI }
     }
 
     pub fn next_id(&mut self) -> Position {
@@ -185,6 +188,13 @@ impl Host {
         panic!("the machine never rests");
     }
 
+    /// Lets time pass in which the agent takes no step, on these of its clocks.
+    pub fn freeze(&mut self, wall_seconds: u64, uptime_seconds: u64) -> &mut Self {
+        self.world.wall += Duration::from_secs(wall_seconds);
+        self.world.uptime += Duration::from_secs(uptime_seconds);
+        self.give(Input::Wake)
+    }
+
     pub fn restart(&mut self) {
         self.machine = machine(serde_json::from_str(&self.disk).unwrap());
         self.inbox = [Input::Wake, Input::Connected].into();
@@ -256,7 +266,9 @@ impl Host {
                 self.inbox.push_back(Input::Finished(job.id, outcome));
             }
             Effect::Probe(id, _) | Effect::CheckUnits { id, .. } => {
-                let fails = self.sick || self.running().contains("bad");
+                let is_blip = self.blips > 0;
+                self.blips -= usize::from(is_blip);
+                let fails = is_blip || self.sick || self.running().contains("bad");
                 let noise = "\"".repeat(if self.running().contains("loud") { 5000 } else { 0 });
                 let failure = fails.then(|| format!("down at {}{noise}", self.world.wall).into());
                 self.inbox.push_back(Input::Probed(id, failure));

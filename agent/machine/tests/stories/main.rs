@@ -2,8 +2,10 @@
 
 mod crashes;
 mod host;
+mod identity;
 mod orders;
 mod reboots;
+mod recovery;
 mod release;
 mod reverts;
 mod soak;

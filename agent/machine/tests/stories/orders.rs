@@ -23,7 +23,15 @@ fn an_order_is_fetched_switched_soaked_and_only_then_committed() {
 fn an_order_that_does_not_match_what_was_signed_is_refused() {
     let mut host = Host::after(&["v1"], "");
     let now = host.world.wall;
-    let good = || Draft { closure: "v2", policy: "", probe: "", top: "", signed_at: now, key: CI };
+    let good = || Draft {
+        closure: "v2",
+        policy: "",
+        probe: "",
+        top: "",
+        host: "",
+        signed_at: now,
+        key: CI,
+    };
     let mut cases = Vec::new();
     let mut case =
         |words, draft: Draft, change: &dyn Fn(&mut nixfleet_proto::intent::Activation)| {

@@ -20,19 +20,21 @@ pub struct Draft<'a> {
     pub policy: &'a str,
     pub probe: &'a str,
     pub top: &'a str,
+    /// More keys for the host `a`, each after a comma.
+    pub host: &'a str,
     pub signed_at: Timestamp,
     pub key: u8,
 }
 
 impl Draft<'_> {
     pub fn sign(&self) -> VerifiedRelease {
-        let Self { closure, policy, probe, top, .. } = self;
+        let Self { closure, policy, probe, top, host, .. } = self;
         let [operator, viewer] = [OPERATOR, VIEWER].map(|seed| identity(seed).public());
         let text = format!(
             "{top}
             operators.ops = {{ pubkey = '{operator}', roles = ['operator'] }}
             operators.eyes = {{ pubkey = '{viewer}', roles = ['viewer'] }}
-            hosts.a = {{ channel = 'stable', closureHash = '{closure}' }}
+            hosts.a = {{ channel = 'stable', closureHash = '{closure}'{host} }}
             hosts.b = {{ channel = 'stable', closureHash = 'for-b' }}
             channels.stable = {{ rolloutPolicy = 'main', freshnessWindow = 1440 }}
             [rolloutPolicies.main]

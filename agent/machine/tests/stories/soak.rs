@@ -90,3 +90,85 @@ fn many_failing_probes_still_fit_in_a_report() {
     let signed = serde_json::to_vec(&Signed::new(report, &identity(STRANGER))).unwrap();
     assert!(signed.len() < Report::MAX_BYTES);
 }
+
+/// It has soaked for 5 s, of 300. Its probe runs every 10 s.
+fn soaking(more_keys: &str) -> Host {
+    let mut host = Host::after(&["v1"], "");
+    let often =
+        "mode = 'disabled'\n[healthChecks.often]\nkind = 'tcp'\nport = 1\nintervalSeconds = 10";
+    let order = host.activation(&Draft { probe: often, host: more_keys, ..host.draft("v2", "") });
+    host.order(Order::Activate(order)).wait(5);
+    host
+}
+
+#[test]
+fn a_failed_check_lengthens_the_soak_by_its_interval_and_is_counted() {
+    let mut host = soaking("");
+    host.blips = 2;
+    assert!(matches!(host.wait(314).stage(), Stage::Soaking { .. }));
+    assert_eq!(host.wait(1).stage(), Stage::Converged);
+    assert_eq!(host.report().work.as_ref().unwrap().failed_checks, Some(2));
+}
+
+#[test]
+fn failed_checks_add_up_to_a_failure_though_passes_come_between() {
+    let mut host = soaking("");
+    for _ in 0..5 {
+        host.blips = 1;
+        assert!(matches!(host.wait(30).stage(), Stage::Soaking { .. }));
+        // The count is on the disk.
+        host.restart();
+        host.wait(0);
+    }
+    host.blips = 1;
+    let Stage::Failed(fault) = host.wait(10).stage() else { panic!("{:?}", host.stage()) };
+    assert!(fault.to_string().ends_with("(6 failed checks in the soak)"), "{fault}");
+}
+
+#[test]
+fn one_blip_fails_no_host_even_if_the_interval_is_longer_than_fail_after() {
+    let mut host = Host::new();
+    host.activate("v1", "").blips = 1;
+    assert_eq!(host.wait(360).stage(), Stage::Converged);
+}
+
+#[test]
+fn a_blip_that_many_probes_see_at_once_counts_once() {
+    let probe = |n| format!("[healthChecks.p{n}]\nkind = 'tcp'\nport = 1\nintervalSeconds = 100\n");
+    let (mut host, probes) = (Host::new(), (0..4).map(probe).collect::<String>());
+    let order = host.activation(&Draft { probe: &probes, ..host.draft("v1", "") });
+    host.order(Order::Activate(order)).blips = 5;
+    assert_eq!(host.wait(360).stage(), Stage::Converged);
+}
+
+#[test]
+fn time_that_the_agent_did_not_watch_does_not_count() {
+    let mut frozen = soaking("");
+    frozen.freeze(1000, 1000);
+    let mut stopped = soaking("");
+    stopped.wait(5).world.uptime += std::time::Duration::from_secs(1000);
+    stopped.restart();
+    for mut host in [frozen, stopped] {
+        assert!(matches!(host.wait(280).stage(), Stage::Soaking { .. }));
+        assert_eq!(host.wait(20).stage(), Stage::Converged);
+    }
+}
+
+#[test]
+fn an_optional_host_that_has_slept_soaks_from_the_start() {
+    // The uptime stands still in a suspend on Linux, and goes on in one on macOS.
+    for uptime in [0, 3600] {
+        let mut host = soaking(", optional = true");
+        host.wait(280).freeze(3600, uptime);
+        assert_eq!(host.stage(), Stage::Soaking { remaining_seconds: 300 });
+        assert_eq!(host.wait(300).stage(), Stage::Converged);
+    }
+}
+
+#[test]
+fn an_optional_host_goes_back_by_itself_even_under_halt() {
+    let mut host = soaking(", optional = true");
+    host.blips = 6;
+    assert!(matches!(host.wait(70).stage(), Stage::Reverted(Some(Fault::Probe { .. }))));
+    assert_eq!(host.closures(), ["v1", "v1"]);
+}

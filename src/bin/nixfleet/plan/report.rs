@@ -97,6 +97,7 @@ fn outcomes(wave: &WaveForecast) -> BTreeMap<String, Vec<&HostName>> {
             HostState::Converged if host.dispatched.is_none() => "unchanged: ".to_owned(),
             HostState::Pending if host.skipped => "skipped: ".to_owned(),
             HostState::Pending if wave.start.is_none() => String::new(),
+            HostState::Converged if host.optional => "optional: ".to_owned(),
             HostState::Converged => String::new(),
             state => format!("{state}: "),
         };

@@ -1,0 +1,78 @@
+//! The service stays up: nixfleet never takes down more members of a budget than it allows.
+//!
+//! This goes by the hosts' services themselves, whatever the planner takes their states to be.
+
+use std::collections::BTreeMap;
+
+use super::Checker;
+use crate::{
+    fleet::host_name,
+    host::Host,
+    world::{MINUTE, SECOND},
+};
+
+/// The times that nixfleet took a host's service down.
+#[derive(Default)]
+pub struct Uptime(BTreeMap<usize, Disruption>);
+
+/// It lasts until the service has had the time to start.
+struct Disruption {
+    since: i64,
+    /// The host was failing already, so nothing held it back.
+    is_rescue: bool,
+    /// The boot in which it ends.
+    boot: u64,
+}
+
+fn was_sound(host: &Host, now: i64) -> bool {
+    let was_sick = host.service.last_sick.is_some_and(|at| now < at + 5 * MINUTE);
+    !host.runs_flawed_closure() && host.service.sick_since.is_none() && !was_sick
+}
+
+impl Checker {
+    /// A switch or a reboot that the agent asked for is about to stop the service of a host.
+    pub fn host_is_disrupted(&mut self, hosts: &[Host], index: usize, reboots: bool, now: i64) {
+        let (host, name) = (&hosts[index], host_name(index));
+        let is_rescue = !was_sound(host, now);
+        let boot = host.boots + u64::from(reboots);
+        self.uptime.0.insert(index, Disruption { since: now, is_rescue, boot });
+        let Some(known) = self.books.hosts.get(&name) else { return };
+        let Some(rollout) = known.last_order.as_ref().map(|it| self.books.rollout(it)) else {
+            return;
+        };
+        if is_rescue || !host.serves(now) || !self.is_accountable(index) {
+            return;
+        }
+        let is_down = |other: &usize| {
+            let (host, disruption) = (&hosts[*other], self.uptime.0.get(other));
+            disruption.is_some_and(|it| {
+                let goes_on = match host.powered {
+                    true => {
+                        host.boots < it.boot || (host.boots == it.boot && host.is_starting(now))
+                    }
+                    false => host.boots < it.boot,
+                };
+                // A rescue cannot wait, so it counts only if it came first.
+                goes_on && (!it.is_rescue || it.since + SECOND < known.slot_since)
+            })
+        };
+        let others = (0..hosts.len()).filter(|other| *other != index);
+        let down: Vec<_> = others.filter(|it| is_down(it) && self.is_accountable(*it)).collect();
+        for budget in rollout.plan.budgets.iter().filter(|budget| budget.hosts.contains(&name)) {
+            let down: Vec<_> =
+                down.iter().filter(|it| budget.hosts.contains(&host_name(**it))).collect();
+            assert!(
+                down.len() < budget.cap() as usize,
+                "the service of {name} is taken down while that of hosts {down:?} is, in a budget of {}",
+                budget.cap()
+            );
+        }
+    }
+
+    /// Whether the promise covers the host.
+    fn is_accountable(&self, index: usize) -> bool {
+        let name = host_name(index);
+        let is_excused = |host: &super::books::Host| host.is_given_up || host.was_optional;
+        !self.unreliable.contains(&name) && !self.books.hosts.get(&name).is_some_and(is_excused)
+    }
+}
