@@ -24,6 +24,9 @@ use crate::{Job, JobId, Task, failures::Failures, soak::Soak, tasks::Book};
 /// The running closure and the three before it, beside those that are pinned.
 const KEPT_CLOSURES: usize = 4;
 
+/// The longest that an agent which works waits before it asks for a reboot.
+const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+
 /// All that must be saved. The default is that of a new agent.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -270,6 +273,9 @@ impl State {
             Step::Deferred | Step::AwaitingBoot { .. } => Exposure::None,
             Step::Running(_, job) if change.restores() => {
                 Exposure::Reverting { job: Some(job.id), confirm }
+            }
+            Step::Announcing { .. } | Step::Retrying(Action::Reboot, _) if change.restores() => {
+                Exposure::Reverting { job: None, confirm: confirm + LONGEST_PAUSE }
             }
             _ if change.restores() => Exposure::Reverting { job: None, confirm },
             Step::Running(_, job) if job.task == Task::Switch => {

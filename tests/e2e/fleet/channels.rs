@@ -11,6 +11,9 @@ fn wait_until_queued(fleet: &Fleet, id: &str) {
 #[test]
 fn a_queued_ref_that_a_newer_one_replaces_has_failed_even_if_it_once_succeeded() {
     let fleet = Fleet::new(&["a"]).running();
+    // A return to the last good release would not queue.
+    fleet.release("good");
+    fleet.wait("good").ok();
     fleet.host("a").block("commit");
     fleet.release("v2");
     fleet.host("a").wait_for_call("commit", "v2");
@@ -24,7 +27,7 @@ fn a_queued_ref_that_a_newer_one_replaces_has_failed_even_if_it_once_succeeded()
 
     fleet.host("a").unblock("commit");
     fleet.wait("v4").ok();
-    assert_eq!(fleet.host("a").activations(), ["v1", "v2", "v4"]);
+    assert_eq!(fleet.host("a").activations(), ["v1", "good", "v2", "v4"]);
 }
 
 #[test]

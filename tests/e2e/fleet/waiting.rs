@@ -32,6 +32,9 @@ fn wait_awaits_a_rollout_that_has_yet_to_appear_and_takes_no_namesake_for_it() {
 #[test]
 fn wait_does_not_take_an_earlier_attempts_success_for_a_queued_one() {
     let fleet = Fleet::new(&["a"]).running();
+    // A return to the last good release would not queue.
+    fleet.release("good");
+    fleet.wait("good").ok();
     fleet.host("a").block("commit");
     fleet.release("v2");
     fleet.host("a").wait_for_call("commit", "v2");
@@ -44,7 +47,7 @@ fn wait_does_not_take_an_earlier_attempts_success_for_a_queued_one() {
     fleet.nixfleet(&["status"]).ok().prints("queued: behind stable@v2");
     fleet.host("a").unblock("commit");
     assert_eq!(waiter.finish().json()["attempt"], 2);
-    assert_eq!(fleet.host("a").activations(), ["v1", "v2", "v1"]);
+    assert_eq!(fleet.host("a").activations(), ["v1", "good", "v2", "v1"]);
 }
 
 #[test]
