@@ -12,6 +12,7 @@ in
   channels.stable = { rolloutPolicy = "gradual"; freshnessWindow = 24 * 60; };
 
   rolloutPolicies.gradual = {
+    whenRebootNeeded = "switch";
     reboot = "auto";
     maxDownloads = 10;
     waves = [

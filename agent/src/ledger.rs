@@ -53,9 +53,17 @@ impl Ledger {
 
     /// Gives every effect but the reports, which go into the outbox.
     pub fn step(&mut self, input: Input) -> Vec<Effect> {
-        let Sight { boot, running, held, .. } = self.sight.clone();
+        let Sight { boot, running, held, reboot_pending } = self.sight.clone();
         let error = self.observation_error.clone();
-        let world = World { wall: Timestamp::now(), uptime: uptime(), boot, running, held, error };
+        let world = World {
+            wall: Timestamp::now(),
+            uptime: uptime(),
+            boot,
+            running,
+            held,
+            error,
+            reboot_pending,
+        };
         let mut output = self.machine.step(&world, input);
         self.wake_at = output.wake_at;
         output.effects.retain(|effect| {

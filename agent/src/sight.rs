@@ -10,7 +10,7 @@ const FEW_LOOKS: u32 = 5;
 
 /// A host that cannot say what it runs after a job has not been shown to run anything.
 pub(crate) async fn after_job(backend: &impl Backend, before: Sight) -> Sight {
-    or_else(backend, Sight { running: None, ..before }).await
+    or_else(backend, Sight { running: None, reboot_pending: None, ..before }).await
 }
 
 pub(crate) async fn or_else(backend: &impl Backend, presumed: Sight) -> Sight {

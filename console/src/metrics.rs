@@ -75,6 +75,11 @@ fn write(reading: Reading, reconciler: &Handle, deliveries: &Deliveries) -> Resu
     let in_state = gauge("hosts", &["channel", "state"], "Hosts, by their state.")?;
     let offline = gauge("hosts_offline", &["channel"], "Hosts that send no heartbeats.")?;
     let held = gauge("hosts_held", &["channel"], "Hosts that are kept out of rollouts.")?;
+    let reboot_pending = gauge(
+        "hosts_reboot_pending",
+        &["channel"],
+        "Hosts on which something waits for a reboot.",
+    )?;
     let rollout =
         gauge("rollout_state", &["channel", "state"], "1 for the state of the latest rollout.")?;
     let fresh = gauge(
@@ -97,6 +102,7 @@ fn write(reading: Reading, reconciler: &Handle, deliveries: &Deliveries) -> Resu
         }
         offline(&[name], count(&|host| !host.online));
         held(&[name], count(&|host| host.held));
+        reboot_pending(&[name], count(&|host| host.reboot_pending));
         for state in ROLLOUT_STATES {
             let is_in_it = channel.rollout.as_ref().is_some_and(|latest| latest.state == state);
             rollout(&[name, &state.to_string()], is_in_it.into());

@@ -23,7 +23,7 @@ fn seeds() -> [String; 3] {
 /// The closures that a new agent starts work on, while the bus stores each of its reports.
 fn jobs(intent: Intent) -> Vec<String> {
     let (running, uptime) = (Some("v0".parse().unwrap()), Duration::from_secs(1));
-    let world = World { wall: NOW, uptime, boot: "first".into(), running, held: false };
+    let world = World { wall: NOW, uptime, boot: "first".into(), running, held: false, error: None, reboot_pending: None };
     let host = "a".parse().unwrap();
     let mut machine = Machine::new(Default::default(), host, TRUST.clone(), Default::default());
     let (mut inputs, mut closures) =

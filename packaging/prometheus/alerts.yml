@@ -57,7 +57,7 @@ groups:
       - alert: NixfleetHostsBroken
         expr: |
           max by (fleet, kind) (
-            nixfleet_alerts{kind=~"silent|refused|suspended|host-failed|revert-failed|unhealthy|unobservable"}
+            nixfleet_alerts{kind=~"silent|refused|suspended|host-failed|revert-failed|reboot-failed|unhealthy|unobservable"}
               and on (instance) nixfleet_leader == 1
           ) > 0
         for: 5m

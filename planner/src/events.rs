@@ -9,6 +9,7 @@ use nixfleet_proto::{
         Aside, BudgetUse, Cause, Decision, Dispatch, Entry, Fact, Move, Names, OrderKind, Presence,
         Reason, Rejection, SourceProblem, Step,
     },
+    report::Decline,
     time::{Span, Timestamp},
     view::{Event, EventKind as Kind},
 };
@@ -248,8 +249,7 @@ fn moved(change: &Move, now: Timestamp) -> Draft {
         Cause::Silence => format!("{failure}; it keeps its slot until it reports"),
         Cause::AlreadyThere => "it already runs its target, and has passed on it".into(),
         Cause::PutOff { decline, until } => {
-            let why =
-                decline.as_ref().map_or("it did not accept in time".into(), ToString::to_string);
+            let why = put_off_reason(*step, decline.as_ref());
             format!("{why}; next try in {}", Span::between(now, *until))
         }
         Cause::Outage => "it could not confirm while the bus was down, and is tried again".into(),
@@ -355,5 +355,14 @@ impl Draft {
             | Action::CancelJob(_)
             | Action::RetryJob(_) => self,
         }
+    }
+}
+
+/// Why a host at this step is left alone for a while.
+pub(crate) fn put_off_reason(step: Step, decline: Option<&Decline>) -> String {
+    match (step, decline) {
+        (Step::Deferred, Some(Decline::Busy(warning))) => warning.to_string(),
+        (_, Some(decline)) => decline.to_string(),
+        (_, None) => "it did not accept in time".into(),
     }
 }

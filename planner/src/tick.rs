@@ -84,14 +84,15 @@ pub fn follow(state: &State, facts: &[Fact], now: Timestamp) -> Result<Plan, Fol
 
 fn give_orders(tick: &mut Tick) {
     let before = tick.plan.decisions.len();
-dispatch::reclaim_slots(tick);
+    dispatch::reclaim_slots(tick);
     rollback::dispatch_reverts(tick);
     dispatch::dispatch_hosts(tick);
-// With its last soak gone, the budgets of an ended rollout bind no more.
-let replaces = |it: &Decision| matches!(it, Decision::Move(it) if matches!(it.cause, Cause::Replaced(_)));
-if tick.plan.decisions[before..].iter().any(replaces) {
-give_orders(tick);
-}
+    // With its last soak gone, the budgets of an ended rollout bind no more.
+    let replaces =
+        |it: &Decision| matches!(it, Decision::Move(it) if matches!(it.cause, Cause::Replaced(_)));
+    if tick.plan.decisions[before..].iter().any(replaces) {
+        give_orders(tick);
+    }
 }
 
 /// A tick under way. It reads as the state that its decisions so far have made.

@@ -22,6 +22,11 @@ impl Capability {
         Self("optional".into())
     }
 
+    /// It obeys `reboot` and `whenRebootNeeded` in its leaf, and `nixfleet host reboot`.
+    pub fn reboot() -> Self {
+        Self("reboot".into())
+    }
+
     /// It follows a release that gives its key another host name.
     pub fn rename() -> Self {
         Self("rename".into())
@@ -44,7 +49,8 @@ pub struct AgentInfo {
 impl AgentInfo {
     /// The agent of this release.
     pub fn current() -> Self {
-        let capabilities = [Capability::optional(), Capability::rename()].into();
+        let capabilities =
+            [Capability::optional(), Capability::reboot(), Capability::rename()].into();
         Self { version: env!("CARGO_PKG_VERSION").into(), capabilities }
     }
 

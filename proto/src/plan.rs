@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-pub use crate::fleet::{OnDrift, Operator, Reboot, Role};
+pub use crate::fleet::{OnDrift, Operator, Reboot, Role, WhenRebootNeeded};
 use crate::{
     ChannelName, Closure, Digest, FleetName, HostName, OperatorName, RolloutId, Selector, SshKey,
     Text, access::Security, capability::Capability, runs::Catalog, time::Timestamp,
@@ -107,6 +107,11 @@ pub struct PlannedHost {
     /// As in the host's leaf.
     #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
     pub requires: Box<[Capability]>,
+    /// As in the host's leaf.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reboot: Option<Reboot>,
+    #[serde(default, skip_serializing_if = "WhenRebootNeeded::is_default")]
+    pub when_reboot_needed: WhenRebootNeeded,
 }
 
 impl ChannelPlan {

@@ -62,6 +62,9 @@ pub struct Report {
     /// A soak or a revert that goes on, though `work` tells of a later order that came to nothing.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub earlier_work: Option<Work>,
+    /// What of the running closure takes effect only at the next boot, such as `kernel, initrd`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reboot_pending: Option<Text>,
 }
 
 impl Report {

@@ -10,7 +10,7 @@ use crate::{
     Signature, SshKey, Version,
     capability::Capability,
     merkle,
-    plan::{Operator, Policy, Role},
+    plan::{Operator, Policy, Reboot, Role, WhenRebootNeeded},
     probe::Probe,
     runs::{ActionName, Recipe},
     time::{Timestamp, after},
@@ -101,6 +101,11 @@ pub struct Leaf {
     /// The host may sleep, and goes back by itself under any policy.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub optional: bool,
+    /// Set if it differs from the policy's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reboot: Option<Reboot>,
+    #[serde(default, skip_serializing_if = "WhenRebootNeeded::is_default")]
+    pub when_reboot_needed: WhenRebootNeeded,
     /// What an agent must be able to do, or it would ignore a key here that protects the host.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub requires: BTreeSet<Capability>,

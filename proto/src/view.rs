@@ -83,6 +83,9 @@ pub struct Status {
     pub alerts: usize,
     pub hosts: usize,
     pub online: usize,
+    /// How many hosts have something that waits for a reboot.
+    #[serde(default)]
+    pub reboot_pending: usize,
     /// In the order of their edges.
     pub channels: Vec<ChannelStatus>,
     pub budgets: Vec<BudgetStatus>,
@@ -204,6 +207,7 @@ pub struct RolloutHost {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
 pub struct HostSummary {
     pub name: HostName,
     pub channel: ChannelName,
@@ -220,6 +224,9 @@ pub struct HostSummary {
     /// `null` until it has reported.
     #[serde(default)]
     pub agent: Option<AgentInfo>,
+    /// Part of what it runs, or a closure that is staged, waits for a reboot.
+    #[serde(default)]
+    pub reboot_pending: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -242,6 +249,9 @@ pub struct HostDetail {
     pub quarantined: Vec<Closure>,
     /// The end of what a failed switch printed.
     pub output: Option<Text>,
+    /// What waits for a reboot, such as `kernel, initrd`.
+    #[serde(default)]
+    pub reboot_reason: Option<Text>,
 }
 
 /// Why a host has, or has not, upgraded.

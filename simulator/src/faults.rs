@@ -87,7 +87,7 @@ impl World {
         let kernel = host.running.as_str().rsplit('-').next().unwrap_or_default();
         host.running = format!("by-hand-{kernel}").parse().expect("a valid closure");
         (host.boot_default, host.next_boot) = (host.running.clone(), None);
-host.entries.push((self.now, host.running.clone()));
+        host.entries.push((self.now, host.running.clone()));
         self.say(format_args!("h{index} is switched by hand"));
         self.give(index, Input::Wake);
     }

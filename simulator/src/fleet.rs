@@ -18,9 +18,22 @@ static KEYS: LazyLock<Vec<String>> =
 
 pub const PROBE_SECONDS: i64 = 10;
 
-const FLAWS: [&str; 14] = [
-    "bad", "bad", "late", "flapping", "flapping", "picky", "slow", "slow", "sluggish", "broken",
-    "firewall", "lethal", "missing", "sticky",
+const FLAWS: [&str; 15] = [
+    "bad",
+    "bad",
+    "late",
+    "flapping",
+    "flapping",
+    "picky",
+    "slow",
+    "slow",
+    "sluggish",
+    "broken",
+    "firewall",
+    "lethal",
+    "missing",
+    "sticky",
+    "unbootable",
 ];
 
 /// What a rename adds to a host's name.
@@ -61,6 +74,8 @@ pub struct Host {
     compliant: bool,
     optional: bool,
     is_renamed: bool,
+    /// Its own value for the key of that name.
+    reboot: Option<&'static str>,
 }
 
 impl Fleet {
@@ -79,6 +94,7 @@ impl Fleet {
             compliant: true,
             optional: dice.percent(10),
             is_renamed: false,
+            reboot: dice.percent(15).then(|| dice.pick(&["manual", "auto"])),
         };
         let pairs = |count: usize| (0..count).flat_map(|later| (0..later).map(move |i| (i, later)));
         let mut fleet = Self {
@@ -101,7 +117,7 @@ impl Fleet {
         self.version = version;
         let flaw = dice.percent(45).then(|| dice.pick(&FLAWS));
         let (changed, flawed) = (dice.pick(&[100, 100, 60, 0]), dice.pick(&[100, 40]));
-        let new_kernel = dice.percent(15);
+        let new_kernel = dice.percent(15) || flaw == Some("unbootable");
         for host in &mut self.hosts {
             host.compliant = true;
             if dice.percent(changed) {
@@ -201,6 +217,9 @@ impl Host {
         if self.optional {
             value["optional"] = json!(true);
         }
+        if let Some(reboot) = self.reboot {
+            value["reboot"] = json!(reboot);
+        }
         if self.enrolled {
             value["pubkey"] = json!(KEYS[index]);
         }
@@ -241,6 +260,7 @@ fn policy(dice: &mut Dice) -> Value {
         "confirmSeconds": 30,
         "stallMinutes": 6,
         "reboot": dice.pick(&["manual", "auto"]),
+        "whenRebootNeeded": dice.pick(&["stage", "switch"]),
     });
     if dice.percent(25) {
         policy["maxDownloads"] = json!(dice.between(1..=2));

@@ -33,6 +33,8 @@ pub struct Host {
     pub booted_at: i64,
     pub running: Closure,
     pub running_since: i64,
+    /// The closure whose kernel it runs.
+    pub booted: Closure,
     pub boot_default: Closure,
     pub next_boot: Option<Closure>,
     pub held: bool,
@@ -75,6 +77,7 @@ impl Host {
             booted_at: 0,
             running: first.clone(),
             running_since: 0,
+            booted: first.clone(),
             boot_default: first,
             next_boot: None,
             held: false,
@@ -97,6 +100,10 @@ impl Host {
             is_flushing: false,
             wake_at: None,
         }
+    }
+
+    pub fn has_kernel_of(&self, closure: &Closure) -> bool {
+        closure.as_str().rsplit('-').next() == self.booted.as_str().rsplit('-').next()
     }
 
     pub fn uptime(&self, now: i64) -> Duration {
@@ -146,7 +153,10 @@ impl World {
         host.boots += 1;
         host.jobs.clear();
         host.service.is_switching = false;
-        let closure = host.next_boot.take().unwrap_or_else(|| host.boot_default.clone());
+        let boots = |it: &Closure| !it.as_str().contains("unbootable");
+        let closure =
+            host.next_boot.take().filter(boots).unwrap_or_else(|| host.boot_default.clone());
+        host.booted = closure.clone();
         if host.boots == 1 {
             let phase = self.dice.between(0..=30 * SECOND);
             self.later(index, phase, HostEvent::Heartbeat);
@@ -219,6 +229,7 @@ impl World {
             boot: host.boots.to_string().into(),
             running: Some(host.running.clone()),
             held: host.held,
+            reboot_pending: (!host.has_kernel_of(&host.running)).then(|| "kernel".into()),
             error: host.unobservable.then(|| OBSERVATION_ERROR.into()),
         };
         let Some(machine) = &mut host.agent else { return };

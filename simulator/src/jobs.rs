@@ -2,12 +2,15 @@
 //!
 //! A closure named `broken` fails its switch half way, `firewall` blocks new connections, `lethal`
 //! takes the host down in its soak, `missing` cannot be fetched, and `sticky` resists a revert. A
-//! change of the `k` at the end of the name needs a reboot.
+//! change of the `k` at the end of the name needs a reboot, and an `unbootable` closure fails its one boot.
 
 use nixfleet_agent_machine::{Input, Job, Outcome, Task};
 use nixfleet_proto::Closure;
 
-use crate::world::{HostEvent, MINUTE, SECOND, World};
+use crate::{
+    host::Host,
+    world::{HostEvent, MINUTE, SECOND, World},
+};
 
 impl World {
     pub fn runs(&self, index: usize, flaw: &str) -> bool {
@@ -57,7 +60,7 @@ impl World {
     fn begin_switch(&mut self, index: usize, job: &Job) {
         let host = &self.hosts[index];
         assert!(!host.service.is_switching, "h{index} begins a switch while another runs");
-        if kernel(&job.closure) == kernel(&host.running) && !self.mishap(4) {
+        if can_switch(host, job) && !self.mishap(4) {
             self.checker.host_is_disrupted(&self.hosts, index, false, self.now);
             self.hosts[index].service.is_switching = true;
         }
@@ -86,6 +89,7 @@ impl World {
                 (host.boot_default, host.next_boot) = (closure, None);
             }
             Task::Stage => self.hosts[index].next_boot = Some(closure),
+            Task::Reboot if self.mishap(25) => return Outcome::failed("a backup blocks it"),
             Task::Reboot => {
                 self.checker.host_is_disrupted(&self.hosts, index, true, self.now);
                 self.later(index, 3 * SECOND, HostEvent::PowersOff);
@@ -96,7 +100,7 @@ impl World {
 
     fn switch(&mut self, index: usize, job: &Job) -> Outcome {
         if !std::mem::take(&mut self.hosts[index].service.is_switching) {
-            return match kernel(&job.closure) == kernel(&self.hosts[index].running) {
+            return match can_switch(&self.hosts[index], job) {
                 true => Outcome::Busy("the lock is taken".into()),
                 false => Outcome::NeedsReboot("the kernel differs".into()),
             };
@@ -114,6 +118,6 @@ impl World {
     }
 }
 
-fn kernel(closure: &Closure) -> Option<&str> {
-    closure.as_str().rsplit('-').next()
+fn can_switch(host: &Host, job: &Job) -> bool {
+    job.leaves_reboot || host.has_kernel_of(&job.closure)
 }

@@ -5,7 +5,7 @@ use nixfleet_planner::{RunsView, View};
 use nixfleet_proto::{
     access::Standing,
     command::Action,
-    runs::{Ending, JobTerms, Request, Roster, RunTerms, Target, TaskId, Terms},
+    runs::{Ending, JobTerms, RebootTerms, Request, Roster, RunTerms, Target, TaskId, Terms},
 };
 
 use crate::{
@@ -45,11 +45,15 @@ impl World {
             let action = self.dice.pick(&[Action::CancelRun(id), Action::RetryJob(id)]);
             return self.command(action);
         }
-        let action = self.dice.pick(&["work", "work", "look"]).parse().expect("a valid name");
+
         let target = match self.dice.percent(20) {
             true => Target::host(&host_name(self.dice.below(self.hosts.len()))),
             false => "all".parse().expect("a valid target"),
         };
+        if self.dice.percent(30) {
+            return self.request_reboot(target);
+        }
+        let action = self.dice.pick(&["work", "work", "look"]).parse().expect("a valid name");
         let Ok(preview) = view.preview(Some(&action), Some(&target)) else { return };
         let hosts = Roster::new(preview.hosts.into_iter().map(|host| host.name).collect()).set();
         let is_job = self.dice.percent(50);
@@ -61,9 +65,20 @@ impl World {
                 hosts,
                 deadline_seconds: self.dice.pick(&[20, 200, 900, 900]),
                 terms: self.terms(is_job),
+                reboot: None,
             };
             self.command(Action::Run(Box::new(request)));
         }
+    }
+
+    fn request_reboot(&mut self, target: Target) {
+        let terms = RebootTerms { pending: self.dice.percent(40), timeout_seconds: 150 };
+        let view = RunsView::new(&self.control.state, self.wall());
+        let Ok(preview) = view.preview_reboot(&target, terms.pending) else { return };
+        let hosts = Roster::new(preview.hosts.into_iter().map(|host| host.name).collect()).set();
+        let limit = self.dice.pick(&[0, 0, 3]).try_into().ok();
+        let request = Request::reboot(target, hosts, terms, limit, self.dice.pick(&[200, 900]));
+        self.command(Action::Run(Box::new(request)));
     }
 
     fn terms(&mut self, is_job: bool) -> Terms {

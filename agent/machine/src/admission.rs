@@ -6,6 +6,7 @@ use nixfleet_manifests::{VerifiedProof, verify_proof};
 use nixfleet_proto::{
     Text,
     intent::{Activation, Intent, Order, Position},
+    plan::{Policy, WhenRebootNeeded},
     report::{Decline, Stage},
     seal::Proof,
     time::{CLOCK_TOLERANCE_SECONDS, after},
@@ -138,7 +139,11 @@ impl Machine {
                 plan_hash: seal.plan_hash,
                 operators: Arc::new(seal.operators.clone()),
                 terms: Terms {
-                    policy: seal.policy,
+                    policy: Policy {
+                        reboot: leaf.reboot.unwrap_or(seal.policy.reboot),
+                        ..seal.policy
+                    },
+                    switches_live: leaf.when_reboot_needed == WhenRebootNeeded::Switch,
                     reboot_by: order.reboot_by,
                     optional: leaf.optional,
                 },

@@ -4,19 +4,17 @@ use std::time::Duration;
 
 use nixfleet_proto::{
     Closure, Text,
-    plan::Reboot,
     report::{Decline, Fault, Stage},
 };
 
 use crate::{
-    Effect, JobId, Machine, Outcome, Task,
+    Effect, Job, JobId, Machine, Outcome, Task,
     report::{DETAIL_BYTES, brief},
     soak::Soak,
     state::{Action, Candidate, Change, Confirmation, Goal, Step, seconds},
 };
 
 const BUSY_RETRY: Duration = Duration::from_secs(3);
-const ANNOUNCE_FOR: Duration = Duration::from_secs(10);
 
 impl Machine {
     /// Applies `next` to the change, if there is one.
@@ -45,6 +43,7 @@ impl Machine {
             step: Step::Done,
             reboot_reason: Text::default(),
             warning: None,
+            reboots: Default::default(),
         };
         match staged {
             Some(staged) if staged != change.to && change.prior().is_some() => {
@@ -52,6 +51,10 @@ impl Machine {
                 self.act(&mut change, Action::Unstage);
             }
             None if self.runs_soundly(&change.to) => self.soak(&mut change),
+            // It has soaked on this closure, and its window had closed by then.
+            Some(_) if self.runs_soundly(&change.to) && self.owes_boot(&change) => {
+                self.stage_after_soak(&mut change);
+            }
             _ => {
                 self.state.displaced = earlier;
                 self.act(&mut change, Action::Switch);
@@ -88,7 +91,8 @@ impl Machine {
             Action::Commit => (Task::Commit, &change.to),
         };
         let restores = restores || action == Action::Unstage;
-        let job = self.run(task, closure.clone(), restores, &change.terms.policy);
+        let job = self.new_job(task, closure.clone(), restores, &change.terms.policy);
+        let job = self.start(Job { leaves_reboot: self.may_leave_reboot(change), ..job });
         change.step = Step::Running(action, job);
     }
 
@@ -146,11 +150,7 @@ impl Machine {
                 self.action_failed(change, action, &detail.into(), Text::default());
             }
             Action::Switch => self.arrive(change),
-            Action::Stage if self.may_reboot(change) => {
-                let report = self.next_report();
-                change.step = Step::Announcing { report, until: uptime + ANNOUNCE_FOR };
-            }
-            Action::Stage => change.step = Step::Deferred,
+            Action::Stage => self.announce_reboot(change),
             Action::Reboot => {
                 let until = uptime + seconds(change.terms.policy.activate_seconds);
                 change.step = Step::AwaitingBoot { until };
@@ -173,10 +173,7 @@ impl Machine {
         let detail = brief(detail, DETAIL_BYTES);
         self.state.half_applied |= action == Action::Switch;
         match action {
-            Action::Reboot => {
-                change.warning = Some(Text::new(format!("the reboot failed: {detail}")));
-                change.step = Step::Deferred;
-            }
+            Action::Reboot => self.reboot_failed(change, &detail),
             _ if change.restores() => change.step = Step::Stuck(detail),
             Action::Switch => self.go_back(change, Fault::Activation { detail, output }),
             Action::Unstage | Action::Stage | Action::Commit => {
@@ -212,21 +209,6 @@ impl Machine {
         self.act(change, Action::Commit);
     }
 
-    fn may_reboot(&self, change: &Change) -> bool {
-        // Nobody can reach a host that cannot reach the bus, so it may not wait for anybody.
-        let cut_off = matches!(change.goal, Goal::Restore { fault: Some(Fault::Unconfirmed), .. });
-        let in_window = change.terms.reboot_by.is_none_or(|end| self.world.wall < end);
-        cut_off || (change.terms.policy.reboot == Reboot::Auto && in_window && !self.world.held)
-    }
-
-    fn reboot_if_allowed(&mut self, change: &mut Change) {
-        if self.may_reboot(change) {
-            self.act(change, Action::Reboot);
-        } else {
-            change.step = Step::Deferred;
-        }
-    }
-
     pub(crate) fn news_stored(&mut self, sequence: u64) {
         let uptime = self.world.uptime;
         let is_in_time = |(report, until)| sequence >= report && uptime < until;
@@ -249,16 +231,14 @@ impl Machine {
             _ if change.awaited_confirmation().is_some_and(|(_, until)| uptime >= until) => {
                 this.miss_confirmation(change);
             }
+            Step::Retrying(Action::Reboot, at) if uptime >= at => this.reboot_if_allowed(change),
             Step::Retrying(action, at)
                 if uptime >= at && change.awaited_confirmation().is_none() =>
             {
                 this.act(change, action)
             }
             Step::Announcing { until, .. } if uptime >= until => this.reboot_if_allowed(change),
-            Step::AwaitingBoot { until } if uptime >= until => {
-                change.warning = Some("the host was asked to reboot, and did not".into());
-                change.step = Step::Deferred;
-            }
+            Step::AwaitingBoot { until } if uptime >= until => this.reboot_never_came(change),
 
             _ => {}
         });

@@ -28,6 +28,8 @@ pub struct World {
     pub held: bool,
     /// Why the driver cannot tell what the host runs. `running` is then what it saw last, if any.
     pub error: Option<Text>,
+    /// What of the running closure takes effect only at the next boot.
+    pub reboot_pending: Option<Text>,
 }
 
 /// Something that happened.

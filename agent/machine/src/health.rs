@@ -75,8 +75,9 @@ impl Machine {
         let checks = match change.map(|change| (change, &change.goal)) {
             None => passed().or_else(|| self.borrowed_checks()),
             Some((change, Goal::Try { checks, .. })) if self.runs(&change.to) => {
-                let on_trial = matches!(change.step, Step::Soaking { .. } | Step::Failed(_))
-                    || change.action() == Some(Action::Commit);
+                let on_trial =
+                    matches!(change.step, Step::Soaking { .. } | Step::Failed(_) | Step::Deferred)
+                        || change.action() == Some(Action::Commit);
                 on_trial.then_some(checks)
             }
             Some((change, _)) => passed().filter(|_| !change.is_busy()),

@@ -30,6 +30,7 @@ mod driver;
 mod failures;
 mod health;
 mod machine;
+mod reboot;
 mod recovery;
 mod report;
 mod revert;

@@ -63,6 +63,7 @@ impl Machine {
             running: None,
             held: false,
             error: None,
+            reboot_pending: None,
         };
         Self {
             fleet,
@@ -126,6 +127,7 @@ impl Machine {
             self.recover_from_boot();
         } else if starting {
             self.ask_again_for_jobs();
+            self.ask_again_for_reboot();
             self.discount_downtime();
         } else if self.started {
             self.discount_sleep(&earlier);
@@ -156,6 +158,7 @@ impl Machine {
         self.judge_soak();
         self.judge_revert();
         self.watch_running();
+        self.advance_reboot_task();
         self.download_ahead();
         self.run_due_checks();
     }
@@ -170,11 +173,13 @@ impl Machine {
                 self.acceptance_stored(sequence);
                 if self.started {
                     self.news_stored(sequence);
+                    self.reboot_news_stored(sequence);
                 }
             }
             Input::Finished(id, outcome) => {
                 self.download_finished(id, &outcome);
                 self.fetch_finished(id, &outcome);
+                self.reboot_request_finished(id, &outcome);
                 self.action_finished(id, outcome);
             }
             Input::Probed(id, failure) => {
@@ -213,10 +218,26 @@ impl Machine {
         restores: bool,
         policy: &Policy,
     ) -> Job {
+        let job = self.new_job(task, closure, restores, policy);
+        self.start(job)
+    }
+
+    pub(crate) fn start(&mut self, job: Job) -> Job {
+        self.effects.push(Effect::Run(job.clone()));
+        job
+    }
+
+    pub(crate) fn new_job(
+        &mut self,
+        task: Task,
+        closure: Closure,
+        restores: bool,
+        policy: &Policy,
+    ) -> Job {
         // The clock keeps a new state from meeting the outcome of a lost state's job.
         let clock = self.world.wall.as_millisecond().try_into().unwrap_or(0);
         self.state.last_job = (self.state.last_job + 1).max(clock);
-        let job = Job {
+        Job {
             id: JobId(self.state.last_job),
             task,
             closure,
@@ -226,9 +247,7 @@ impl Machine {
             tolerated_units: policy.max_failed_units.unwrap_or(0),
             fail_after: seconds(policy.fail_after_seconds),
             leaves_reboot: false,
-        };
-        self.effects.push(Effect::Run(job.clone()));
-        job
+        }
     }
 
     pub(crate) fn runs(&self, closure: &Closure) -> bool {
@@ -271,9 +290,15 @@ impl Machine {
             Step::Soaking { until } => Some(until).filter(|until| *until > self.world.uptime),
             _ => None,
         });
-        [acceptance, confirmation.or(step), self.watch.next_due(), self.next_announcement()]
-            .into_iter()
-            .flatten()
-            .min()
+        [
+            acceptance,
+            confirmation.or(step),
+            self.watch.next_due(),
+            self.next_announcement(),
+            self.reboot_task_deadline().filter(|_| self.started),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 }

@@ -61,6 +61,7 @@ impl Machine {
         let staged = awaits_boot(change) || change.action() == Some(Action::Stage);
         let on_prior = change.prior().is_some_and(|prior| self.runs(prior));
         let no_way_back = change.prior().is_none_or(|prior| *prior == change.to);
+        change.reboots.note_boot();
         match change.step {
             _ if there && staged => self.arrive(change),
             _ if there && change.action() == Some(Action::Commit) => {

@@ -59,6 +59,7 @@ impl Machine {
             agent: Some(AgentInfo::current()),
             observation_error: world.error.as_ref().map(|error| brief(error, DETAIL_BYTES)),
             earlier_work: state.earlier_work(world.uptime),
+            reboot_pending: world.reboot_pending.as_ref().map(|parts| brief(parts, DETAIL_BYTES)),
         }
     }
 
@@ -120,7 +121,7 @@ impl Change {
             _ => None,
         };
         Work {
-            warning: self.warning.clone(),
+            warning: self.reboots.add_error_to(self.warning.clone()),
             failed_checks,
             unconfirmed: self.confirmation() == Confirmation::Missed,
             ..Work::new(self.order, self.stage(uptime))
@@ -153,6 +154,7 @@ impl Change {
                 (_, Some(Action::Commit)) => soaking(Duration::ZERO),
                 (Step::Announcing { .. } | Step::AwaitingBoot { .. }, _)
                 | (_, Some(Action::Reboot)) => Stage::Rebooting,
+                (_, Some(Action::Stage)) if self.reboots.follows_live_switch() => Stage::Rebooting,
                 _ => Stage::Switching,
             },
         }

@@ -41,6 +41,7 @@ impl Machine {
             ..Reversion::default()
         };
         let from = std::mem::replace(&mut change.to, better.unwrap_or(prior).clone());
+        change.reboots = Default::default();
         change.goal = Goal::Restore { from: Some(from), fault: Some(fault), revert };
         self.restore(change);
     }
@@ -150,6 +151,7 @@ impl Machine {
             step: Step::Done,
             reboot_reason: Text::default(),
             warning: None,
+            reboots: Default::default(),
         };
         self.restore(&mut change);
         self.state.change = Some(change);

@@ -152,7 +152,8 @@ impl Machine {
                     *until = uptime + seconds(*soak_seconds);
                 }
             }
-            let is_over = soak.has_begun && uptime >= *until && this.watch.all_passed_since(*until);
+            let has_begun = soak.has_begun;
+            let is_over = has_begun && uptime >= *until && this.watch.all_passed_since(*until);
             let goes_back = change.terms.optional
                 || change.terms.policy.on_health_failure == OnHealthFailure::RollbackAndHalt;
             let fault = match this.watch.health() {
@@ -162,6 +163,10 @@ impl Machine {
             match fault {
                 Some(fault) if goes_back => this.go_back(change, fault),
                 Some(fault) => this.fail(change, fault),
+                None if has_begun && this.boots_before_soak(change) => {
+                    this.stage_before_soak(change)
+                }
+                None if is_over && this.owes_boot(change) => this.stage_after_soak(change),
                 None if is_over => this.act(change, Action::Commit),
                 None => {}
             }

@@ -19,7 +19,7 @@ use nixfleet_proto::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Job, JobId, Task, failures::Failures, soak::Soak, tasks::Book};
+use crate::{Job, JobId, Task, failures::Failures, reboot::Reboots, soak::Soak, tasks::Book};
 
 /// The running closure and the three before it, beside those that are pinned.
 const KEPT_CLOSURES: usize = 4;
@@ -85,6 +85,9 @@ pub(crate) struct Terms {
     pub reboot_by: Option<Timestamp>,
     #[serde(default)]
     pub optional: bool,
+    /// `whenRebootNeeded` is `switch`.
+    #[serde(default)]
+    pub switches_live: bool,
 }
 
 /// How a closure's health is judged.
@@ -147,6 +150,8 @@ pub(crate) struct Change {
     /// Why it takes a reboot, if it does.
     pub reboot_reason: Text,
     pub warning: Option<Text>,
+    #[serde(default)]
+    pub reboots: Reboots,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

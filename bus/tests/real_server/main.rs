@@ -173,6 +173,7 @@ fn report(host: &str, sequence: u64) -> Signed<Report> {
         floor: None,
         station: None,
         agent: None,
+        reboot_pending: None,
         observation_error: None,
         earlier_work: None,
     };

@@ -51,13 +51,15 @@ function probes(results) {
       failure && h('pre', { tabindex: 0 }, failure))));
 }
 
-function about({ channel, rollout, wave, closure, target, quarantined, tags, reportedAt, agent, fingerprint, pendingKey }) {
+function about({ channel, rollout, wave, closure, target, quarantined, tags, reportedAt, agent, fingerprint, pendingKey,
+  rebootReason }) {
   return facts({
     Channel: h('a', { href: to('hosts', '', { channel }) }, channel),
     Rollout: rollout && [rolloutLink(rollout), `, wave ${wave}`],
     Runs: closure ? h('code', closure) : 'unknown',
     Target: target && (target === closure ? 'what it runs' : h('code', target)),
     Quarantined: quarantined.length > 0 && quarantined.map((name) => h('div', h('code', name))),
+    'Reboot pending': rebootReason,
     Tags: tags.length > 0 && tags.map((q) => [h('a.chip', { href: to('hosts', '', { q }) }, q), ' ']),
     Reported: reportedAt ? ago(reportedAt) : 'never',
     Agent: agent?.version,

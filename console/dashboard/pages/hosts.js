@@ -8,13 +8,14 @@ import { number, sentence } from '../words.js';
 
 const PAGE = 50;
 
-export function presence({ online, held, standing, optional }) {
+export function presence({ online, held, standing, optional, rebootPending }) {
   const isBarred = ['suspended', 'revoked'].includes(standing);
   return [
     standing !== 'enrolled' ? badge(sentence(standing.replaceAll('-', ' ')), isBarred ? 'bad' : 'pause')
       : online ? h('span.dim', 'online') : badge('Offline', optional ? 'pause' : 'bad'),
     optional && [' ', h('span.dim', 'optional')],
     held && [' ', badge('Held', 'pause')],
+    rebootPending && [' ', badge('Reboot pending', 'pause')],
   ];
 }
 
@@ -26,8 +27,9 @@ export function hosts() {
   return {
     title: 'Hosts',
     async load(filter) {
-      const { q, channel, state, online, held } = filter;
-      const { body, headers } = await request('hosts', { q, channel, state, online, held, offset: startOf(filter), limit: PAGE });
+      const { q, channel, state, online, held, rebootPending } = filter;
+      const { body, headers } = await request('hosts',
+        { q, channel, state, online, held, rebootPending, offset: startOf(filter), limit: PAGE });
       [page, matches] = [body, Number(headers.get('x-total-count'))];
     },
     view: (filter, status) =>
@@ -37,7 +39,8 @@ export function hosts() {
           listFilter('channel', filter, 'All channels', status.channels.map(({ name }) => name)),
           listFilter('state', filter, 'All states', HOST_STATES.filter((state) => state !== 'Skipped')),
           listFilter('online', filter, 'Online or not', [['true', 'Online'], ['false', 'Offline']]),
-          listFilter('held', filter, 'Held or not', [['true', 'Held'], ['false', 'Not held']]))),
+          listFilter('held', filter, 'Held or not', [['true', 'Held'], ['false', 'Not held']]),
+          listFilter('rebootPending', filter, 'Reboot or not', [['true', 'Reboot pending'], ['false', 'No reboot pending']]))),
         page.length ? table('', ['Host', 'State', 'Presence', 'Channel', 'Runs'], page.map(row)) : empty('No hosts match.'),
         pager(startOf(filter), PAGE, matches)),
   };

@@ -72,12 +72,13 @@ function freshness(until, release) {
     look && icon('warn'), left > 0 ? `fresh for ${span(left)}` : `stale for ${span(-left)}`);
 }
 
-function fleet({ hosts, online, release }) {
+function fleet({ hosts, online, rebootPending, release }) {
   const figure = (value, label, filter, look) =>
     h('a', { href: to('hosts', '', filter), class: look }, h('b', number(value)), label);
   return card('Fleet', null,
     h('div.figures', figure(hosts, 'hosts'), figure(online, 'online', { online: 'true' }),
-      figure(hosts - online, 'offline', { online: 'false' }, online < hosts && 'pause')),
+      figure(hosts - online, 'offline', { online: 'false' }, online < hosts && 'pause'),
+      rebootPending > 0 && figure(rebootPending, 'to reboot', { rebootPending: 'true' }, 'pause')),
     release && facts({
       Release: h('code', { title: release.digest }, release.digest.slice(0, 12)),
       Signed: ago(release.signedAt),

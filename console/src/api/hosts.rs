@@ -23,6 +23,8 @@ pub(super) struct Filter {
     state: Option<HostState>,
     online: Option<bool>,
     held: Option<bool>,
+    #[serde(rename = "rebootPending")]
+    reboot_pending: Option<bool>,
     /// How many matching hosts to pass over.
     offset: Option<u32>,
     /// The most to return; all of them if it is not given.
@@ -43,6 +45,7 @@ impl Filter {
             && self.state.is_none_or(|state| host.state == state)
             && self.online.is_none_or(|online| host.online == online)
             && self.held.is_none_or(|held| host.held == held)
+            && self.reboot_pending.is_none_or(|pending| host.reboot_pending == pending)
             && text.is_none_or(mentions)
     }
 }

@@ -5,6 +5,7 @@ mod advice;
 mod budgets;
 mod controls;
 mod edges;
+mod overrides;
 mod pins;
 mod probes;
 mod schema;

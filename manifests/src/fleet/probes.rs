@@ -6,7 +6,7 @@ use nixfleet_proto::{
     Digest, HostName,
     capability::Capability,
     fleet::{Channel, FleetFile, HealthCheck, Host, ProbeKind, Tag},
-    plan::Policy,
+    plan::{Policy, Reboot, WhenRebootNeeded},
     probe::{Probe, ProbeMode},
     runs::{ActionName, Recipe},
     window::Schedule,
@@ -14,7 +14,7 @@ use nixfleet_proto::{
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use super::{actions::Actions, controls};
+use super::{actions::Actions, controls, overrides};
 use crate::{
     canonical::to_canonical,
     document::{Problems, Step, at, quoted},
@@ -80,6 +80,10 @@ struct Profile<'a> {
     actions: BTreeMap<&'a ActionName, &'a Recipe>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     optional: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reboot: Option<Reboot>,
+    #[serde(skip_serializing_if = "WhenRebootNeeded::is_default")]
+    when_reboot_needed: WhenRebootNeeded,
     /// One for each key above that protects the host, and that an older agent would ignore.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     requires: Vec<Capability>,
@@ -121,8 +125,11 @@ impl<'a> Shared<'a> {
         let file = self.file;
         let names: Vec<_> =
             host.distinct_tags().into_iter().filter(|tag| file.tags.contains_key(*tag)).collect();
-        let plain =
-            host.health_checks.is_empty() && host.windows.is_empty() && host.optional.is_none();
+        let plain = host.health_checks.is_empty()
+            && host.windows.is_empty()
+            && host.optional.is_none()
+            && host.reboot.is_none()
+            && host.when_reboot_needed.is_none();
         let likeness = (names, self.actions.of(name, host));
         if let Some(known) = self.alike.get(&likeness).filter(|_| plain) {
             return *known;
@@ -158,12 +165,31 @@ impl<'a> Shared<'a> {
 
         let probes_hash = Digest::of(to_canonical(&(&probes, self.policy.max_failed_units)));
         let optional = self.file.is_optional(host);
+        let of_tags = tags.iter().map(|(name, tag)| (*name, tag.reboot));
+        let reboot = overrides::narrowest("reboot", name, host.reboot, of_tags, problems)
+            .filter(|reboot| *reboot != self.policy.reboot);
+        let of_tags = tags.iter().map(|(name, tag)| (*name, tag.when_reboot_needed));
+        let when_reboot_needed = overrides::narrowest(
+            "whenRebootNeeded",
+            name,
+            host.when_reboot_needed,
+            of_tags,
+            problems,
+        )
+        .unwrap_or(self.file.rollout_policies[&self.channel.rollout_policy].when_reboot_needed);
+        // An agent that ignores the other values only waits for a reboot that it need not wait for.
+        let requires = [
+            optional.then(Capability::optional),
+            (reboot == Some(Reboot::Manual)).then(Capability::reboot),
+        ];
         let profile = Profile {
             probes: &probes,
             probes_hash,
             actions: self.actions.recipes(actions),
             optional,
-            requires: optional.then(Capability::optional).into_iter().collect(),
+            reboot,
+            when_reboot_needed,
+            requires: requires.into_iter().flatten().collect(),
         };
         let profile = serde_json::value::to_raw_value(&profile).expect("probes are plain data");
         if profile.get().len() > MAX_PROFILE_BYTES {

@@ -10,7 +10,10 @@ use nixfleet_proto::{
     access::Security,
     capability::Capability,
     merkle::Tree,
-    plan::{ChannelEdge, ChannelPlan, ChannelRelease, PlannedHost, Release, RosterHost, Wave},
+    plan::{
+        ChannelEdge, ChannelPlan, ChannelRelease, PlannedHost, Reboot, Release, RosterHost, Wave,
+        WhenRebootNeeded,
+    },
     runs::Catalog,
     seal::{Proof, SignedSeal},
     time::Timestamp,
@@ -181,6 +184,9 @@ struct ProfileHead {
     optional: bool,
     #[serde(default)]
     requires: Box<[Capability]>,
+    reboot: Option<Reboot>,
+    #[serde(default)]
+    when_reboot_needed: WhenRebootNeeded,
 }
 
 /// Reads the plan as it was signed. Nothing is resolved again, so every version reads the same.
@@ -221,6 +227,8 @@ fn read_plan(rollout: OpenedRollout) -> Result<(ChannelPlan, Option<Sealed>), Re
         schedule: entry.schedule,
         optional: heads[entry.profile as usize].optional,
         requires: heads[entry.profile as usize].requires.clone(),
+        reboot: heads[entry.profile as usize].reboot,
+        when_reboot_needed: heads[entry.profile as usize].when_reboot_needed,
     });
     let budgets = manifest.disruption_budgets.into_iter().filter(|budget| budget.touches(&entries));
     let frozen = ChannelPlan {

@@ -2,6 +2,7 @@
 
 mod errors;
 mod plans;
+mod reboots;
 mod releases;
 mod trust;
 mod waves;

@@ -5,7 +5,7 @@ mod wording;
 use std::collections::BTreeSet;
 
 use nixfleet_proto::{
-    RolloutState,
+    HostName, RolloutState,
     log::{Alert, Decision, Failure, Presence, QueueWait, SourceProblem, Step, Wait},
     report::Health,
     time::Timestamp,
@@ -29,6 +29,7 @@ pub fn update(tick: &mut Tick) {
     tick.serving().into_iter().for_each(|key| causes.of_members(&tick[key]));
     causes.of_hosts();
     causes.of_access();
+    causes.of_reboots();
     let Causes { alerts, wakes, .. } = causes;
 
     let gone = tick.alerts.keys().filter(|alert| !alerts.contains(alert));
@@ -149,6 +150,12 @@ impl Causes<'_> {
         }
     }
 
+    fn of_reboots(&mut self) {
+        let runs = &self.state.runs;
+        let stays_away = |host: &&HostName| runs.reboot_post(host).is_some_and(|post| post.lost);
+        self.alerts.extend(runs.posts.keys().filter(stays_away).cloned().map(Alert::RebootFailed));
+    }
+
     fn of_access(&mut self) {
         let access = &self.state.access;
         self.alerts.extend(access.suspended.keys().cloned().map(Alert::Suspended));
@@ -191,7 +198,11 @@ fn needs_a_reboot(seat: Seat) -> bool {
     if seat.member.step == Step::Deferred && seat.rollout.state == RolloutState::Cancelled {
         return false;
     }
-    let reboots_itself = || gates::reboot_due_at(seat).is_some() && seat.rollout.is_delivering();
+    let reboots_itself = || {
+        gates::reboot_due_at(seat).is_some()
+            && seat.member.backoff.is_none()
+            && seat.rollout.is_delivering()
+    };
     seat.member.step == Step::RevertDeferred || (wave::awaits_reboot(seat) && !reboots_itself())
 }
 

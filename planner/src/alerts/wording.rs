@@ -12,7 +12,7 @@ use super::{has_old_agent, needs_a_reboot, watched_signing};
 use crate::{
     State,
     events::skew,
-    explain::{Explainer, Explanation, Subject, command_line},
+    explain::{Explainer, Explanation, Subject, command_line, reboot_command},
     gates::revert,
     state::{Rollout, Seat},
 };
@@ -68,7 +68,9 @@ fn of_rollout<'a>(
             (format!("No progress for {quiet}: {cause}").into(), command)
         }
         (Alert::NeedsReboot(_), _) => {
-            plain(format!("{id} waits for a reboot of {}.", names(&needs_a_reboot)))
+            let message = format!("{id} waits for a reboot of {}.", names(&needs_a_reboot));
+            let hosts = state.seats(rollout).filter(|seat| needs_a_reboot(*seat));
+            (message.into(), reboot_command(state, hosts.map(|seat| seat.id)))
         }
         (Alert::OldAgents(_), _) => {
             let message = format!(
@@ -109,6 +111,7 @@ fn of_host<'a>(
             let message = format!("{name} is suspect: {detail}; revoke it, or clear it.");
             return Some((message.into(), Some(command_line(&Action::Clear(name.clone())))));
         }
+        (Alert::RebootFailed(_), ..) => return Some(told(explainer.busy_host(host))),
         (Alert::RevertFailed(_), ..) => return Some(told(explainer.after_revert(id))),
         (Alert::Unobservable(_), ..) => return Some(told(explainer.observation_error(host))),
         (Alert::Silent(_), ..) if host.silent => state.ordered_seat(id)?,

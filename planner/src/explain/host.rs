@@ -6,7 +6,7 @@ use nixfleet_proto::{
     command::Action,
     log::{Aside, Failure, Step, Wait},
     plan::ChannelPlan,
-    report::{Health, Stage},
+    report::Health,
     time::Span,
     view::WhyCode as Code,
 };
@@ -15,7 +15,7 @@ use super::{Explainer, Explanation, Link, Subject, link};
 use crate::{
     State,
     gates::{
-        self, Gates, availability, edge,
+        Gates, availability, edge,
         revert::{self, Reverts},
     },
     stages::flights,
@@ -69,6 +69,9 @@ impl<'a> Explainer<'a> {
         if let Some(flying) = state.ordered_seat(id).filter(|_| host.in_flight) {
             return self.seat(flying);
         }
+        if state.runs.reboot_post(&host.name).is_some() {
+            return self.tasked(host);
+        }
         if !host.is_trusted() && !host.silent {
             return self.kept_out(host);
         }
@@ -112,7 +115,7 @@ impl<'a> Explainer<'a> {
         }
         match seat.member.step {
             step if step.is_in_flight() => {
-                link(Code::InFlight, format!("is {} ({id})", self.flight(seat)))
+                link(Code::InFlight, format!("is {} ({id}){}", self.flight(seat), warning(seat)))
             }
             Step::Deferred | Step::RevertDeferred => self.deferred(seat),
             _ if seat.host.silent => self.wait(seat, &Wait::Silent, seat.member.failure.as_ref()),
@@ -151,7 +154,7 @@ impl<'a> Explainer<'a> {
         }
     }
 
-    fn gated(&self, seat: Seat<'a>) -> Link<'a> {
+    pub(super) fn gated(&self, seat: Seat<'a>) -> Link<'a> {
         // Along a chain of edges, setting the gates up for each link would take quadratic time.
         let known = seat.member.wait.clone().filter(|wait| matches!(wait, Wait::Edge { .. }));
         let gates = || Gates::new(self.state, seat.rollout, self.now);
@@ -173,33 +176,6 @@ impl<'a> Explainer<'a> {
             clause: format!("has yet to go back from {id}: it {}", cause.clause),
             ..cause
         }
-    }
-
-    fn deferred(&self, seat: Seat<'a>) -> Link<'a> {
-        let work = seat.host.report.as_ref().and_then(|report| report.work.as_ref());
-        let why = match work.map(|work| &work.stage) {
-            Some(Stage::Deferred(why)) => format!(" ({why})"),
-            _ => String::new(),
-        };
-        if seat.member.step == Step::Deferred && seat.rollout.state == RolloutState::Cancelled {
-            let id = &seat.rollout.attempt.id;
-            let cause = match availability::check(self.state, seat) {
-                Err(wait) => self.wait(seat, &wait, None),
-                Ok(()) => link(Code::Cancelled, "drops it as soon as it can"),
-            };
-            let clause = format!(
-                "still has the cancelled {id} staged, so do not reboot it; it {}",
-                cause.clause
-            );
-            return Link { code: Code::Cancelled, clause, ..cause };
-        }
-        let staged = format!("is {}{why}", seat.member.step);
-        let cause = match gates::reboot_due_at(seat).filter(|_| seat.rollout.is_delivering()) {
-            Some(due) if due <= self.now => self.gated(seat),
-            Some(_) => link(Code::Window, "reboots in its next window"),
-            None => return link(Code::NeedsReboot, format!("{staged}; reboot it")),
-        };
-        Link { code: Code::NeedsReboot, clause: format!("{staged}, and {}", cause.clause), ..cause }
     }
 
     fn failed(&self, seat: Seat<'a>) -> Link<'a> {
@@ -266,8 +242,12 @@ impl<'a> Explainer<'a> {
         if seat.rollout.rollback.is_some() {
             return link(Code::UpToDate, format!("runs {target}, which {id} did not change"));
         }
-        let up_to_date =
-            |remark: &str| link(Code::UpToDate, format!("runs {target} of {id}{remark}"));
+        let up_to_date = |remark: &str| {
+            self.with_pending_reboot(
+                seat,
+                link(Code::UpToDate, format!("runs {target} of {id}{remark}{}", warning(seat))),
+            )
+        };
         let skip = Action::Skip(host.name.clone());
         match host.health() {
             Health::Passing => up_to_date(&offline_remark(self.state, seat.id)),
@@ -285,6 +265,11 @@ impl<'a> Explainer<'a> {
         link(self.rollout(rollout).code, format!("{clause} {}", rollout.attempt.id))
             .then(Subject::Rollout(rollout))
     }
+}
+
+/// The end of a clause, if the host's agent has warned of something.
+pub(super) fn warning(seat: Seat) -> String {
+    seat.warning().map(|warning| format!("; warning: {warning}")).unwrap_or_default()
 }
 
 pub(super) fn unobservable<'a>(host: &Host) -> Link<'a> {

@@ -4,6 +4,7 @@
 
 mod access;
 mod host;
+mod reboot;
 mod rollout;
 mod task;
 mod wait;
@@ -17,6 +18,7 @@ use nixfleet_proto::{
     view::WhyCode,
 };
 
+pub use self::reboot::reboot_command;
 use crate::{
     State,
     gates::budget::Ledger,
@@ -53,11 +55,11 @@ struct Link<'a> {
     code: WhyCode,
     clause: String,
     next: Option<Subject<'a>>,
-    action: Option<Action>,
+    command: Option<Text>,
 }
 
 fn link<'a>(code: WhyCode, clause: impl Into<String>) -> Link<'a> {
-    Link { code, clause: clause.into(), next: None, action: None }
+    Link { code, clause: clause.into(), next: None, command: None }
 }
 
 impl<'a> Link<'a> {
@@ -66,7 +68,7 @@ impl<'a> Link<'a> {
     }
 
     fn ended_by(self, action: Action) -> Self {
-        Self { action: Some(action), ..self }
+        Self { command: Some(command_line(&action)), ..self }
     }
 }
 
@@ -124,11 +126,11 @@ impl<'a> Explainer<'a> {
             }
         }
         debug_assert!(links.last().is_none_or(|last| last.next.is_none()), "a circle: {sentence}");
-        let action = links.iter().rev().find_map(|link| link.action.as_ref());
+
         Explanation {
             code: links[0].code,
             sentence: Text::new(format!("{}.", sentence.trim_end().trim_end_matches('.'))),
-            command: action.map(command_line),
+            command: links.iter().rev().find_map(|link| link.command.clone()),
         }
     }
 

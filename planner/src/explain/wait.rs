@@ -3,18 +3,18 @@
 use nixfleet_proto::{
     HostName,
     command::Action,
-    log::{Aside, Failure, Names, Presence, QueueWait, Wait},
+    log::{Aside, Failure, Names, Presence, QueueWait, Step, Wait},
     report::{Decline, Health},
     view::WhyCode as Code,
 };
 
 use super::{
-    Explainer, Link, Subject,
+    Explainer, Link, Subject, command_line,
     host::{renamed, unobservable},
     link,
 };
 use crate::{
-    events::skew,
+    events::{put_off_reason, skew},
     gates::{
         capability, census, quarantine,
         wave::{self, Verdict},
@@ -236,12 +236,13 @@ impl<'a> Explainer<'a> {
             Some(Decline::Clock) => Code::ClockSkew,
             Some(Decline::Busy(_) | Decline::Expired) | None => Code::Busy,
         };
-        let why = backoff
-            .decline
-            .as_ref()
-            .map_or("it did not accept in time".into(), ToString::to_string);
+        let why = put_off_reason(seat.member.step, backoff.decline.as_ref());
         let (left, next) = (self.until(backoff.until), backoff.tries + 1);
-        link(code, format!("gets try {next} in {left}, as {why}")).ended_by(Action::Nudge)
+        let clause = match seat.member.step {
+            Step::Deferred => format!("is tried again in {left}, as {why}"),
+            _ => format!("gets try {next} in {left}, as {why}"),
+        };
+        link(code, clause).ended_by(Action::Nudge)
     }
 
     fn budget(&self, seat: Seat<'a>) -> Link<'a> {
@@ -287,7 +288,8 @@ impl<'a> Explainer<'a> {
             None => "remove them from the fleet".to_owned(),
         };
         let clause = format!("{}; repair those hosts, or {way_out}", waits.clause);
-        Link { clause, action: held_fix.map(|fix| Action::Approve(fix.plan.id.clone())), ..waits }
+        let command = held_fix.map(|fix| command_line(&Action::Approve(fix.plan.id.clone())));
+        Link { clause, command, ..waits }
     }
 
     /// Why a host counts in a budget.

@@ -77,7 +77,7 @@ impl Fold<'_> {
             Cause::Outage => member.excuses = member.excuses.saturating_add(1),
             _ => {}
         }
-        if is_progress(change.step) {
+        if is_progress(change.step) && !matches!(change.cause, Cause::PutOff { .. }) {
             member.backoff = None;
             rollout.progress_at = self.now;
         }

@@ -25,7 +25,6 @@ mod window;
 
 use nixfleet_proto::{
     log::{OrderKind, Step, Wait},
-    plan::Reboot,
     time::{CLOCK_TOLERANCE_SECONDS, Timestamp, after},
 };
 
@@ -106,13 +105,15 @@ impl Gates {
     }
 }
 
-/// A Deferred host that may reboot by itself, but whose window closed first, is dispatched again
-/// for its next window.
+/// A Deferred host that may reboot by itself is dispatched again: after a while if its reboot did
+/// not happen, and otherwise for its next window.
 pub fn reboot_due_at(seat: Seat) -> Option<Timestamp> {
-    match seat.host.order_of(seat.rollout.key)?.kind {
-        OrderKind::Activate { reboot_by, .. } if seat.rollout.policy().reboot == Reboot::Auto => {
-            reboot_by.filter(|_| seat.member.step == Step::Deferred)
-        }
-        _ => None,
+    if seat.member.step != Step::Deferred || !seat.reboots_itself() {
+        return None;
+    }
+    match (&seat.member.backoff, seat.host.order_of(seat.rollout.key)?.kind) {
+        (Some(backoff), _) => Some(backoff.until),
+        (None, OrderKind::Activate { reboot_by, .. }) => reboot_by,
+        (None, OrderKind::Revert { .. }) => None,
     }
 }

@@ -9,7 +9,9 @@ use nixfleet_proto::{
 };
 
 use super::{
-    census,
+    Gates,
+    budget::Ledger,
+    capability, census,
     wave::{self, Verdict},
 };
 use crate::{
@@ -47,7 +49,13 @@ pub fn gives_way(state: &State, live: &Rollout, now: Timestamp) -> bool {
     let waits_for_a_person = || match wave::verdict(state, live) {
         Verdict::Reboots(_) => true,
         Verdict::Host(index) => {
-            matches!(live.members[index].wait, Some(Wait::OldAgent | Wait::Unhealthy))
+            // The wait that the log has for the host may be a step behind.
+            let seat = state.seat(live, index);
+            let wait = || Gates::new(state, live, now).check(state, &Ledger::binding(state), seat);
+            let may_be_stuck = capability::check(seat).is_err() || seat.host.is_sick();
+            seat.member.is_pending()
+                && may_be_stuck
+                && matches!(wait(), Err(Wait::OldAgent | Wait::Unhealthy))
         }
         _ => false,
     };

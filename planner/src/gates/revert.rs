@@ -20,7 +20,11 @@ fn was_sent_back(seat: Seat) -> bool {
 /// one that has a cancelled release staged, which it is to drop.
 pub fn alone<'a>(state: &'a State, seat: Seat<'a>) -> Option<&'a Closure> {
     let to = match (seat.member.step, &seat.member.failure) {
-        (Step::Deferred, _) if seat.rollout.state == RolloutState::Cancelled => seat.host.running(),
+        (Step::Deferred, _)
+            if seat.rollout.state == RolloutState::Cancelled && !seat.runs_target() =>
+        {
+            seat.host.running()
+        }
         (Step::Failed, Some(Failure::Fault(_))) if seat.planned.optional && seat.has_passed() => {
             let obeys = capability::missing(seat).next().is_none();
             destination(state, seat).filter(|to| obeys && **to != seat.planned.closure)

@@ -6,12 +6,13 @@ use nixfleet_proto::{
     Digest, HostName,
     log::{Hindrance, RunChange},
     runs::{ActionName, Mode, RunId, TaskId, Terms, view::TaskStatus},
-    time::{CLOCK_TOLERANCE_SECONDS, after},
+    time::{CLOCK_TOLERANCE_SECONDS, Timestamp, after},
 };
 
 use super::{
     decide, ending,
     gate::{self, Errand, Gate},
+    reboots,
 };
 use crate::{
     State,
@@ -29,12 +30,17 @@ pub struct Turn {
     pub skip: BTreeMap<Hindrance, Vec<HostName>>,
     /// Those whose turn it is, and that must wait.
     pub wait: BTreeMap<HostName, Hindrance>,
+    /// When the first window of those that go closes.
+    pub closes: Option<Timestamp>,
 }
 
 /// The hosts that are not skipped form the batches, so the next host takes a skipped one's place.
 pub fn turn(state: &State, gate: &mut Gate, run: &Run) -> Turn {
     let (mut turn, errand) = (Turn::default(), Errand::from(run));
     let Terms::Run(terms) = run.request().terms else { return turn };
+    if errand.reboot.is_some() {
+        return reboots::turn(state, gate, run, terms.max_concurrency);
+    }
     let size = match terms.mode {
         Mode::Parallel => usize::MAX,
         Mode::Sequential => 1,
@@ -79,13 +85,16 @@ pub fn run(tick: &mut Tick, gate: &mut Gate, id: RunId) {
         }
         return;
     }
-    let Turn { go, skip, wait } = turn(tick, gate, run);
+    let Turn { go, skip, wait, closes } = turn(tick, gate, run);
     for (why, hosts) in skip {
         decide(tick, RunChange::Skip { id, hosts, why });
     }
-    give(tick, gate, id, &go);
+    give(tick, gate, id, &go, closes);
     for (name, why) in wait {
         tick.wake_at(gate.rests_until(tick, &name));
+        if let Hindrance::Window(opens) = why {
+            tick.wake_at(opens);
+        }
         if let (Hindrance::Task(_) | Hindrance::Budget(_), Some(id)) = (why, tick.hosts.id(&name)) {
             gate.want(tick, id);
         }
@@ -136,7 +145,7 @@ pub fn job(tick: &mut Tick, gate: &mut Gate, pools: &mut Pools, id: RunId) {
                 if errand.is_mutating(tick) {
                     gate.take_slot(tick, host);
                 }
-                return give(tick, gate, id, &[host]);
+                return give(tick, gate, id, &[host], None);
             }
             Ok(host) => {
                 pool.remove(&best);
@@ -147,7 +156,7 @@ pub fn job(tick: &mut Tick, gate: &mut Gate, pools: &mut Pools, id: RunId) {
     }
 }
 
-fn give(tick: &mut Tick, gate: &mut Gate, id: RunId, hosts: &[HostId]) {
+fn give(tick: &mut Tick, gate: &mut Gate, id: RunId, hosts: &[HostId], closes: Option<Timestamp>) {
     if hosts.is_empty() {
         return;
     }
@@ -157,7 +166,7 @@ fn give(tick: &mut Tick, gate: &mut Gate, id: RunId, hosts: &[HostId]) {
         task: TaskId { run: id, attempt: run.attempts + 1 },
         hosts: hosts.iter().map(|id| tick.hosts[*id].name.clone()).collect(),
         mutating,
-        start_by: after(tick.now(), START_SECONDS),
+        start_by: after(tick.now(), START_SECONDS).min(closes.unwrap_or(Timestamp::MAX)),
         budgets: if mutating { gate.use_by(tick, hosts) } else { Vec::new() },
     };
     decide(tick, change);

@@ -11,8 +11,8 @@ use nixfleet_proto::{
 
 use super::{
     decide, ending,
-    gate::{self, Errand, Gate},
-    targets,
+    gate::{self, Gate},
+    reboots, targets,
 };
 use crate::{State, state::Run, tick::Tick};
 
@@ -29,13 +29,21 @@ pub fn open(
     request: &Request,
 ) -> Outcome {
     let id = RunId::of(command.nonce);
-    let action = targets::action(targets::in_force(tick)?, &request.action)?;
-    action.recipe.argv(&request.args)?;
+    let action = match request.reboot {
+        Some(terms) => reboots::check_request(request, terms).map(|()| None)?,
+        None => Some(targets::action(targets::in_force(tick)?, &request.action)?),
+    };
+    action.map(|action| action.recipe.argv(&request.args)).transpose()?;
     check_limits(tick, request)?;
     if tick.runs.get(id).is_some() {
         return Err(format!("the ID {id} is taken; run the command again"));
     }
-    let hosts = resolve(tick, request, action)?;
+    let hosts = match action {
+        Some(action) => resolve(tick, request, action)?,
+        None => {
+            reboots::resolve(tick, &request.target, request.reboot.is_some_and(|it| it.pending))?
+        }
+    };
     let (count, known) = (hosts.len(), tick.runs.rosters.get(&request.hosts.root));
     let (done, skips) = match request.terms {
         Terms::Job(_) => (format!("job {id} is queued"), Skips::new()),
@@ -95,11 +103,11 @@ fn check_run(
     tick: &Tick,
     request: &Request,
     terms: RunTerms,
-    action: &Declared,
+    action: Option<&Declared>,
     hosts: &[HostName],
 ) -> Result<Skips, String> {
     let Request { target, action: name, .. } = request;
-    if !action.recipe.fan_out && hosts.len() > 1 {
+    if action.is_some_and(|action| !action.recipe.fan_out) && hosts.len() > 1 {
         let count = hosts.len();
         return Err(format!(
             "{name} has `fanOut = false`, and `{target}` is {count} hosts; name one"
@@ -107,8 +115,7 @@ fn check_run(
     }
     let (gate, mut skips) = (Gate::new(tick.now()), Skips::new());
     for host in hosts {
-        let errand = Errand { action: Some(name), target, is_job: false };
-        if let Err(why) = gate.check_fitness(tick, errand, host) {
+        if let Err(why) = gate.check_fitness(tick, request.into(), host) {
             skips.entry(why).or_default().push(host.clone());
         }
     }

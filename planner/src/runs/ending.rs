@@ -15,7 +15,7 @@ use nixfleet_proto::{
     },
 };
 
-use super::{decide, follow};
+use super::{decide, follow, reboots};
 use crate::{State, state::Run, tick::Tick};
 
 /// Of those that have ended, the newest are kept: at most so many, and about so much in all.
@@ -124,6 +124,10 @@ pub fn forget_surplus(tick: &mut Tick) {
 pub fn wake_at_deadlines(tick: &mut Tick) {
     let live = tick.runs.live.values();
     let wakes = live.flat_map(|run| [run.deadline, follow::overdue_at(tick, run)]);
+    let posts =
+        tick.runs.posts.iter().flat_map(|(host, posts)| posts.iter().map(move |post| (host, post)));
+    let wakes =
+        wakes.chain(posts.filter_map(|(host, post)| reboots::due_back_at(tick, host, post)));
     let next = wakes.filter(|at| *at > tick.now()).min();
     tick.wake_at(next);
     // A host whose turn it is, and whose proof goes stale, is skipped then.

@@ -10,7 +10,7 @@ use nixfleet_proto::{
     time::{Timestamp, after},
 };
 
-use super::{decide, ending};
+use super::{decide, ending, reboots};
 use crate::{
     State,
     state::{Host, Post, Run},
@@ -72,6 +72,7 @@ fn find(state: &State, host: &Host, post: &Post, now: Timestamp) -> Option<Findi
         return lost("its agent has lost its state");
     }
     let (run, reported) = (state.runs.get(post.task.run), host.task(post.task));
+    let reboot_due = reboots::due_back_at(state, &host.name, post);
     match reported.and_then(|task| task.result.as_ref()).map(|result| &result.ending) {
         Some(Ending::Declined(_)) if post.began => lost("its agent no longer knows of it"),
         Some(ending @ Ending::Declined(_)) if !post.lost => {
@@ -82,6 +83,12 @@ fn find(state: &State, host: &Host, post: &Post, now: Timestamp) -> Option<Findi
         None if host.absent => lost("its host went silent, and is skipped"),
         None if post.lost => None,
         None if !host.is_trusted() => Some(Finding::Silent("its host is no longer trusted")),
+        None if reboot_due.is_some_and(|due| due <= now) => {
+            Some(Finding::Silent("its host was not back in time, with its probes passing"))
+        }
+        None if reboot_due.is_some() => {
+            (reported.is_some() && !post.began).then_some(Finding::Began)
+        }
         None if host.is_offline() => Some(Finding::Silent("its host went silent")),
         None if run.is_none_or(|run| overdue_at(state, run) <= now) => {
             Some(Finding::Silent("its host gave no result by the deadline"))

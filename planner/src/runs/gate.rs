@@ -6,10 +6,11 @@ use nixfleet_proto::{
     ChannelName, HostName, Text,
     log::{BudgetUse, Hindrance, Presence, Wait},
     plan::Release,
-    runs::{ActionName, Profile, RunId, Target},
+    runs::{ActionName, Profile, RebootTerms, Request, RunId, Target},
     time::Timestamp,
 };
 
+use super::reboots;
 use crate::{
     State,
     gates::budget::{Ledger, Standing},
@@ -28,25 +29,33 @@ pub struct Errand<'a> {
     pub action: Option<&'a ActionName>,
     pub target: &'a Target,
     pub is_job: bool,
+    pub reboot: Option<RebootTerms>,
 }
 
 impl<'a> From<&'a Run> for Errand<'a> {
     fn from(run: &'a Run) -> Self {
-        let request = run.request();
-        Self { action: Some(&request.action), target: &request.target, is_job: run.is_job() }
+        run.request().into()
+    }
+}
+
+impl<'a> From<&'a Request> for Errand<'a> {
+    fn from(request: &'a Request) -> Self {
+        let Request { action, target, reboot, .. } = request;
+        let action = reboot.is_none().then_some(action);
+        Self { action, target, is_job: request.job().is_some(), reboot: *reboot }
     }
 }
 
 impl Errand<'_> {
     pub fn is_mutating(&self, state: &State) -> bool {
         let declared = || state.release.as_ref()?.catalog.actions.get(self.action?);
-        declared().is_some_and(|action| action.recipe.mutating)
+        self.reboot.is_some() || declared().is_some_and(|action| action.recipe.mutating)
     }
 }
 
 /// What one tick works out once, and only when it is needed.
 pub struct Gate {
-    now: Timestamp,
+    pub now: Timestamp,
     ledger: Option<Ledger>,
     unsealed: OnceCell<BTreeSet<ChannelName>>,
     wanted: Wanted,
@@ -128,7 +137,12 @@ impl Gate {
             _ if is_mutating && host.is_held() && errand.target.only_host().is_none() => {
                 Hindrance::Held
             }
-            _ => return Ok(id),
+            _ => {
+                return errand
+                    .reboot
+                    .map_or(Ok(()), |terms| reboots::check_fitness(state, terms, id))
+                    .map(|()| id);
+            }
         })
     }
 
@@ -159,6 +173,10 @@ impl Gate {
     pub fn take_slot(&mut self, state: &State, id: HostId) {
         let standing = Standing::of(state, id);
         self.ledger(state).shift(id, standing, standing.in_flight());
+    }
+
+    pub fn has_budget(&mut self, state: &State, id: HostId) -> bool {
+        !self.ledger(state).use_by_host(id).is_empty()
     }
 
     pub fn use_by(&mut self, state: &State, hosts: &[HostId]) -> Vec<BudgetUse> {

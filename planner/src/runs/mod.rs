@@ -11,6 +11,7 @@ mod events;
 mod follow;
 mod gate;
 mod intent;
+mod reboots;
 mod targets;
 mod view;
 

@@ -6,7 +6,7 @@ use nixfleet_proto::{
     HostName, Text,
     log::{Halt, Hindrance, Names},
     runs::{
-        ActionName, Chunk, Declared, RunId, Target, TaskId, Terms,
+        ActionName, Chunk, Declared, RebootTerms, RunId, Target, TaskId, Terms,
         view::{
             ActionView, Preview, PreviewHost, RunDetail, RunState, RunSummary, Skipped, TaskStatus,
             TaskView,
@@ -19,7 +19,7 @@ use nixfleet_proto::{
 use super::{
     assign::{self, PoolKey},
     gate::{Errand, Gate},
-    targets,
+    reboots, targets,
 };
 use crate::{
     State,
@@ -56,17 +56,31 @@ impl<'a> RunsView<'a> {
         let target = target.cloned().map_or_else(|| targets::the_only_host(state), Ok);
         let target = target.map_err(|why| QueryError::Ambiguous(why.into()))?;
         let matches = targets::resolve(state, &target, declared).map_err(not_found)?;
-        let errand = Errand { action: name, target: &target, is_job: false };
-        let hosts = matches.hosts.into_iter().map(|name| {
-            let station = state.hosts.get(&name).and_then(|host| host.station());
+        let errand = Errand { action: name, target: &target, is_job: false, reboot: None };
+        let hosts = self.preview_hosts(errand, matches.hosts);
+        let action = name.zip(declared).map(|(name, declared)| action(name, declared));
+        Ok(Preview { hosts, excluded: matches.excluded, action, target })
+    }
+
+    pub fn preview_reboot(&self, target: &Target, pending: bool) -> Result<Preview, QueryError> {
+        let hosts = reboots::resolve(self.state, target, pending)
+            .map_err(|why| QueryError::NotFound(why.into()))?;
+        let reboot = Some(RebootTerms { pending, timeout_seconds: 0 });
+        let hosts =
+            self.preview_hosts(Errand { action: None, target, is_job: false, reboot }, hosts);
+        Ok(Preview { hosts, excluded: Vec::new(), action: None, target: target.clone() })
+    }
+
+    fn preview_hosts(&self, errand: Errand, names: Vec<HostName>) -> Vec<PreviewHost> {
+        let host = |name: HostName| {
+            let station = self.state.hosts.get(&name).and_then(|host| host.station());
             PreviewHost {
-                skip: self.gate.check_fitness(state, errand, &name).err().map(Text::new),
+                skip: self.gate.check_fitness(self.state, errand, &name).err().map(Text::new),
                 labels: station.map(|station| station.profile.labels.clone()).unwrap_or_default(),
                 name,
             }
-        });
-        let action = name.zip(declared).map(|(name, declared)| action(name, declared));
-        Ok(Preview { hosts: hosts.collect(), excluded: matches.excluded, action, target })
+        };
+        names.into_iter().map(host).collect()
     }
 
     /// The jobs, or else the runs, oldest first.

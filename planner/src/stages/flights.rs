@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, mem::discriminant, sync::Arc};
 
 use nixfleet_proto::{
     Text,
-    log::{Cause, Fact, Failure, Step},
+    log::{Cause, Fact, Failure, OrderKind, Step},
     plan::Policy,
     report::{Decline, Fault, Health, Report, Stage, Work},
     time::{CLOCK_TOLERANCE_SECONDS, Timestamp, after},
@@ -97,7 +97,7 @@ fn after_activation(
         Stage::Accepted => reported(Step::Downloading { deadline }),
         Stage::Switching => reported(Step::Switching { deadline }),
         Stage::Rebooting => reported(Step::Rebooting { deadline }),
-        Stage::Deferred(why) => Next(Step::Deferred, None, Cause::Reported(Some(why.clone()))),
+        Stage::Deferred(why) => deferred(seat, order, why, work.warning.as_ref(), now),
         Stage::Soaking { remaining_seconds } => {
             reported(Step::Soaking { until: after(now, signed_soak(seat).min(*remaining_seconds)) })
         }
@@ -120,6 +120,21 @@ fn after_activation(
             revert_failed(shared(seat, fault), detail.clone(), false)
         }
     })
+}
+
+fn deferred(seat: Seat, order: &Order, why: &Text, warning: Option<&Text>, now: Timestamp) -> Next {
+    // The host's clock may have closed its window a little early.
+    let is_in_window = matches!(order.kind, OrderKind::Activate { reboot_by, .. }
+        if reboot_by.is_none_or(|end| after(now, CLOCK_TOLERANCE_SECONDS) < end));
+    let cause = match warning {
+        _ if seat.reboots_itself() && is_in_window => {
+            let decline = warning.map_or(Decline::Held, |warning| Decline::Busy(warning.clone()));
+            Cause::PutOff { decline: Some(decline), until: after(now, LONGEST_BACKOFF_SECONDS) }
+        }
+        Some(warning) => Cause::Reported(Some(format!("{why}; {warning}").into())),
+        None => Cause::Reported(Some(why.clone())),
+    };
+    Next(Step::Deferred, None, cause)
 }
 
 fn after_revert(

@@ -19,10 +19,11 @@ use std::{
 };
 
 use nixfleet_proto::{
-    Attempt, ChannelName, Digest, FleetName, RolloutId, RolloutState,
+    Attempt, ChannelName, Digest, FleetName, RolloutId, RolloutState, Text,
+    capability::Capability,
     intent::Epoch,
     log::{Alert, Failure, ReadPositions, SourceProblem, Step},
-    plan::{PlannedHost, Release},
+    plan::{PlannedHost, Reboot, Release},
     report::Stage,
     time::{CLOCK_TOLERANCE_SECONDS, Timestamp, after},
 };
@@ -105,6 +106,19 @@ impl<'a> Seat<'a> {
     /// Its failure, if that counts against its wave.
     pub fn counted_failure(&self) -> Option<&'a Failure> {
         self.member.failure.as_ref().filter(|_| self.member.aside.is_none() && self.is_required())
+    }
+
+    /// Whether its agent reboots it when the release needs that.
+    pub fn reboots_itself(&self) -> bool {
+        let own = self.planned.reboot.filter(|_| self.host.has_capability(&Capability::reboot()));
+        own.unwrap_or(self.rollout.policy().reboot) == Reboot::Auto
+    }
+
+    /// What its agent has warned of under this rollout's order.
+    pub fn warning(&self) -> Option<&'a Text> {
+        let (order, work) =
+            (self.host.order_of(self.rollout.key)?, self.host.report.as_ref()?.work.as_ref()?);
+        work.warning.as_ref().filter(|_| work.order == order.id)
     }
 
     pub fn runs_target(&self) -> bool {
@@ -309,6 +323,30 @@ impl State {
         let succeeded = &self[seat.rollout.channel].succeeded;
         let key = succeeded.iter().rfind(|key| **key != seat.rollout.key)?;
         self.seat_of(&self[*key], seat.id)
+    }
+
+    /// The rollout whose closure the host would start at its next boot, if nobody wants that now.
+    pub(crate) fn stopped_staging(&self, id: HostId) -> Option<&Rollout> {
+        let seat = self.ordered_seat(id).filter(|seat| seat.host.staged && !seat.runs_target())?;
+        let is_wanted = match seat.member.step {
+            Step::RevertDeferred => true,
+            Step::Deferred => {
+                seat.rollout.is_delivering() && self.serving().contains(&seat.rollout.key)
+            }
+            step => step.is_in_flight(),
+        };
+        (!is_wanted).then_some(seat.rollout)
+    }
+
+    /// What waits for a reboot of the host.
+    pub(crate) fn reboot_reason(&self, id: HostId) -> Option<Text> {
+        let report = self.hosts[id].report.as_ref()?;
+        let staged = || match &report.work.as_ref()?.stage {
+            Stage::Deferred(why) if self.stopped_staging(id).is_none() => Some(why.clone()),
+            Stage::RevertDeferred(_) => Some("it is to go back to its earlier closure".into()),
+            _ => None,
+        };
+        report.reboot_pending.clone().or_else(staged)
     }
 
     pub(crate) fn has_closure_of_last_good(&self, seat: Seat) -> bool {

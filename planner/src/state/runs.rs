@@ -123,6 +123,12 @@ impl Runs {
         self.posts.get(host).map_or(&[], Vec::as_slice)
     }
 
+    /// The host's task of `host reboot`.
+    pub fn reboot_post(&self, host: &HostName) -> Option<&Post> {
+        let reboots = |run: &Run| run.request().reboot.is_some();
+        self.posts(host).iter().find(|post| self.get(post.task.run).is_some_and(reboots))
+    }
+
     /// Where a task stands among the rows of its run.
     pub fn row(&self, task: TaskId, host: &HostName) -> Option<usize> {
         let run = self.get(task.run)?;

@@ -43,6 +43,7 @@ impl<'a> View<'a> {
                 .or(self.state.key_of(name))
                 .map(|key| key.fingerprint().into()),
             pending_key,
+            reboot_reason: self.state.reboot_reason(id),
             rollout: seat.map(|seat| seat.rollout.attempt.id.clone()),
             wave: seat.map(|seat| seat.planned.wave),
             target: seat.map(|seat| seat.planned.closure.clone()),
@@ -73,6 +74,7 @@ impl<'a> View<'a> {
             standing: self.state.standing(host),
             optional: host.optional,
             agent: host.agent(),
+            reboot_pending: self.state.reboot_reason(id).is_some(),
         }
     }
 

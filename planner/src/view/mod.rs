@@ -52,6 +52,11 @@ impl<'a> View<'a> {
             alerts: state.alerts.len(),
             hosts: state.hosts.listed().count(),
             online: state.hosts.listed().filter(|host| host.is_online()).count(),
+            reboot_pending: (state.hosts.ids())
+                .filter(|id| {
+                    state.hosts[*id].channel.is_some() && state.reboot_reason(*id).is_some()
+                })
+                .count(),
             channels: channels.map(|id| self.channel(id)).collect(),
             budgets: budgets.collect(),
         }

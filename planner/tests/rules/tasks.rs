@@ -57,7 +57,15 @@ impl Story {
         };
         let hosts = Roster::new(hosts.into_iter().map(|host| host.name).collect()).set();
         let args = Default::default();
-        Action::Run(Box::new(Request { action, args, target, hosts, deadline_seconds: 600, terms }))
+        Action::Run(Box::new(Request {
+            action,
+            args,
+            target,
+            hosts,
+            deadline_seconds: 600,
+            terms,
+            reboot: None,
+        }))
     }
 
     pub fn order(&mut self, action: Action) -> (RunId, Answer) {
@@ -82,7 +90,7 @@ impl Story {
     pub fn tell(&mut self, host: &str, run: RunId, result: Option<TaskResult>) -> &mut Self {
         let assignments = self.intent(host).tasks.assignments;
         let id = assignments.iter().find(|it| it.id.run == run).expect("the host has the task").id;
-        let mutating = self.detail(run).summary.action.as_str() == "work";
+        let mutating = self.detail(run).summary.action.as_str() != "look";
         self.station(host, |station| {
             station.tasks.retain(|task| task.id != id && task.result.is_none());
             station.tasks.push(TaskReport { id, mutating, result });

@@ -101,8 +101,8 @@ fn a_release_that_cannot_be_downloaded_gives_way_unless_it_has_changed_a_host() 
     let missing = || Stage::Declined(Decline::Download("404".into()));
     let mut story = Story::settled(Fleet::of("a b"));
     story.push("v2").stage("b", Stage::Accepted).push("v3");
-assert_eq!(story.rollout("stable@v2"), R::Converging);
-assert_eq!(story.stage("a", missing()).rollout("stable@v2"), R::Superseded);
+    assert_eq!(story.rollout("stable@v2"), R::Converging);
+    assert_eq!(story.stage("a", missing()).rollout("stable@v2"), R::Superseded);
 
     let mut story = Story::settled(Fleet::of("a b"));
     story.push("v2").converge("b").stage("a", missing()).push("v3");

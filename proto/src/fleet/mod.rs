@@ -21,7 +21,7 @@ pub use self::{
     operators::{Operator, Role},
     policy::{
         DisruptionBudget, FailedUnits, HealthGate, OnDrift, OnHealthFailure, Reboot, RolloutPolicy,
-        WaveRule,
+        WaveRule, WhenRebootNeeded,
     },
     selector::SelectorTable,
     values::{GitRef, Moment, parse_closure},
@@ -116,6 +116,12 @@ pub struct Host {
     /// optional if one of its tags is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub optional: Option<bool>,
+    /// Who reboots it when a release needs that, whatever its tags and its policy say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reboot: Option<Reboot>,
+    /// What it does with a closure that needs a reboot, whatever its tags and its policy say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub when_reboot_needed: Option<WhenRebootNeeded>,
 }
 
 /// A set of hosts that move from release to release together.
@@ -179,6 +185,12 @@ pub struct Tag {
     /// For laptops: no wave waits for these hosts, and one that fails goes back alone.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub optional: bool,
+    /// Who reboots these hosts when a release needs that, whatever their policy says.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reboot: Option<Reboot>,
+    /// What these hosts do with a closure that needs a reboot, whatever their policy says.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub when_reboot_needed: Option<WhenRebootNeeded>,
     /// For people.
     pub description: Option<String>,
 }

@@ -30,6 +30,9 @@ pub struct RolloutPolicy {
     pub max_downloads: Option<u32>,
     /// Who reboots a host that needs it.
     pub reboot: Reboot,
+    /// What a host does with a closure that takes full effect only at a boot.
+    #[serde(skip_serializing_if = "WhenRebootNeeded::is_default")]
+    pub when_reboot_needed: WhenRebootNeeded,
 }
 
 impl Default for RolloutPolicy {
@@ -45,6 +48,7 @@ impl Default for RolloutPolicy {
             stall_minutes: policy.stall_minutes,
             max_downloads: policy.max_downloads,
             reboot: policy.reboot,
+            when_reboot_needed: WhenRebootNeeded::default(),
         }
     }
 }
@@ -156,6 +160,24 @@ pub enum Reboot {
     Manual,
     /// It reboots within its budgets and windows.
     Auto,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum WhenRebootNeeded {
+    /// Change nothing that runs, and start the closure at the next boot.
+    #[default]
+    Stage,
+    /// Switch to it now, as `nixos-rebuild switch` does, and leave a reboot pending.
+    Switch,
+}
+
+impl WhenRebootNeeded {
+    #[doc(hidden)]
+    pub fn is_default(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -18,6 +18,8 @@ pub enum Alert {
     Stale(ChannelName),
     Stalled(Attempt),
     Silent(HostName),
+    /// It has not come back from `host reboot`.
+    RebootFailed(HostName),
     /// Its agent refused a proof.
     Refused(HostName),
     Suspended(HostName),
@@ -57,6 +59,7 @@ impl Alert {
             Self::Stale(_) => "stale",
             Self::Stalled(_) => "stalled",
             Self::Silent(_) => "silent",
+            Self::RebootFailed(_) => "reboot-failed",
             Self::Refused(_) => "refused",
             Self::Suspended(_) => "suspended",
             Self::Anomaly(_, anomaly) => anomaly.name(),
@@ -97,6 +100,7 @@ impl Alert {
     pub fn host(&self) -> Option<&HostName> {
         match self {
             Self::Silent(host)
+            | Self::RebootFailed(host)
             | Self::Suspended(host)
             | Self::Anomaly(host, _)
             | Self::PendingApproval(host)

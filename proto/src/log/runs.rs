@@ -4,9 +4,9 @@ use std::{fmt, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-use super::BudgetUse;
+use super::{BudgetUse, Wait};
 use crate::{
-    HostName, OperatorName, Signed, Text,
+    HostName, OperatorName, RolloutId, Signed, Text,
     command::Command,
     runs::{
         Roster, RunId, TaskId,
@@ -138,6 +138,12 @@ pub enum Hindrance {
     Stale,
     Unsealed,
     Draining,
+    CannotReboot,
+    NothingPending,
+    /// A reboot would start the closure of this rollout, which has stopped.
+    Staged(RolloutId),
+    /// This host gates it, and has not been rebooted.
+    GateSkipped(HostName),
 
     Census,
     Rollout,
@@ -148,13 +154,28 @@ pub enum Hindrance {
     Wanted,
     Declined,
     Budget(Text),
+    /// Until then, if its windows ever overlap.
+    Window(Option<Timestamp>),
+    /// This host gates it.
+    Edge(HostName),
 }
 
 impl Hindrance {
     /// Whether a run waits for the host. Otherwise it skips it.
     pub fn passes(&self) -> bool {
-        use Hindrance::{Budget, Census, Declined, Full, Rollout, Task, Wanted};
-        matches!(self, Census | Rollout | Task(_) | Full | Wanted | Declined | Budget(_))
+        use Hindrance::{Budget, Census, Declined, Edge, Full, Rollout, Task, Wanted, Window};
+        matches!(
+            self,
+            Census
+                | Rollout
+                | Task(_)
+                | Full
+                | Wanted
+                | Declined
+                | Budget(_)
+                | Window(Some(_))
+                | Edge(_)
+        )
     }
 }
 
@@ -164,6 +185,12 @@ impl fmt::Display for Hindrance {
             Self::Stopped(halt) => return write!(f, "not started: {halt}"),
             Self::Task(Some(id)) => return write!(f, "busy with {id}, which changes it"),
             Self::Budget(name) => return write!(f, "waiting for a slot in budget {name}"),
+            Self::Window(opens) => return Wait::Window { opens: *opens }.fmt(f),
+            Self::Edge(gate) => return write!(f, "waiting for {gate} (edge)"),
+            Self::GateSkipped(gate) => return write!(f, "gated by {gate}, which was not rebooted"),
+            Self::Staged(id) => return write!(f, "it would boot into {id}, which has stopped"),
+            Self::CannotReboot => "its agent is too old for `host reboot`",
+            Self::NothingPending => "nothing waits for a reboot any more",
             Self::Removed => "no longer in the fleet",
             Self::NotAllowed => "the action is not signed for it",
             Self::NotEnrolled => "not enrolled",

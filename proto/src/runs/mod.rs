@@ -14,7 +14,8 @@ pub use self::{
     action::{Catalog, Declared, Group, Pattern, Recipe},
     output::{Chunk, Output, Piece, Printed, Stream},
     request::{
-        HostSet, JobTerms, Mode, OnError, Priority, Request, Roster, RunId, RunTerms, Terms,
+        HostSet, JobTerms, Mode, OnError, Priority, RebootTerms, Request, Roster, RunId, RunTerms,
+        Terms,
     },
     target::{Labels, Target, Term},
     task::{

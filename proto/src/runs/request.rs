@@ -58,10 +58,47 @@ pub struct Request {
     /// For the whole of it, waits included. The request expires this long after its command.
     pub deadline_seconds: u32,
     pub terms: Terms,
+    /// Set for `host reboot`, which agents do by themselves. `action` is then only a label.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reboot: Option<RebootTerms>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct RebootTerms {
+    /// Only the hosts on which something waits for a reboot.
+    pub pending: bool,
+    /// How long each host has to be back, with its probes passing.
+    pub timeout_seconds: u32,
 }
 
 impl Request {
     pub const MAX_DEADLINE_SECONDS: u32 = 7 * 86400;
+
+    /// A run that reboots `hosts`, and starts no more of them once one has failed.
+    pub fn reboot(
+        target: Target,
+        hosts: HostSet,
+        terms: RebootTerms,
+        max_concurrency: Option<NonZeroU32>,
+        deadline_seconds: u32,
+    ) -> Self {
+        let on_error = OnError::StopAfter(NonZeroU32::MIN);
+        Self {
+            action: "reboot".parse().expect("it is a valid name"),
+            args: BTreeMap::new(),
+            target,
+            hosts,
+            deadline_seconds,
+            terms: Terms::Run(RunTerms {
+                mode: Mode::Parallel,
+                max_concurrency,
+                on_error,
+                require_min: 1,
+            }),
+            reboot: Some(terms),
+        }
+    }
 
     pub fn job(&self) -> Option<JobTerms> {
         match self.terms {
@@ -79,6 +116,10 @@ impl Request {
 /// The words of the command line that asks for it, without its terms.
 impl fmt::Display for Request {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(reboot) = self.reboot {
+            let pending = if reboot.pending { " --pending" } else { "" };
+            return write!(f, "host reboot --target {}{pending}", quoted(&self.target.to_string()));
+        }
         let verb = if self.job().is_some() { "job submit" } else { "run" };
         write!(f, "{verb} {} --target {}", self.action, quoted(&self.target.to_string()))?;
         let mut args = self.args.iter();

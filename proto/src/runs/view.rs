@@ -21,6 +21,8 @@ pub enum RunQuery {
     Actions,
     /// Answered by a [`Preview`]. With no target, the only host that is online is meant.
     Preview { action: Option<ActionName>, target: Option<Target> },
+    /// Answered by a [`Preview`] of `host reboot`.
+    PreviewReboot { target: Target, pending: bool },
     /// Answered by a list of [`RunSummary`], oldest first.
     Runs,
     /// Answered by a list of [`RunSummary`], oldest first.

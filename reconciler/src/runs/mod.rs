@@ -46,6 +46,9 @@ impl Shared {
             RunQuery::Preview { action, target } => {
                 json(view.preview(action.as_ref(), target.as_ref())?)
             }
+            RunQuery::PreviewReboot { target, pending } => {
+                json(view.preview_reboot(target, *pending)?)
+            }
             RunQuery::Runs => json(view.list(false)),
             RunQuery::Jobs => json(view.list(true)),
             RunQuery::Show(text) => {

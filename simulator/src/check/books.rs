@@ -428,9 +428,9 @@ impl Books {
         let planned = self.planned(&change.rollout, &change.host);
         let target = (planned.closure.clone(), planned.probes_hash);
         let opened_at = self.rollout(&change.rollout).opened_at;
-let had_run_it = truth.entries.iter().any(|(at, it)| *at <= opened_at && *it == target.0)
-|| self.hosts[&change.host].ordered_by.as_ref() != Some(&change.rollout);
-let member = self.member(&change.rollout, &change.host);
+        let had_run_it = truth.entries.iter().any(|(at, it)| *at <= opened_at && *it == target.0)
+            || self.hosts[&change.host].ordered_by.as_ref() != Some(&change.rollout);
+        let member = self.member(&change.rollout, &change.host);
         assert_eq!(std::mem::replace(&mut member.state, change.step.state()), change.from);
         member.failure = change.failure.clone();
         let (now, is_clean) = (self.now, !self.rollout(&change.rollout).is_discredited);

@@ -118,7 +118,7 @@ impl Checker {
                 Decision::Move(change) => self.check_move(hosts, change),
                 _ => {}
             }
-            self.books.task_decision(decision);
+            self.books.task_decision(decision, hosts);
             self.books.decision(decision, releases, hosts);
         }
         channels::check_one_live(&self.books);

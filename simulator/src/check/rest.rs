@@ -51,7 +51,9 @@ impl World {
             let rollout = view.rollout(&id.to_string()).expect("the host is in it");
             let is_left_out =
                 rollout.hosts.iter().any(|host| host.name == listed.name && host.skipped);
-            let is_staged = self.hosts[host_index(&listed.name)].next_boot == detail.target;
+            let host = &self.hosts[host_index(&listed.name)];
+            let is_staged =
+                host.next_boot == detail.target && host.next_boot.as_ref() != Some(&host.running);
             let is_cancelled = rollout.summary.state == RolloutState::Cancelled;
             let is_trusted = listed.standing == Standing::Enrolled;
             assert!(

@@ -3,7 +3,10 @@
 
 use std::collections::BTreeMap;
 
-use nixfleet_proto::report::{Stage, Work};
+use nixfleet_proto::{
+    plan::{Reboot, WhenRebootNeeded},
+    report::{Stage, Work},
+};
 
 use super::Checker;
 use crate::{
@@ -54,6 +57,14 @@ impl Checker {
         let Some(attempt) = self.books.activations.get(&(name.clone(), dispatched)) else { return };
         let (plan, planned) =
             (&self.books.rollout(attempt).plan, self.books.planned(attempt, &name));
+        let leaves_reboot = planned.when_reboot_needed == WhenRebootNeeded::Switch
+            && planned.reboot.unwrap_or(plan.policy.reboot) == Reboot::Manual;
+        let is_new = host.boot_default != host.running;
+        assert!(
+            leaves_reboot || host.has_kernel_of(&host.running) || !is_new,
+            "{name} commits {}, whose kernel it has not booted",
+            host.running
+        );
         let signed = i64::from(plan.waves[planned.wave as usize].soak_seconds) * SECOND;
         let up_for = now - host.service.up_at;
         // A boot may come between the end of a soak and its commit.

@@ -10,9 +10,15 @@ use nixfleet_proto::{
         Mode, Request, RunId, TaskId, Terms,
         view::{RunState, TaskStatus},
     },
+    window::Opening,
 };
 
 use super::{Checker, books::Books};
+use crate::{
+    fleet::host_index,
+    host::Host,
+    world::{SECOND, instant},
+};
 
 /// What the log says of tasks, and what the hosts have really done.
 #[derive(Default)]
@@ -31,11 +37,14 @@ struct Run {
     /// How often it may begin: on each host for a run, and in all for a job.
     tries: usize,
     is_stopped: bool,
+    /// The hosts on which it has ended well.
+    done: BTreeSet<HostName>,
 }
 
 struct Task {
     mutating: bool,
     lost: bool,
+    assigned_at: i64,
 }
 
 impl Tasks {
@@ -62,9 +71,9 @@ impl Books {
     }
 
     /// Checks a decision, and then enters it.
-    pub fn task_decision(&mut self, decision: &Decision) {
+    pub fn task_decision(&mut self, decision: &Decision, hosts: &[Host]) {
         match decision {
-            Decision::Run(change) => self.run_change(change),
+            Decision::Run(change) => self.run_change(change, hosts),
             Decision::GiveUp { host, .. } => {
                 let Tasks { open, written_off, .. } = &mut self.tasks;
                 let lost = open.iter().filter(|((other, _), task)| other == host && task.lost);
@@ -79,14 +88,20 @@ impl Books {
         }
     }
 
-    fn run_change(&mut self, change: &RunChange) {
+    fn run_change(&mut self, change: &RunChange, truth: &[Host]) {
         let tasks = &mut self.tasks;
         match change {
             RunChange::Open { id, command, .. } => {
                 let Action::Run(request) = &command.action else { panic!("{id} has no request") };
                 let (request, tries) = (Request::clone(request), request.tries() as usize);
                 assert!(
-                    tasks.runs.insert(*id, Run { request, tries, is_stopped: false }).is_none()
+                    tasks
+                        .runs
+                        .insert(
+                            *id,
+                            Run { request, tries, is_stopped: false, done: BTreeSet::new() }
+                        )
+                        .is_none()
                 );
             }
             RunChange::Reopen { id, .. } => {
@@ -97,7 +112,8 @@ impl Books {
                 tasks.runs.get_mut(id).expect("it has opened").is_stopped = true;
                 if let RunChange::Close { state, .. } = change {
                     assert!(tasks.of(*id).all(|task| task.lost), "{id} ends while a host runs it");
-                    let has_run = tasks.begun.iter().any(|(_, task)| task.run == *id);
+                    let has_run = tasks.begun.iter().any(|(_, task)| task.run == *id)
+                        || !tasks.runs[id].done.is_empty();
                     assert!(
                         has_run || *state != RunState::Completed,
                         "{id} is Completed, and never ran"
@@ -113,6 +129,14 @@ impl Books {
                 }
             }
             RunChange::End { task, hosts, verdict } => {
+                let run = tasks.runs.get_mut(&task.run).expect("it has opened");
+                let reboots = run.request.reboot.is_some();
+                for host in hosts.iter().filter(|_| reboots && verdict.status == TaskStatus::Ok) {
+                    let assigned_at = tasks.open[&(host.clone(), *task)].assigned_at;
+                    let booted_at = truth[host_index(host)].booted_at + 10 * SECOND;
+                    assert!(booted_at >= assigned_at, "{host} is called rebooted, and was not");
+                    run.done.insert(host.clone());
+                }
                 tasks.close(*task, hosts);
                 for host in hosts {
                     let (key, known) = ((host.clone(), *task), &self.hosts[host]);
@@ -120,7 +144,8 @@ impl Books {
                         self.releases.last().is_some_and(|it| it.hosts.contains_key(host));
                     if known.absent || !is_listed {
                         tasks.written_off.insert(key);
-                    } else if matches!(verdict.status, TaskStatus::Ok | TaskStatus::Err) {
+                    } else if matches!(verdict.status, TaskStatus::Ok | TaskStatus::Err) && !reboots
+                    {
                         assert!(
                             tasks.begun.contains(&key),
                             "{task:?} has a result, and never ran on {host}"
@@ -146,7 +171,7 @@ impl Books {
         holds("that has stopped", !run.is_stopped);
         holds(
             "the action is of the other kind",
-            mutating == (run.request.action.as_str() == "work"),
+            mutating == (run.request.action.as_str() != "look"),
         );
         match run.request.terms {
             Terms::Job(_) => {
@@ -166,6 +191,23 @@ impl Books {
                 holds("too many hosts run it", limits.all(|most| active < most as usize));
             }
         }
+        if run.request.reboot.is_some() {
+            holds("the first host is not back", active == 0 || !run.done.is_empty());
+            holds("a host has not come back", self.tasks.of(id.run).all(|task| !task.lost));
+            let plan = &self.in_force().channels[&self.in_force().hosts[host].channel].plan;
+            let schedule =
+                plan.host(host).and_then(|it| it.schedule).map(|it| &plan.schedules[it as usize]);
+            let opening = schedule.map(|schedule| schedule.at(instant(self.now)));
+            holds("its window is shut", !matches!(opening, Some(Opening::Closed { .. })));
+            let mut gates = plan.edges.iter().filter(|edge| edge.gated == *host);
+            let is_rebooting = |gate: &HostName| {
+                self.tasks.open.keys().any(|(it, task)| it == gate && task.run == id.run)
+            };
+            holds(
+                "a host that gates it is rebooting",
+                !gates.any(|edge| is_rebooting(&edge.gates)),
+            );
+        }
         if mutating {
             holds("a rollout has it in flight", !self.has_slot(host));
             let budgets = self.in_force().channels.values().flat_map(|part| &part.plan.budgets);
@@ -179,7 +221,9 @@ impl Books {
             }
         }
         self.tasks.assigned.insert((host.clone(), id));
-        self.tasks.open.insert((host.clone(), id), Task { mutating, lost: false });
+        self.tasks
+            .open
+            .insert((host.clone(), id), Task { mutating, lost: false, assigned_at: self.now });
     }
 }
 

@@ -37,9 +37,24 @@ impl Checker {
         let boot = host.boots + u64::from(reboots);
         self.uptime.0.insert(index, Disruption { since: now, is_rescue, boot });
         let Some(known) = self.books.hosts.get(&name) else { return };
-        let Some(rollout) = known.last_order.as_ref().map(|it| self.books.rollout(it)) else {
-            return;
+        let is_tasked = self.books.is_tasked(&name);
+        let has_probes =
+            host.agent.as_ref().is_some_and(|agent| !agent.condition().probes.is_empty());
+        if is_tasked && !has_probes {
+            // Its agent knows no probes for what it runs, and so cannot tell when that is up.
+            self.uptime.0.remove(&index);
+        }
+        let plan = match is_tasked {
+            true => self
+                .books
+                .in_force()
+                .channels
+                .values()
+                .map(|part| &part.plan)
+                .find(|plan| plan.host(&name).is_some()),
+            false => known.last_order.as_ref().map(|it| &self.books.rollout(it).plan),
         };
+        let Some(plan) = plan else { return };
         if is_rescue || !host.serves(now) || !self.is_accountable(index) {
             return;
         }
@@ -58,7 +73,7 @@ impl Checker {
         };
         let others = (0..hosts.len()).filter(|other| *other != index);
         let down: Vec<_> = others.filter(|it| is_down(it) && self.is_accountable(*it)).collect();
-        for budget in rollout.plan.budgets.iter().filter(|budget| budget.hosts.contains(&name)) {
+        for budget in plan.budgets.iter().filter(|budget| budget.hosts.contains(&name)) {
             let down: Vec<_> =
                 down.iter().filter(|it| budget.hosts.contains(&host_name(**it))).collect();
             assert!(

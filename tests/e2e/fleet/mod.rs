@@ -9,6 +9,7 @@ mod machines;
 mod nixos;
 mod pacing;
 mod queries;
+mod reboots;
 mod recovery;
 mod steering;
 mod waiting;

@@ -62,6 +62,7 @@ fn sign(rig: &Rig, ask: Ask) -> Start {
         target: "all".parse().unwrap(),
         hosts: roster.set(),
         deadline_seconds: 600,
+        reboot: None,
         terms: ask.retries.map_or(Terms::Run(run), |retries| {
             Terms::Job(JobTerms { retries, ..JobTerms::default() })
         }),

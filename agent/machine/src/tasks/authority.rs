@@ -12,7 +12,7 @@ use nixfleet_proto::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::Launch;
+use super::{Launch, reboot::RebootTask};
 use crate::{
     Machine,
     admission::Denial,
@@ -35,6 +35,12 @@ pub(super) struct Memory {
 /// The task's run and attempt, the command's nonce, and the command's expiry.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 struct Begun(RunId, u32, RunId, Timestamp);
+
+/// What a task is to do.
+pub(super) enum Authorised {
+    Program(Launch),
+    Reboot(RebootTask),
+}
 
 /// What must be remembered of a task before it begins.
 pub(super) struct Grant {
@@ -81,7 +87,7 @@ impl Machine {
         id: TaskId,
         start: &Start,
         proof: Option<&Proof>,
-    ) -> Result<(Launch, Grant), Ending> {
+    ) -> Result<(Authorised, Grant), Ending> {
         let Some(proof) = proof else { return refuse("it came with no proof") };
         let verified = self.verify(proof).or_else(|denial| match denial {
             Denial::Refused(reason) => refuse(reason),
@@ -109,6 +115,12 @@ impl Machine {
         }
         memory.check(id, latest, request.tries())?;
 
+        let begun = Begun(id.run, id.attempt, RunId::of(latest.nonce), latest.expires_at);
+        let grant = Grant { begun, signed_at: seal.signed_at };
+        if let Some(terms) = request.reboot {
+            let task = RebootTask::new(id, terms, seal.policy, self.world.boot.clone());
+            return Ok((Authorised::Reboot(task), grant));
+        }
         let Some(recipe) = verified.leaf().actions.get(&request.action) else {
             return refuse(format!("the action {} is not signed for this host", request.action));
         };
@@ -127,8 +139,7 @@ impl Machine {
             limit: left.min(Duration::from_secs(seconds.into())),
             output_bytes: Output::MAX_BYTES.min(start.output_bytes as usize),
         };
-        let begun = Begun(id.run, id.attempt, RunId::of(latest.nonce), latest.expires_at);
-        Ok((launch, Grant { begun, signed_at: seal.signed_at }))
+        Ok((Authorised::Program(launch), grant))
     }
 
     fn check_request<'a>(

@@ -2,6 +2,7 @@
 //! shows that the log has it.
 
 mod authority;
+mod reboot;
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -16,7 +17,10 @@ use nixfleet_proto::{
 };
 use serde::{Deserialize, Serialize};
 
-use self::authority::Memory;
+use self::{
+    authority::{Authorised, Memory},
+    reboot::RebootTask,
+};
 use crate::{Effect, Machine};
 
 /// A task that ends sooner costs one report, and not two.
@@ -53,6 +57,9 @@ pub(crate) struct Book {
     station: Option<(Timestamp, Profile)>,
     open: Vec<TaskReport>,
     memory: Memory,
+    /// The one task that outlives the agent.
+    #[serde(default)]
+    reboot: Option<RebootTask>,
 }
 
 /// What ends with the agent's process, as its tasks do.
@@ -104,7 +111,10 @@ impl Machine {
             let born = book.station.as_ref().map_or(self.world.wall, |(born, _)| *born);
             book.station = Some((born, profile));
         }
-        let is_orphan = |task: &&mut TaskReport| !self.shift.running.contains_key(&task.id);
+        let reboot = book.reboot.as_ref().map(|reboot| reboot.id);
+        let is_orphan = |task: &&mut TaskReport| {
+            !self.shift.running.contains_key(&task.id) && Some(task.id) != reboot
+        };
         for task in book.open.iter_mut().filter(|task| task.result.is_none()).filter(is_orphan) {
             task.result =
                 Some(Ending::Lost("its agent or its host stopped under it".into()).into());
@@ -146,8 +156,12 @@ impl Machine {
         start: &Start,
         proof: Option<&Proof>,
     ) -> Result<bool, Ending> {
-        let (launch, grant) = self.authorise_task(id, start, proof)?;
-        let Launch { mutating, is_job, .. } = launch;
+        let (authorised, grant) = self.authorise_task(id, start, proof)?;
+        let (mutating, is_job) = match &authorised {
+            Authorised::Program(launch) => (launch.mutating, launch.is_job),
+            Authorised::Reboot(_) => (true, false),
+        };
+        let is_reboot = matches!(authorised, Authorised::Reboot(_));
         let jobs = self.shift.running.values().filter(|task| task.is_job).count();
         let max_jobs = self.state.tasks.station.as_ref().map_or(0, |(_, own)| own.max_jobs);
         let busy = |why: &str| Some(Demurral::Busy(why.into()));
@@ -159,6 +173,11 @@ impl Machine {
             () if mutating && (self.is_changing() || self.is_on_trial()) => {
                 busy("a rollout is changing it")
             }
+            () if mutating && self.state.tasks.reboot.is_some() => busy("it is being rebooted"),
+            () if is_reboot && self.has_mutating_task() => busy("an action is changing it"),
+            () if is_reboot && self.world.error.is_some() => {
+                busy("its agent cannot tell what it runs")
+            }
             () if self.running_tasks() >= MOST_TASKS || (is_job && jobs >= max_jobs as usize) => {
                 busy("it runs as much as it takes at once")
             }
@@ -168,13 +187,19 @@ impl Machine {
             return Err(Ending::Declined(demurral));
         }
         self.state.tasks.memory.note(grant);
-        let announce_at = Some(self.world.uptime + ANNOUNCE_AFTER);
-        self.shift.running.insert(id, Running { is_job, announce_at, is_stopping: false });
-        self.effects.push(Effect::Launch(Box::new(launch)));
+        match authorised {
+            Authorised::Program(launch) => {
+                let announce_at = Some(self.world.uptime + ANNOUNCE_AFTER);
+                self.shift.running.insert(id, Running { is_job, announce_at, is_stopping: false });
+                self.effects.push(Effect::Launch(Box::new(launch)));
+            }
+            Authorised::Reboot(task) => self.begin_reboot_task(task),
+        }
         Ok(mutating)
     }
 
     fn stop_task(&mut self, id: TaskId) {
+        self.stop_reboot_task(id);
         if let Some(task) = self.shift.running.get_mut(&id).filter(|task| !task.is_stopping) {
             task.is_stopping = true;
             self.effects.push(Effect::StopTask(id));

@@ -4,11 +4,11 @@ use nixfleet_proto::intent::Order;
 
 use crate::{host::Mishap, *};
 
-const CRASHES: [Mishap; 3] =
+pub const CRASHES: [Mishap; 3] =
     [Mishap::CrashBeforeSave, Mishap::CrashBeforeEffects, Mishap::CrashAfterEffects];
 
 /// Plays `story` on a host that runs `v1`, once for each step at which the mishap can strike.
-fn at_every_step(mishap: Mishap, story: impl Fn(&mut Host), check: impl Fn(&Host)) {
+pub fn at_every_step(mishap: Mishap, story: impl Fn(&mut Host), check: impl Fn(&Host)) {
     for step in 0.. {
         let mut host = Host::after(&["v1"], ROLLBACK);
         host.mishap = Some((step, mishap));

@@ -13,6 +13,7 @@ use nixfleet_proto::{
     Attempt, Closure, FleetName, Version,
     intent::{Activation, Download, Epoch, Intent, Order, Position, Revert},
     report::{Report, Stage},
+    runs::{Profile, Tasks},
     time::after,
 };
 
@@ -21,6 +22,8 @@ use crate::{CI, Draft, trust};
 pub struct Host {
     pub world: World,
     pub default: Closure,
+    /// Whether it has booted a closure with `kernel` in its name.
+    has_new_kernel: bool,
     pub next_boot: Option<Closure>,
     pub roots: Vec<Closure>,
     pub reports: Vec<Report>,
@@ -69,8 +72,10 @@ impl Host {
                 running: Some(first.clone()),
                 held: false,
                 error: None,
+                reboot_pending: None,
             },
             default: first,
+            has_new_kernel: false,
             next_boot: None,
             roots: vec![],
             reports: vec![],
@@ -149,6 +154,12 @@ impl Host {
         self.give(Input::Intent(Box::new(intent)))
     }
 
+    pub fn assign(&mut self, tasks: Tasks) -> &mut Self {
+        let intent = Intent { tasks, ..self.empty_intent() };
+        self.intent = Some(intent.clone());
+        self.give(Input::Intent(Box::new(intent)))
+    }
+
     pub fn empty_intent(&mut self) -> Intent {
         Intent {
             version: Version,
@@ -197,6 +208,7 @@ impl Host {
 
     pub fn restart(&mut self) {
         self.machine = machine(serde_json::from_str(&self.disk).unwrap());
+        self.machine.set_profile(Profile { max_jobs: 2, ..Profile::default() });
         self.inbox = [Input::Wake, Input::Connected].into();
         self.inbox.extend(self.intent.clone().map(|intent| Input::Intent(Box::new(intent))));
     }
@@ -209,6 +221,8 @@ impl Host {
 
     pub fn boot(&mut self) -> &mut Self {
         self.world.running = Some(self.next_boot.take().unwrap_or(self.default.clone()));
+        (self.has_new_kernel, self.world.reboot_pending) =
+            (self.running().contains("kernel"), None);
         self.world.boot = format!("{}+", self.world.boot).into();
         self.world.uptime = Duration::from_secs(20);
         self.restart();
@@ -288,9 +302,12 @@ impl Host {
             return self.outcomes.remove(index).1;
         }
         let closure = job.closure.clone();
-        let kernels = [self.running(), closure.as_str()].map(|name| name.contains("kernel"));
-        if job.task == Task::Switch && kernels[0] != kernels[1] {
-            return Outcome::NeedsReboot("kernel".into());
+        if job.task == Task::Switch {
+            let differs = closure.as_str().contains("kernel") != self.has_new_kernel;
+            if differs && !job.leaves_reboot {
+                return Outcome::NeedsReboot("kernel".into());
+            }
+            self.world.reboot_pending = differs.then(|| "kernel".into());
         }
         self.done.push(format!("{:?} {closure}", job.task));
         match job.task {

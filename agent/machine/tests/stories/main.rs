@@ -2,7 +2,9 @@
 
 mod crashes;
 mod host;
+mod host_reboot;
 mod identity;
+mod live_kernels;
 mod orders;
 mod reboots;
 mod recovery;

@@ -1,12 +1,10 @@
 //! Tasks of runs and jobs, beside a change of closure.
 
-use nixfleet_agent_machine::Input;
 use nixfleet_proto::{
     command::Action,
-    intent::Intent,
     runs::{
-        Assignment, Demurral, Ending, JobTerms, Profile, Request, Roster, RunId, Start, TaskId,
-        Tasks, Terms, Wish,
+        Assignment, Demurral, Ending, JobTerms, Request, Roster, RunId, Start, TaskId, Tasks,
+        Terms, Wish,
     },
     time::after,
 };
@@ -19,18 +17,26 @@ const ACTIONS: &str = "
 
 /// Gives the host a job a second from now, and says how that has ended, if it has.
 fn assign(host: &mut Host, action: &str) -> Option<Ending> {
-    host.machine.set_profile(Profile { max_jobs: 2, ..Profile::default() });
-    let now = host.wait(1).world.wall;
-    let roster = Roster::new(["a".parse().unwrap()].into());
     let request = Request {
         action: action.parse().unwrap(),
         args: Default::default(),
         target: "all".parse().unwrap(),
-        hosts: roster.set(),
+        hosts: roster().set(),
         deadline_seconds: 600,
         terms: Terms::Job(JobTerms::default()),
+        reboot: None,
     };
-    let command = command(OPERATOR, Action::Run(Box::new(request)), now);
+    let id = give_task(host, OPERATOR, request);
+    ending(host, id)
+}
+
+pub fn roster() -> Roster {
+    Roster::new(["a".parse().unwrap()].into())
+}
+
+pub fn give_task(host: &mut Host, signer: u8, request: Request) -> TaskId {
+    let (now, roster) = (host.wait(1).world.wall, roster());
+    let command = command(signer, Action::Run(Box::new(request)), now);
     let id = TaskId { run: RunId::of(command.nonce), attempt: 1 };
     let (index, path) = roster.path(&roster.hosts()[0]).unwrap();
     let start = Start {
@@ -46,9 +52,12 @@ fn assign(host: &mut Host, action: &str) -> Option<Ending> {
     let born = host.machine.condition().station.unwrap().born;
     let assignments = vec![Assignment { id, born, wish: Wish::Start(Box::new(start)) }];
     let proof = Some(Draft { top: ACTIONS, ..host.draft("v1", "") }.proof("a"));
-    let intent = Intent { tasks: Tasks { assignments, proof }, ..host.empty_intent() };
-    let tasks =
-        host.give(Input::Intent(Box::new(intent))).machine.condition().station.unwrap().tasks;
+    host.assign(Tasks { assignments, proof });
+    id
+}
+
+pub fn ending(host: &Host, id: TaskId) -> Option<Ending> {
+    let tasks = host.machine.condition().station.unwrap().tasks;
     tasks.into_iter().find(|task| task.id == id).unwrap().result.map(|result| result.ending)
 }
 

@@ -16,7 +16,10 @@ use super::{
     access,
     session::{Reason, Session},
 };
-use crate::output::{Table, look};
+use crate::{
+    output::{Table, look},
+    runs::reboot,
+};
 
 pub const AFTER_HELP: &str = "\
 Examples:
@@ -35,6 +38,9 @@ pub enum Command {
         /// Only the hosts that are offline
         #[arg(long)]
         offline: bool,
+        /// Only the hosts on which something waits for a reboot
+        #[arg(long)]
+        reboot_pending: bool,
     },
     /// Show all that is known of a host: its state, closures, probes and last failure
     #[command(after_help = "Examples:\n  nixfleet host show web-07")]
@@ -52,6 +58,9 @@ pub enum Command {
     /// Stop waiting for a silent or broken host: free its budgets, its wave and the hosts it gates
     #[command(after_help = "Examples:\n  nixfleet host skip db-02 --reason 'its disk died'")]
     Skip(Target),
+    /// Reboot hosts within their budgets, edges and windows, and stop if one does not come back
+    #[command(after_help = reboot::AFTER_HELP)]
+    Reboot(reboot::Args),
     #[command(flatten)]
     Access(access::Command),
 }
@@ -67,7 +76,10 @@ pub struct Target {
 
 pub async fn run(session: &Session, command: Command) -> anyhow::Result<ExitCode> {
     let (action, target): (fn(_) -> _, _) = match command {
-        Command::List { channel, offline } => return list(session, channel, offline).await,
+        Command::List { channel, offline, reboot_pending } => {
+            return list(session, channel, offline, reboot_pending).await;
+        }
+        Command::Reboot(args) => return reboot::run(session, args).await,
         Command::Show { name } => return session.show(Query::Host(name), detail).await,
         Command::Access(command) => return access::run(session, command).await,
         Command::Hold(target) => (Action::Hold, target),
@@ -87,6 +99,7 @@ async fn list(
     session: &Session,
     channel: Option<ChannelName>,
     offline: bool,
+    reboot_pending: bool,
 ) -> anyhow::Result<ExitCode> {
     let mut hosts: Vec<HostSummary> = session.ask(Query::Hosts).await?;
     if let Some(channel) = channel {
@@ -96,7 +109,7 @@ async fn list(
             "no host is in a channel `{channel}`; `nixfleet status` lists the channels"
         );
     }
-    hosts.retain(|host| !(offline && host.online));
+    hosts.retain(|host| !(offline && host.online) && (host.reboot_pending || !reboot_pending));
     session.print(&hosts, |hosts| {
         let mut table = Table::headed(&["HOST", "CHANNEL", "STATE", "PRESENCE", "RUNS", "AGENT"]);
         for host in hosts {
@@ -121,6 +134,7 @@ fn presence(host: &HostSummary) -> String {
         (false, true) => "offline,optional".to_owned(),
     };
     words.extend(host.held.then(|| format!(",{}", style("held").yellow())));
+    words.extend(host.reboot_pending.then(|| format!(",{}", style("reboot-pending").yellow())));
     words
 }
 
@@ -136,6 +150,9 @@ fn detail(host: &HostDetail) -> String {
     }
     fact("runs", look::or_dash(host.summary.closure.as_ref()));
     fact("target", look::or_dash(host.target.as_ref()));
+    if let Some(reason) = &host.reboot_reason {
+        fact("reboot", format!("pending: {reason}"));
+    }
     for closure in &host.quarantined {
         fact("quarantined", closure.to_string());
     }

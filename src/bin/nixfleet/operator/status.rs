@@ -17,7 +17,12 @@ const BUDGETS: usize = 3;
 const SENTENCE_WIDTH: usize = 200;
 
 pub fn overview(status: &Status) -> String {
-    let parts = [heading(status), attention(status), channels(status), budgets(&status.budgets)];
+    let parts = [
+        heading(status),
+        attention(status),
+        channels(status),
+        reboots(status) + &budgets(&status.budgets),
+    ];
     parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
 }
 
@@ -122,6 +127,16 @@ fn restfulness(channel: &ChannelStatus) -> u8 {
         Some(state) if state.is_live() => 1,
         _ if channel.queued.is_some() => 2,
         _ => 3,
+    }
+}
+
+fn reboots(status: &Status) -> String {
+    match status.reboot_pending {
+        0 => String::new(),
+        hosts => format!(
+            "Reboot pending on {}: nixfleet host reboot --pending\n",
+            look::count(hosts, "host")
+        ),
     }
 }
 

@@ -119,14 +119,20 @@ pub async fn open(
         args,
         target,
         deadline_seconds,
+        reboot: None,
     };
+    submit(session, request, reason, excluded(&found)).await
+}
+
+pub async fn submit(
+    session: &Session,
+    request: Request,
+    reason: Reason,
+    excluded: Vec<Skipped>,
+) -> anyhow::Result<Opened> {
     let (nonce, answer) = session.submit(Action::Run(Box::new(request)), reason).await?;
     ensure!(answer.done, "it was refused: {}", answer.message);
-    Ok(Opened {
-        id: RunId::of(nonce),
-        message: answer.message.to_string(),
-        excluded: excluded(&found),
-    })
+    Ok(Opened { id: RunId::of(nonce), message: answer.message.to_string(), excluded })
 }
 
 /// The command that cancels a run or a job.

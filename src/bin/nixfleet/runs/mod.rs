@@ -4,6 +4,7 @@ mod ask;
 mod follow;
 mod job;
 mod mcp;
+pub mod reboot;
 mod run;
 mod show;
 
