@@ -25,7 +25,7 @@ mod watchdog;
 pub use agent::{Options, run, run_until};
 pub use backend::{Backend, Sight};
 pub use error::Error;
-pub use host::{Host, Kind, Settings, work};
+pub use host::{BootSettings, Bootloader, Host, Kind, Settings, work};
 pub use lock::StateLock;
 pub use nixfleet_agent_machine::{Job, JobId, Outcome, Task};
 pub use status::Status;

@@ -17,7 +17,7 @@ use tokio::{
 /// A program that prints more is taken to print without end.
 pub const MAX_OUTPUT_BYTES: u64 = 16 << 20;
 const KEPT_BYTES: usize = 256 << 10;
-/// Escapes make text longer, and this much still fits in a [`Text`].
+/// How much of its output a report shows for a program.
 pub const TAIL_BYTES: usize = 3000;
 /// Something that the program left behind may hold its pipes open.
 const DRAIN: Duration = Duration::from_millis(200);
@@ -146,8 +146,34 @@ pub fn tail(output: &[u8], length: usize) -> String {
     String::from_utf8_lossy(&output[output.len().saturating_sub(length)..]).into_owned()
 }
 
+/// As much of the end as fits in a [`Text`], which would itself keep the beginning.
+pub fn tail_text(output: &[u8]) -> Text {
+    let mut length = Text::MAX_BYTES;
+    loop {
+        // Escapes make it longer than the output.
+        let text = Text::new(tail(output, length));
+        if text.as_str().len() + "…".len() < Text::MAX_BYTES {
+            return text;
+        }
+        length -= length / 16;
+    }
+}
+
 /// The program's name without its folder.
 pub fn name(command: &Command) -> String {
     let program = std::path::Path::new(command.as_std().get_program());
     program.file_name().unwrap_or(program.as_os_str()).to_string_lossy().into_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn output_that_grows_by_its_escapes_keeps_its_end() {
+        for filler in ["\u{1b}", "é", "\u{1f600}", "x"] {
+            let text = tail_text(format!("{}the cause", filler.repeat(5000)).as_bytes());
+            assert!(text.as_str().ends_with("the cause") && text.as_str().len() > 3000, "{text}");
+        }
+    }
 }

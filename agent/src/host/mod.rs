@@ -1,14 +1,15 @@
 //! The backend of a real host: NixOS, nix-darwin, system-manager, or any other through a program.
 
-mod bootloader;
 mod command;
 mod detach;
+mod healing;
 mod jobs;
 mod nix;
 mod nixos;
 mod settings;
 mod shell;
 mod switch_lock;
+mod system_manager;
 mod units;
 
 use std::{
@@ -23,7 +24,7 @@ use nixfleet_proto::{Closure, Text};
 use self::{detach::Launcher, jobs::JobDir, shell::Shell};
 pub use self::{
     jobs::work,
-    settings::{Kind, Settings},
+    settings::{BootSettings, Bootloader, Kind, Settings},
 };
 use crate::{Backend, Error, Sight, Supervisor, backend::uptime, files, process::capture};
 
@@ -92,15 +93,16 @@ impl Host {
 impl Backend for Host {
     async fn look(&self) -> Result<Sight, Text> {
         let settings = &self.settings;
-        let running = match &settings.kind {
-            Kind::Command(program) => command::current(settings, program).await?,
-            _ => nix::current(settings)?,
+        let (running, reboot_pending) = match &settings.kind {
+            Kind::Command(program) => (command::current(settings, program).await?, None),
+            Kind::Nixos => nixos::observe(settings)?,
+            _ => (nix::current(settings)?, None),
         };
         Ok(Sight {
             boot: self.boot.clone(),
             running,
             held: is_held(&settings.state_dir),
-            reboot_pending: None,
+            reboot_pending,
         })
     }
 
@@ -117,6 +119,7 @@ impl Backend for Host {
             (Task::Reboot, kind) => {
                 let mut command = match kind {
                     Kind::Command(program) => command::call(settings, program, "reboot", job),
+                    Kind::Darwin => settings.system_tool("shutdown", &["-r", "now"]),
                     _ => settings.system_tool("systemctl", &["reboot"]),
                 };
                 capture(&mut command, job.limit).await.and_then(|ended| ended.success()).map(drop)
@@ -143,8 +146,8 @@ async fn perform(shell: &Shell<'_>, job: &Job) -> Result<Outcome, Outcome> {
     if job.task != Task::Switch {
         return match (&settings.kind, job.task) {
             (Kind::Command(program), Task::Commit) => command::commit(shell, program, job).await,
-            (Kind::Nixos, Task::Commit) => bootloader::commit(shell, job).await,
-            (Kind::Nixos, _) => bootloader::stage(shell, job).await,
+            (Kind::Nixos, Task::Commit) => nixos::boot::commit(shell, job).await,
+            (Kind::Nixos, _) => nixos::boot::stage(shell, job).await,
             // Their switch has done it.
             _ => Ok(Outcome::DONE),
         };
@@ -158,15 +161,14 @@ async fn perform(shell: &Shell<'_>, job: &Job) -> Result<Outcome, Outcome> {
             shell.succeed(&mut nix::program(settings, &job.closure, "activate")).await?;
             Ok(Outcome::DONE)
         }
-        Kind::SystemManager => {
-            for program in ["bin/register-profile", "bin/activate"] {
-                shell.succeed(&mut nix::program(settings, &job.closure, program)).await?;
-            }
-            // It exits with 0 even when services fail.
-            let after = units::failed(settings).await.map_err(|detail| shell.failed(detail))?;
-            units::judge(&before, &after, job).map_err(|detail| shell.failed(detail))
-        }
+        Kind::SystemManager => system_manager::switch(shell, job, &before).await,
     }
+}
+
+/// A success, with these warnings on one line.
+fn done(warnings: impl IntoIterator<Item = String>) -> Outcome {
+    let line = Vec::from_iter(warnings).join("; ");
+    Outcome::Done { warning: (!line.is_empty()).then(|| line.into()) }
 }
 
 /// A link counts even if it leads nowhere.

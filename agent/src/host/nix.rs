@@ -55,15 +55,15 @@ pub fn profile(settings: &Settings) -> PathBuf {
     })
 }
 
-pub fn nix_env(settings: &Settings) -> Command {
+pub fn nix_env(settings: &Settings, profile: &Path) -> Command {
     let mut command = nix(settings, "nix-env");
-    command.arg("--profile").arg(profile(settings));
+    command.arg("--profile").arg(profile);
     command
 }
 
 pub async fn set_profile(shell: &Shell<'_>, closure: &Closure) -> Result<(), Outcome> {
     let path = store_path(shell.settings, closure);
-    shell.succeed(nix_env(shell.settings).arg("--set").arg(path)).await
+    shell.succeed(nix_env(shell.settings, &profile(shell.settings)).arg("--set").arg(path)).await
 }
 
 /// What runs, which on NixOS need not be what the profile says.
@@ -145,6 +145,13 @@ fn add_root(settings: &Settings, closure: &Closure) -> Result<(), Error> {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists && link.is_symlink() => Ok(()),
         result => result.map_err(Error::file("create the garbage-collection root", &link)),
     }
+}
+
+/// The closures that the agent keeps from garbage collection.
+pub fn rooted(settings: &Settings) -> Vec<Closure> {
+    let mut names = files::names_in(&settings.path(ROOTS));
+    names.sort();
+    names.iter().filter_map(|name| name.parse().ok()).collect()
 }
 
 pub fn keep(settings: &Settings, closures: &[Closure]) {

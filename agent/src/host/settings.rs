@@ -3,10 +3,11 @@
 use std::{
     collections::BTreeMap,
     ffi::OsStr,
+    num::NonZeroUsize,
     path::{Path, PathBuf},
 };
 
-use nixfleet_proto::{FleetName, HostName};
+use nixfleet_proto::{FleetName, HostName, Text};
 use serde::{Deserialize, Serialize};
 use tokio::process::Command;
 
@@ -18,6 +19,26 @@ pub enum Kind {
     SystemManager,
     /// With its activator.
     Command(PathBuf),
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Bootloader {
+    SystemdBoot,
+    Grub,
+    /// One that the agent cannot have boot an entry once.
+    Other,
+}
+
+/// What the `nixos` backend is told about how the host boots.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct BootSettings {
+    /// With `None`, the agent looks for signs of one.
+    pub loader: Option<Bootloader>,
+    /// Why the bootloader must not be asked to boot an entry once.
+    pub once_is_unsafe: Option<Text>,
+    pub keep_generations: Option<NonZeroUsize>,
 }
 
 /// Its paths are absolute.
@@ -32,6 +53,8 @@ pub struct Settings {
     pub root: Option<PathBuf>,
     /// For every program that changes the host. A transient unit would inherit none of it.
     pub environment: BTreeMap<String, String>,
+    #[serde(default)]
+    pub boot: BootSettings,
 }
 
 impl Settings {

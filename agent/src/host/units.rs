@@ -1,8 +1,8 @@
 //! Failed systemd units. Only those count that were not failed before the switch.
 
-use std::{collections::BTreeSet, path::PathBuf};
+use std::{collections::BTreeSet, path::PathBuf, time::Duration};
 
-use nixfleet_agent_machine::{Job, Outcome};
+use nixfleet_agent_machine::Job;
 use nixfleet_proto::{Closure, Text};
 
 use super::{QUERY_LIMIT, Settings};
@@ -12,6 +12,24 @@ use crate::{files, process::capture};
 const FOLDER: &str = "failed-before";
 
 pub type Units = BTreeSet<String>;
+
+/// What a unit is doing. It differs after each restart.
+#[derive(PartialEq, Eq)]
+pub struct Status {
+    state: String,
+    invocation: String,
+}
+
+impl Status {
+    pub fn is_active(&self) -> bool {
+        self.state == "active"
+    }
+
+    /// Whether it is neither running nor at rest after a success.
+    pub fn is_unsettled(&self) -> bool {
+        matches!(self.state.as_str(), "activating" | "deactivating" | "failed")
+    }
+}
 
 /// A unit that fails and restarts for ever is never `failed`, so those between two tries count.
 pub async fn failed(settings: &Settings) -> Result<Units, Text> {
@@ -34,17 +52,19 @@ pub async fn note_before(settings: &Settings, job: &Job) -> Units {
     units
 }
 
-/// Reads the units that are failed just after a switch.
-pub fn judge(before: &Units, after: &Units, job: &Job) -> Result<Outcome, Text> {
-    let new = list(after.difference(before));
-    if after.difference(before).count() > job.tolerated_units as usize {
-        return Err(format!("units failed in the switch: {new}").into());
-    }
-    let old = list(after.intersection(before));
-    let notes = [("failed before the switch", old), ("failed in the switch", new)].into_iter();
-    let notes = notes.filter(|(_, units)| !units.is_empty());
-    let notes: Vec<_> = notes.map(|(when, units)| format!("{when}: {units}")).collect();
-    Ok(Outcome::Done { warning: (!notes.is_empty()).then(|| notes.join("; ").into()) })
+pub async fn status(settings: &Settings, unit: &str) -> Result<Status, Text> {
+    let show = ["show", "--property=ActiveState,InvocationID", "--", unit];
+    let ended = capture(&mut settings.system_tool("systemctl", &show), QUERY_LIMIT).await?;
+    let printed = ended.success()?;
+    let value = |key| printed.lines().find_map(|line| line.strip_prefix(key)).unwrap_or_default();
+    Ok(Status { state: value("ActiveState=").into(), invocation: value("InvocationID=").into() })
+}
+
+/// The last lines that a unit has logged in this boot.
+pub async fn journal(settings: &Settings, unit: &str, limit: Duration) -> Result<String, Text> {
+    let unit = format!("--unit={unit}");
+    let last = ["--boot", "--lines=20", "--no-pager", "--no-hostname", "--quiet", &unit];
+    capture(&mut settings.system_tool("journalctl", &last), limit).await?.success()
 }
 
 pub async fn check(settings: &Settings, closure: &Closure, max: u32) -> Result<(), Text> {
@@ -54,8 +74,9 @@ pub async fn check(settings: &Settings, closure: &Closure, max: u32) -> Result<(
         // The host ran the closure before the agent came, so the count begins here.
         return remember(settings, closure, &now).map_err(Text::new);
     };
-    match now.difference(&before).count() > max as usize {
-        true => Err(list(now.difference(&before)).into()),
+    let new = &now - &before;
+    match new.len() > max as usize {
+        true => Err(list(&new).into()),
         false => Ok(()),
     }
 }
@@ -73,6 +94,6 @@ fn file(settings: &Settings, closure: &Closure) -> PathBuf {
     settings.state_dir.join(FOLDER).join(closure.as_str())
 }
 
-fn list<'a>(units: impl Iterator<Item = &'a String>) -> String {
-    units.map(String::as_str).collect::<Vec<_>>().join(", ")
+pub fn list(units: &Units) -> String {
+    units.iter().map(String::as_str).collect::<Vec<_>>().join(", ")
 }

@@ -2,6 +2,7 @@
 
 use std::{
     fs,
+    num::NonZeroUsize,
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf, absolute},
     sync::Arc,
@@ -9,8 +10,10 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use clap::{CommandFactory, ValueEnum, error::ErrorKind};
-use nixfleet_agent::{Host, Kind, Options, Settings, StateLock, Store, Supervisor, TrustSource};
+use clap::{CommandFactory, ValueEnum, builder::NonEmptyStringValueParser, error::ErrorKind};
+use nixfleet_agent::{
+    BootSettings, Host, Kind, Options, Settings, StateLock, Store, Supervisor, TrustSource,
+};
 use nixfleet_bus::{DEFAULT_SERVER, Login, TokenSource};
 use nixfleet_proto::{
     FleetName, HostName, Identity, Text,
@@ -57,6 +60,15 @@ pub struct Args {
     /// The program of the `command` backend
     #[arg(long, value_name = "PROGRAM", required_if_eq("backend", "command"))]
     activator: Option<PathBuf>,
+    /// The bootloader of a NixOS host [default: the one that the host shows signs of]
+    #[arg(long, value_name = "KIND")]
+    bootloader: Option<Bootloader>,
+    /// Never ask the bootloader to boot an entry once, and give this reason in the warning
+    #[arg(long, value_name = "REASON", value_parser = NonEmptyStringValueParser::new())]
+    no_boot_once: Option<String>,
+    /// Delete older generations of a NixOS system, so that /boot does not fill [default: keep all]
+    #[arg(long, value_name = "N")]
+    keep_generations: Option<NonZeroUsize>,
     /// Manage the system under this folder, with its own Nix store, and not this machine's
     #[arg(long, value_name = "DIR")]
     root: Option<PathBuf>,
@@ -75,6 +87,13 @@ enum Backend {
     Darwin,
     SystemManager,
     Command,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Bootloader {
+    SystemdBoot,
+    Grub,
+    Other,
 }
 
 pub async fn run(args: Args, state_dir: PathBuf) -> anyhow::Result<()> {
@@ -121,6 +140,15 @@ async fn serve(
         environment: variables
             .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()))
             .collect(),
+        boot: BootSettings {
+            loader: args.bootloader.map(|loader| match loader {
+                Bootloader::SystemdBoot => nixfleet_agent::Bootloader::SystemdBoot,
+                Bootloader::Grub => nixfleet_agent::Bootloader::Grub,
+                Bootloader::Other => nixfleet_agent::Bootloader::Other,
+            }),
+            once_is_unsafe: args.no_boot_once.map(Text::from),
+            keep_generations: args.keep_generations,
+        },
     };
     let start = async {
         let backend = Host::new(settings).await?;
