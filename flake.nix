@@ -27,5 +27,10 @@
         agent = ./nix/darwin-agent.nix;
         default = self.darwinModules.agent;
       };
+
+      systemManagerModules = {
+        agent = ./nix/system-manager-agent.nix;
+        default = self.systemManagerModules.agent;
+      };
     };
 }

@@ -1,4 +1,4 @@
-# The agent's options and command line, on NixOS and nix-darwin alike.
+# The agent's options and command line, on every kind of system.
 {
   config,
   lib,
@@ -15,6 +15,12 @@ let
     withDefault
     ;
   cfg = config.services.nixfleet.agent;
+
+  # nix-darwin has no host name by default, and system-manager has no option for one.
+  hostNames = builtins.filter (name: name != null && name != "") [
+    (config.networking.hostName or null)
+    (config.networking.localHostName or null)
+  ];
 in
 rec {
   # It is no option: the agent of a release must find what the agent before it left.
@@ -27,7 +33,11 @@ rec {
     enable = lib.mkEnableOption "the nixfleet agent";
     host = mkOption {
       type = types.nonEmptyStr;
-      default = config.networking.hostName;
+      default =
+        if hostNames == [ ] then
+          throw "This system has no networking.hostName. Set services.nixfleet.agent.host to its name in the fleet file."
+        else
+          builtins.head hostNames;
       defaultText = lib.literalExpression "config.networking.hostName";
       description = "This host's name in the fleet file.";
     };
@@ -56,11 +66,12 @@ rec {
 
   environment = logEnvironment cfg;
 
+  # `systemFlags` are those that depend on the kind of system.
   command =
-    backend:
+    systemFlags:
     [ "${cfg.package}/bin/nixfleet-agent" ]
+    ++ flags systemFlags
     ++ flags {
-      inherit backend;
       inherit (cfg) host fleet heartbeat;
       server = builtins.concatStringsSep "," cfg.servers;
       identity = cfg.identityFile;

@@ -17,7 +17,7 @@ in
     environment.systemPackages = [ cfg.package ];
 
     launchd.daemons.nixfleet-agent = {
-      script = "exec ${lib.escapeShellArgs (agent.command "darwin")}";
+      script = "exec ${lib.escapeShellArgs (agent.command { backend = "darwin"; })}";
       environment = agent.environment // {
         HOME = "/var/root";
         # The second folder has Nix where nix-darwin does not manage it.

@@ -26,6 +26,11 @@ fn set_up(sandbox: &Sandbox) {
 /// Evaluates `nix/MODULE.nix`, enabled, with the real binaries. `settings` is a set, or what
 /// stands between its braces.
 fn evaluate(sandbox: &Sandbox, module: &str, settings: &str, result: &str) -> Run {
+    evaluate_on(sandbox, "nixosWith { }", module, settings, result)
+}
+
+/// `system` is all that the module can read of other options.
+fn evaluate_on(sandbox: &Sandbox, system: &str, module: &str, settings: &str, result: &str) -> Run {
     let service = module.rsplit('-').next().unwrap();
     let settings =
         if settings.ends_with(';') { format!("{{ {settings} }}") } else { settings.to_owned() };
@@ -34,7 +39,7 @@ fn evaluate(sandbox: &Sandbox, module: &str, settings: &str, result: &str) -> Ru
         let
           package = {{ outPath = toString ./package; version = "2.12"; }};
           settings = {{ enable = true; inherit package; trustFile = ./trust.json; }} // {settings};
-          inherit (evaluate <repository/nix/{module}.nix> {{ services.nixfleet.{service} = settings; }}) config;
+          inherit (evaluateOn ({system}) <repository/nix/{module}.nix> {{ services.nixfleet.{service} = settings; }}) config;
         in {result}"#
     );
     sandbox.write("evaluate.nix", expression);
@@ -115,6 +120,8 @@ fn every_option_becomes_a_flag_that_the_binary_takes() {
     // Each option takes its example, but for those that the case leaves out.
     for (module, unit, without, expected) in [
         ("nixos-agent", "nixfleet-agent", "", "--heartbeat=10s"),
+        ("nixos-agent", "nixfleet-agent", "", "--keep-generations=10"),
+        ("system-manager-agent", "nixfleet-agent", "", "--backend=system-manager"),
         ("nixos-server", "nixfleet", "externalBus", "--forge=forgejo"),
         ("nixos-server", "nixfleet", "externalBus", "--notify=slack=/run/secrets/slack-url"),
         ("nixos-server", "nixfleet", "tls", "--replicas=3"),
@@ -140,6 +147,64 @@ fn the_darwin_daemon_passes_odd_arguments_as_they_are() {
     fleet.shell(script).exits(2).warns("invalid value 'it's $HOME & 1' for '--heartbeat");
     let watchdog = daemons["nixfleet-boot-watchdog"]["command"].as_str().unwrap();
     fleet.shell(&format!("nixfleet-agent {} --help", watchdog.split_once(' ').unwrap().1)).ok();
+}
+
+#[test]
+fn a_system_with_no_host_name_is_told_which_option_to_set() {
+    let fleet = Fleet::new(&[]);
+    set_up(&fleet);
+    let darwin =
+        |name| format!("{{ networking = {{ hostName = null; localHostName = {name}; }}; }}");
+    let servers = r#"servers = [ "nats://127.0.0.1:1" ];"#;
+    for (system, module) in
+        [(darwin("null"), "darwin-agent"), ("{ }".into(), "system-manager-agent")]
+    {
+        let unnamed = evaluate_on(&fleet, &system, module, servers, "config");
+        unnamed.exits(1).warns("Set services.nixfleet.agent.host");
+        let named = format!(r#"{servers} host = "mini";"#);
+        evaluate_on(&fleet, &system, module, &named, "config").ok().prints("--host=mini");
+    }
+    let local = evaluate_on(&fleet, &darwin(r#""air""#), "darwin-agent", servers, "config");
+    local.ok().prints("--host=air");
+}
+
+#[test]
+fn the_nixos_module_names_the_bootloader_and_allows_one_boot_only_where_it_holds() {
+    let fleet = Fleet::new(&[]);
+    set_up(&fleet);
+    let unit = |changes: &str, settings: &str| {
+        let system = format!("nixosWith {{ {changes} }}");
+        let settings = format!(r#"{settings} servers = [ "nats://127.0.0.1:1" ];"#);
+        let result = "config.systemd.services.nixfleet-agent";
+        evaluate_on(&fleet, &system, "nixos-agent", &settings, result).json()
+    };
+    let btrfs = r#"fileSystems."/".fsType = "btrfs";"#;
+    let lanzaboote = r#"boot.lanzaboote = { enable = true; settings.default = "nixos-*"; };"#;
+    for (changes, settings, loader, problem) in [
+        ("", "", "grub", None),
+        ("", "bootOnce = false;", "grub", Some("bootOnce is false")),
+        ("boot.loader.grub.users.root = { };", "", "grub", Some("password")),
+        (r#"boot.loader.grub.mirroredBoots = [ { path = "/a"; } ];"#, "", "grub", Some("/boot")),
+        (r#"fileSystems."/".device = "/dev/md0";"#, "", "grub", Some("RAID")),
+        (btrfs, "", "grub", Some("btrfs")),
+        (btrfs, "bootOnce = true;", "grub", None),
+        (&format!(r#"{btrfs} fileSystems."/boot".fsType = "vfat";"#), "", "grub", None),
+        (&format!("{btrfs} boot.loader.systemd-boot.enable = true;"), "", "systemd-boot", None),
+        (lanzaboote, "", "systemd-boot", Some("newest generation")),
+        ("boot.loader.grub.enable = false;", "", "other", None),
+    ] {
+        let mut command = command(&fleet, &unit(changes, settings));
+        let value = |flag| command.get_args().find_map(|word| word.to_str()?.strip_prefix(flag));
+        assert_eq!(value("--bootloader="), Some(loader), "{changes}");
+        match (value("--no-boot-once="), problem) {
+            (Some(reason), Some(words)) => assert!(reason.contains(words), "{reason}"),
+            (reason, words) => assert_eq!(reason, words, "{changes}"),
+        }
+        fleet.run(command.arg("--help")).ok();
+    }
+    let nodev = unit("boot.loader.grub.efiSupport = true; system.build.grub = null;", "");
+    assert!(nodev["path"].to_string().contains("/packages/grub-efi"), "{nodev}");
+    assert!(!nodev.to_string().contains("network-online"), "{nodev}");
 }
 
 #[test]
@@ -181,7 +246,7 @@ fn the_flake_offers_the_package_and_the_modules() {
     set_up(&sandbox);
     let outputs = r#"outputs: with outputs; {
         inherit (packages.x86_64-linux.default.recipe) version postInstall;
-        modules = map baseNameOf (nixosModules.default.imports ++ [ darwinModules.default ]);
+        modules = map baseNameOf (nixosModules.default.imports ++ [ darwinModules.default systemManagerModules.default ]);
         overlay = builtins.attrNames (overlays.default { } { });
     }"#;
     sandbox.set_env("OUTPUTS", outputs);
@@ -190,7 +255,8 @@ fn the_flake_offers_the_package_and_the_modules() {
         nix eval --json --impure --expr "($OUTPUTS) (builtins.getFlake \"path:$PWD/flake\")""#;
     let flake = sandbox.shell(lines).json();
     assert_eq!(flake["version"], env!("CARGO_PKG_VERSION"));
-    let modules = ["nixos-agent.nix", "nixos-server.nix", "darwin-agent.nix"];
+    let modules =
+        ["nixos-agent.nix", "nixos-server.nix", "darwin-agent.nix", "system-manager-agent.nix"];
     assert_eq!(flake["modules"], serde_json::json!(modules));
     assert_eq!(flake["overlay"][0], "nixfleet");
 

@@ -4,6 +4,7 @@ rec {
   genAttrs = names: value: listToAttrs (map (name: { inherit name; value = value name; }) names);
   mapAttrsToList = f: set: attrValues (mapAttrs f set);
   filterAttrs = keep: set: removeAttrs set (filter (name: !keep name set.${name}) (attrNames set));
+  optional = condition: value: if condition then [ value ] else [ ];
   optionalAttrs = condition: set: if condition then set else { };
   optionalString = condition: text: if condition then text else "";
   toInt = fromJSON;
@@ -31,6 +32,7 @@ rec {
     package = value: value ? outPath;
     enum = values: value: elem value values;
     ints.between = low: high: value: isInt value && low <= value && value <= high;
+    ints.positive = value: isInt value && value > 0;
     ints.unsigned = value: isInt value && value >= 0;
     nullOr = type: value: value == null || type value;
     listOf = type: value: isList value && all type value;

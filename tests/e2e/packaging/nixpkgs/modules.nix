@@ -8,12 +8,23 @@ let
     toString (map (word: replaceStrings [ "%" "$" ] [ "%%" "$$" ] (toJSON word)) words);
 
   # What the modules read of the rest of a system.
-  system = {
+  nixos = {
+    boot.loader = {
+      systemd-boot.enable = false;
+      grub = {
+        enable = true; efiSupport = false; enableCryptodisk = false; users = { };
+        mirroredBoots = [ { path = "/boot"; } ];
+      };
+    };
+    fileSystems."/" = { device = "/dev/sda1"; fsType = "ext4"; };
     networking = { hostName = "web-01"; proxy.envVars = { }; };
     nix = { package = "/usr"; envVars = { }; };
     systemd.package = "/usr";
     programs.ssh.package = "/usr";
   };
+
+  merge = old: new:
+    if isAttrs old && isAttrs new then old // mapAttrs (name: merge (old.${name} or null)) new else new;
 
   # The values of a tree of options, given the user's `settings`.
   choose = place: options: settings:
@@ -44,8 +55,13 @@ let
     "[${name}]\n${concatStringsSep "" (lib.mapAttrsToList line values)}";
 in
 rec {
+  # NixOS with GRUB, and these changes.
+  nixosWith = merge nixos;
+
+  evaluate = evaluateOn nixos;
+
   # Gives `options`, and in `config` what the module adds to the system.
-  evaluate = file: settings:
+  evaluateOn = system: file: settings:
     let
       module = import file { inherit config lib pkgs utils; };
       config = system // choose "" module.options settings;
@@ -71,6 +87,7 @@ rec {
   unit =
     { description, serviceConfig, wantedBy, wants ? [ ], after ? [ ], before ? [ ], conflicts ? [ ]
     , path ? [ ], environment ? { }, unitConfig ? { }, restartIfChanged ? true, stopIfChanged ? true
+    , reloadIfChanged ? false
     }:
     let
       variables = environment // {
@@ -83,6 +100,8 @@ rec {
     + section "Service" (serviceConfig // {
       Environment = lib.mapAttrsToList (name: value: toJSON "${name}=${value}") variables;
       X-RestartIfChanged = restartIfChanged;
+      X-StopIfChanged = stopIfChanged;
+      X-ReloadIfChanged = reloadIfChanged;
     })
     + section "Install" { WantedBy = wantedBy; };
 }

@@ -9,6 +9,8 @@ let
     stdenv = { hostPlatform = { }; buildPlatform.canExecute = _: true; };
     rustPlatform.buildRustPackage = recipe: package recipe.pname // { inherit recipe; };
     installShellFiles = package "install-shell-files";
+    grub2 = package "grub";
+    grub2_efi = package "grub-efi";
     gitMinimal = package "git";
     nats-server = package "nats-server" // { version = "2.14.4"; };
   };
