@@ -2,7 +2,7 @@
 
 use nixfleet_proto::{intent::Order, log::Presence};
 
-use crate::{story::probe_fault, *};
+use crate::*;
 
 const NIGHTS: &str =
     "windows = [{ days = ['sun'], start = '02:30', end = '04:00', timezone = 'Europe/Paris' }]";
