@@ -16,7 +16,7 @@ use crate::{
 };
 
 const BUSY_RETRY: Duration = Duration::from_secs(3);
-const ANNOUNCE_FOR: Duration = Duration::from_secs(10);
+pub(crate) const ANNOUNCE_FOR: Duration = Duration::from_secs(10);
 
 impl Machine {
     /// Applies `next` to the change, if there is one.

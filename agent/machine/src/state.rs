@@ -271,6 +271,9 @@ impl State {
             Step::Running(_, job) if change.restores() => {
                 Exposure::Reverting { job: Some(job.id), confirm }
             }
+            Step::Announcing { .. } if change.restores() => {
+                Exposure::Reverting { job: None, confirm: confirm + crate::change::ANNOUNCE_FOR }
+            }
             _ if change.restores() => Exposure::Reverting { job: None, confirm },
             Step::Running(_, job) if job.task == Task::Switch => {
                 Exposure::Switching { job: job.id, confirm }
