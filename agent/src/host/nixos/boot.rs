@@ -48,6 +48,14 @@ pub async fn commit(shell: &Shell<'_>, job: &Job) -> Result<Outcome, Outcome> {
 /// The closure may be running already. The default stays the closure that was committed last.
 pub async fn stage(shell: &Shell<'_>, job: &Job) -> Result<Outcome, Outcome> {
     let update = Update::begin(shell, job).await?;
+    if generations::current_closure(shell.settings).as_ref() == Some(&job.closure) {
+        let overruled = update.make_default().await?;
+        let is_proven =
+            update.old_default.is_some_and(|it| reboot::is_known_to_boot(shell.settings, &it));
+        let risk =
+            "it is the boot default already, so the host does not fall back if its boot fails";
+        return Ok(done(overruled.or((!is_proven).then(|| risk.into()))));
+    }
     let unsafe_because = &shell.settings.boot.once_is_unsafe;
     let problem = match (update.loader, update.old_generation, &update.old_default, unsafe_because)
     {
@@ -126,6 +134,9 @@ impl<'a> Update<'a> {
             None => warnings.push(format!(
                 "the bootloader does not name its default, so a failed boot may not return to {default}"
             )),
+        }
+        if !reboot::is_known_to_boot(settings, default) {
+            warnings.push(format!("its fallback, {default}, is waiting for its first boot too"));
         }
         let entry = menu.entry_for(&choice.system).or_else(|| {
             warnings.push("the boot menu lacks the host's specialisation of it".into());
