@@ -37,6 +37,17 @@ impl NixRig {
         self.rig.roll_out(&closure)
     }
 
+    /// The warning of the latest report.
+    pub fn warning(&self) -> String {
+        let work = self.rig.report_when(|_| true).work.unwrap();
+        work.warning.unwrap_or_default().to_string()
+    }
+
+    pub fn restart_with(&mut self, flags: &[&str]) {
+        self.rig.backend.extend(flags.iter().map(Into::into));
+        self.rig.restart_agent(Signal::TERM);
+    }
+
     pub fn power_cycle(&mut self) {
         self.rig.cut_power();
         self.host.boot();
@@ -108,22 +119,6 @@ fn a_held_lock_is_busy_but_exit_11_half_way_goes_back() {
 }
 
 #[test]
-fn exit_4_passes_only_for_units_that_were_failed_before() {
-    let mut nix = NixRig::start("nixos", &[]);
-    nix.host.after("test-v1", "exit 4");
-    assert_is!(nix.roll_out("v1"), Stage::Reverted(Some(_)), "exited with 4");
-
-    nix.host.write("failed-units", "old.service\n");
-    assert_eq!(nix.roll_out("v1"), Stage::Converged);
-    let warning = nix.rig.report_when(|_| true).work.unwrap().warning.unwrap();
-    assert_eq!(warning.as_str(), "failed before the switch: old.service");
-
-    nix.host.after("test-v2", "echo new.service >>failed-units; exit 4");
-    assert_is!(nix.roll_out("v2"), Stage::Reverted(Some(_)), "in the switch: new.service");
-    assert_eq!(nix.host.systems(), ["v1"; 3]);
-}
-
-#[test]
 fn the_gate_counts_the_units_that_failed_since_the_switch() {
     let gate = "rolloutPolicies.main.healthGate.systemdFailedUnits.max = 1";
     let mut nix = NixRig::start("nixos", &[gate]);
@@ -180,16 +175,4 @@ fn darwin_sets_the_profile_and_then_activates() {
     assert_is!(nix.roll_out("v2"), Stage::Reverted(Some(Fault::Activation { .. })));
     assert_eq!(nix.host.calls(), ["activate v1", "activate v2", "activate v1"]);
     assert_eq!(nix.host.systems()[..2], ["v1"; 2]);
-}
-
-#[test]
-fn system_manager_is_judged_by_its_units_as_it_exits_0_anyway() {
-    let mut nix = NixRig::start("system-manager", &[]);
-    assert_eq!(nix.rig.report_when(|_| true).running, None);
-    fs::create_dir(nix.host.root.join("nix/var/nix/profiles/system-manager-profiles")).unwrap();
-    assert_eq!(nix.roll_out("v1"), Stage::Converged);
-    assert_eq!(nix.host.calls(), ["register-profile v1", "activate v1"]);
-    nix.host.after("activate-v2", "echo web.service >failed-units");
-    assert_is!(nix.roll_out("v2"), Stage::Reverted(Some(Fault::Activation { .. })), "web.service");
-    assert_eq!(nix.host.calls()[4..], ["register-profile v1", "activate v1"]);
 }

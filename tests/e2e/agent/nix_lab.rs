@@ -8,6 +8,7 @@ const SYSTEMCTL: &str = r#"#!/bin/sh
 cd "$NIXFLEET_ROOT"
 case $1 in
 list-units) sed 's/$/ loaded failed failed A unit/' failed-units ;;
+show) cat "unit-$4" 2>/dev/null || echo ActiveState=inactive ;;
 reboot) echo reboot >>calls ;;
 *) exit 1 ;;
 esac
@@ -17,10 +18,22 @@ esac
 const BOOTCTL: &str = r#"#!/bin/sh
 cd "$NIXFLEET_ROOT"
 case $1 in
-list) echo "[$(sed 's|.*|{"id":"&","options":"init=&/init quiet"},|' boot/entries){\"id\":\"firmware\"}]" ;;
+list)
+    default=$(cat boot/once boot/default | grep -m1 .)
+    for id in $(cat boot/entries); do
+        [ "$id" = "$default" ] && chosen=true || chosen=false
+        printf '{"id":"%s","options":"init=%s/init quiet","isDefault":%s}\n' "$id" "$id" $chosen
+    done
+    echo '{"id":"firmware"}'
+    ;;
 set-oneshot) echo "$2" >boot/once ;;
 *) exit 1 ;;
 esac
+"#;
+
+const JOURNALCTL: &str = r#"#!/bin/sh
+for unit; do :; done
+cat "$NIXFLEET_ROOT/journal-${unit#--unit=}"
 "#;
 
 const LOADER_INFO: &str =
@@ -83,6 +96,10 @@ impl NixHost {
         let host = Self { root, store: sandbox.path("builder/store") };
         sandbox.script(host.root.join("bin/systemctl"), SYSTEMCTL);
         sandbox.script(host.root.join("bin/bootctl"), BOOTCTL);
+        sandbox.script(host.root.join("bin/journalctl"), JOURNALCTL);
+        sandbox.write(host.root.join("boot/limit"), "100");
+        let fallback = "nix/var/nix/profiles/system-profiles/nixfleet_fallback";
+        sandbox.write(host.root.join("boot/other-profiles"), fallback);
         for file in ["failed-units", "boot/once", "run/systemd/system/.keep", LOADER_INFO, BOOT_ID]
         {
             sandbox.write(host.root.join(file), "");
@@ -133,6 +150,12 @@ impl NixHost {
             ["run/current-system", "nix/var/nix/profiles/system"].map(|it| self.root.join(it));
         [&paths[0], &paths[1], &next]
             .map(|path| fs::read_to_string(path.join("version")).unwrap().trim().to_owned())
+    }
+
+    /// The systems in its boot menu.
+    pub fn menu(&self) -> Vec<String> {
+        let version = |system| fs::read_to_string(self.store.join(system).join("version")).unwrap();
+        self.read("boot/entries").lines().map(|system| version(system).trim().to_owned()).collect()
     }
 
     /// Such as `test v1`, `boot v1` and `reboot`.

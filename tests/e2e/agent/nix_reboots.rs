@@ -11,7 +11,7 @@ use super::{
 };
 use crate::harness::wait_until;
 
-const NEW_KERNEL: &str = "ln -sfn /kernels/2 kernel";
+pub const NEW_KERNEL: &str = "ln -sfn /kernels/2 kernel";
 
 #[test]
 fn a_power_cut_before_the_commit_and_after_a_revert_boots_the_last_good_system() {
@@ -39,6 +39,7 @@ fn each_part_that_cannot_be_switched_live_defers_and_a_later_order_unstages() {
     for (part, setup) in [
         ("initrd", "ln -s /other initrd"),
         ("kernel-modules", "ln -s /other kernel-modules"),
+        ("kernel-params", "echo iommu=off >kernel-params"),
         ("systemd", "ln -s /other systemd"),
         ("init-interface-version", "echo 3 >init-interface-version"),
         ("dbus", &bus("broker")),

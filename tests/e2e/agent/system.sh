@@ -18,7 +18,13 @@ register-profile)
     ;;
 boot)
     [ ! -e boot/full ] || { echo "/boot: No space left on device" >&2 && exit 1; }
-    for link in nix/var/nix/profiles/system-*-link; do readlink "$link"; done >boot/entries
+    # Like NixOS, it lists the newest generations of each profile, with their specialisations.
+    limit=$(cat boot/limit)
+    for profile in nix/var/nix/profiles/system $(cat boot/other-profiles); do
+        for link in $(ls -dv "$profile"-*-link 2>/dev/null | tail -n "$limit"); do
+            readlink "$link" "$link"/specialisation/* || true
+        done
+    done >boot/entries
     echo "$out" >boot/default
     ;;
 esac

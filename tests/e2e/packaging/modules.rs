@@ -179,7 +179,8 @@ fn the_nixos_module_names_the_bootloader_and_allows_one_boot_only_where_it_holds
         evaluate_on(&fleet, &system, "nixos-agent", &settings, result).json()
     };
     let btrfs = r#"fileSystems."/".fsType = "btrfs";"#;
-    let lanzaboote = r#"boot.lanzaboote = { enable = true; settings.default = "nixos-*"; };"#;
+    let lanzaboote = r#"boot.lanzaboote =
+        { enable = true; configurationLimit = 1; settings.default = "nixos-*"; };"#;
     for (changes, settings, loader, problem) in [
         ("", "", "grub", None),
         ("", "bootOnce = false;", "grub", Some("bootOnce is false")),
@@ -202,6 +203,9 @@ fn the_nixos_module_names_the_bootloader_and_allows_one_boot_only_where_it_holds
         }
         fleet.run(command.arg("--help")).ok();
     }
+    let (system, servers) = (format!("nixosWith {{ {lanzaboote} }}"), r#"servers = [ "bus" ];"#);
+    let warnings = evaluate_on(&fleet, &system, "nixos-agent", servers, "config.warnings");
+    warnings.ok().prints("configurationLimit = 1");
     let nodev = unit("boot.loader.grub.efiSupport = true; system.build.grub = null;", "");
     assert!(nodev["path"].to_string().contains("/packages/grub-efi"), "{nodev}");
     assert!(!nodev.to_string().contains("network-online"), "{nodev}");
