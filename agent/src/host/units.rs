@@ -18,6 +18,8 @@ pub type Units = BTreeSet<String>;
 pub struct Status {
     state: String,
     invocation: String,
+    /// It waits to restart after a run that ended well.
+    is_between_runs: bool,
 }
 
 impl Status {
@@ -39,7 +41,16 @@ pub async fn failed(settings: &Settings) -> Result<Units, Text> {
     let list = ["list-units", "--state=failed,auto-restart", "--plain", "--no-legend", "--full"];
     let lines =
         capture(&mut settings.system_tool("systemctl", &list), QUERY_LIMIT).await?.success()?;
-    Ok(lines.lines().filter_map(|line| line.split_whitespace().next()).map(String::from).collect())
+    let mut units = Units::new();
+    for line in lines.lines() {
+        let columns: Vec<_> = line.split_whitespace().collect();
+        let [unit, ..] = columns[..] else { continue };
+        if columns.get(3) != Some(&"auto-restart") || !status(settings, unit).await?.is_between_runs
+        {
+            units.insert(unit.to_owned());
+        }
+    }
+    Ok(units)
 }
 
 /// The units that are failed as a switch begins. If that is unknown, none is excused.
@@ -53,11 +64,15 @@ pub async fn note_before(settings: &Settings, job: &Job) -> Units {
 }
 
 pub async fn status(settings: &Settings, unit: &str) -> Result<Status, Text> {
-    let show = ["show", "--property=ActiveState,InvocationID", "--", unit];
+    let show = ["show", "--property=ActiveState,SubState,InvocationID,Result", "--", unit];
     let ended = capture(&mut settings.system_tool("systemctl", &show), QUERY_LIMIT).await?;
     let printed = ended.success()?;
     let value = |key| printed.lines().find_map(|line| line.strip_prefix(key)).unwrap_or_default();
-    Ok(Status { state: value("ActiveState=").into(), invocation: value("InvocationID=").into() })
+    Ok(Status {
+        state: value("ActiveState=").into(),
+        invocation: value("InvocationID=").into(),
+        is_between_runs: value("SubState=") == "auto-restart" && value("Result=") == "success",
+    })
 }
 
 /// The last lines that a unit has logged in this boot.

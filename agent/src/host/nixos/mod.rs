@@ -12,7 +12,13 @@ use nixfleet_agent_machine::{Job, Outcome};
 use nixfleet_proto::{Closure, Text};
 
 use self::{specialisation::Choice, switch_log::SwitchLog};
-use super::{Settings, healing, nix, shell::Shell, units::Units};
+use super::{
+    Settings,
+    healing::{self, Suspects},
+    nix,
+    shell::Shell,
+    units::Units,
+};
 use crate::process::{self, Ended};
 
 const UNITS_FAILED: i32 = 4;
@@ -58,7 +64,8 @@ async fn judge(
     ended: &Ended,
 ) -> Result<Vec<String>, Outcome> {
     if ended.status.success() {
-        return Ok(Vec::new());
+        // The program overlooks a unit that keeps failing before its main process starts.
+        return healing::wait(shell, job, before, Suspects::default()).await;
     }
     let output = shell.whole_output()?;
     let log = SwitchLog::parse(&output);
