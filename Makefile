@@ -4,7 +4,7 @@ export PATH := $(CURDIR)/.tools:$(PATH)
 # The end-to-end tests mostly wait for other processes.
 export RUST_TEST_THREADS ?= 4
 
-.PHONY: build demo dist test test-faults test-vm simulate lint nats-server nix browser promtool network mcp-client
+.PHONY: build demo dist test test-faults test-container test-vm simulate lint nats-server nix browser promtool network mcp-client
 .PHONY: fixtures snapshots bench bench-agent bench-planner bench-release bench-takeover
 
 build:
@@ -28,10 +28,16 @@ fixtures: nats-server nix
 snapshots: nats-server nix
 	NIXFLEET_WRITE_SNAPSHOTS=1 cargo test --locked --workspace --test e2e -- compatibility:: --skip stored::
 
-# Needs root on Debian. Each guest is emulated, and takes a core.
+# Both need root on Debian. The containers mostly wait; each virtual machine is emulated, and takes a core.
+test-container: nats-server nix
+	sh scripts/make-guest.sh "$${CARGO_TARGET_DIR:-target}/guests" container
+	cargo test --locked --workspace --test vm -- --ignored --skip grub:: --skip systemd_boot:: $(ARGS)
+
+GUESTS ?= $(shell nproc)
 test-vm: nats-server nix
-	sh scripts/vm-guest.sh "$${CARGO_TARGET_DIR:-target}/vm"
-	cargo test --locked --workspace --test vm -- --ignored --test-threads=$$(nproc) $(ARGS)
+	sh scripts/make-guest.sh "$${CARGO_TARGET_DIR:-target}/guests" grub
+	sh scripts/make-guest.sh "$${CARGO_TARGET_DIR:-target}/guests" systemd-boot
+	cargo test --locked --workspace --test vm -- --ignored --skip container:: --test-threads=$(GUESTS) $(ARGS)
 
 # `make dist PROFILE=dev` packs the debug build.
 PROFILE ?= release

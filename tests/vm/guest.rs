@@ -1,14 +1,17 @@
-//! A QEMU guest, and a shell in it.
+//! A virtual machine or a container, and a shell in it.
 
 use std::{
     io::{PipeWriter, Write, pipe},
     net::SocketAddr,
+    path::Path,
+    process::Command,
     time::{Duration, Instant},
 };
 
 use crate::{
+    cgroup::Cgroup,
     harness::{Process, Sandbox},
-    image,
+    image::Kind,
 };
 
 /// Emulation on a busy machine is many times slower than anything else that the tests run.
@@ -28,31 +31,30 @@ pub fn wait_for<T>(what: &str, mut answer: impl FnMut() -> Option<T>) -> T {
 
 /// Dropping it cuts its power: what it has not written to its disk is lost.
 pub struct Guest {
-    qemu: Process,
+    process: Process,
+    _cgroup: Option<Cgroup>,
     input: PipeWriter,
     commands: u32,
     boots: usize,
 }
 
 impl Guest {
-    /// Starts on the sandbox's `disk.img`. Its network holds nothing but the bus and the cache.
-    pub fn power_on(sandbox: &Sandbox, bus: SocketAddr, cache: SocketAddr) -> Self {
-        let network = format!(
-            "user,model=virtio-net-pci,restrict=on,ipv6=off,\
-             guestfwd=tcp:10.0.2.100:4222-cmd:socat -lf/dev/null STDIO TCP:{bus},\
-             guestfwd=tcp:10.0.2.101:80-cmd:socat -lf/dev/null STDIO TCP:{cache}"
-        );
-        let grub = image::base().join("grub.img");
+    /// Starts on the sandbox's `disk.img`, or as a container in `tree`. Its network holds nothing
+    /// but the bus and the cache.
+    pub fn power_on(sandbox: &Sandbox, kind: Kind, tree: &Path, peers: [SocketAddr; 2]) -> Self {
+        let cgroup = (kind == Kind::Container).then(Cgroup::new);
+        let mut command = match &cgroup {
+            Some(cgroup) => {
+                let mut command = sandbox.command("sh");
+                command.arg("start-container.sh").arg(tree).arg(&cgroup.path);
+                command.args(peers.map(|peer| peer.to_string()));
+                command
+            }
+            None => qemu(sandbox, kind, peers),
+        };
         let (output, input) = pipe().unwrap();
-        let mut qemu = sandbox.command("qemu-system-x86_64");
-        qemu.args(["-accel", "tcg", "-m", "1024", "-nodefaults", "-display", "none"]);
-        qemu.args(["-cpu", "qemu64,+rdrand", "-nic", &network]);
-        qemu.arg("-drive").arg(format!("file={},format=raw,snapshot=on", grub.display()));
-        qemu.args(["-drive", "file=disk.img,format=raw,if=none,id=disk,cache=unsafe"]);
-        qemu.args(["-device", "nvme,drive=disk,serial=disk"]);
-        qemu.args(["-chardev", "file,id=console,path=logs/console.log,append=on"]);
-        qemu.args(["-serial", "chardev:console", "-serial", "stdio"]);
-        Self { qemu: sandbox.spawn("qemu", qemu.stdin(output)), input, commands: 0, boots: 0 }
+        let process = sandbox.spawn("guest", command.stdin(output));
+        Self { process, _cgroup: cgroup, input, commands: 0, boots: 0 }
     }
 
     /// Waits for the next boot, and gives the version of its system.
@@ -67,7 +69,7 @@ impl Guest {
 
     /// How often it has booted since it got power.
     pub fn boots(&self) -> usize {
-        self.qemu.stdout().matches("<booted ").count()
+        self.process.stdout().matches("<booted ").count()
     }
 
     /// Runs a line of shell that must succeed, and gives what it printed.
@@ -86,7 +88,7 @@ impl Guest {
     /// Runs a line of shell until it succeeds.
     #[track_caller]
     pub fn wait_until(&mut self, line: &str) {
-        self.run(&format!("until {{ {line}; }} >/dev/null 2>&1; do sleep 2; done"));
+        self.run(&format!("until {{ {line}; }} >/dev/null 2>&1; do sleep 1; done"));
     }
 
     /// Starts a line of shell, and does not wait for it.
@@ -99,8 +101,32 @@ impl Guest {
     #[track_caller]
     fn wait_for_output<T>(&mut self, what: &str, find: impl Fn(&str) -> Option<T>) -> T {
         wait_for(what, || {
-            assert!(self.qemu.is_running(), "QEMU has ended: {}", self.qemu.stderr());
-            find(&self.qemu.stdout())
+            assert!(self.process.is_running(), "the guest has ended: {}", self.process.stderr());
+            find(&self.process.stdout())
         })
     }
+}
+
+fn qemu(sandbox: &Sandbox, kind: Kind, [bus, cache]: [SocketAddr; 2]) -> Command {
+    let network = format!(
+        "user,model=virtio-net-pci,restrict=on,ipv6=off,\
+         guestfwd=tcp:10.0.2.100:4222-cmd:socat -lf/dev/null STDIO TCP:{bus},\
+         guestfwd=tcp:10.0.2.101:80-cmd:socat -lf/dev/null STDIO TCP:{cache}"
+    );
+    let mut qemu = sandbox.command("qemu-system-x86_64");
+    qemu.args(["-accel", "tcg", "-m", "1024", "-nodefaults", "-display", "none"]);
+    qemu.args(["-cpu", "qemu64,+rdrand", "-nic", &network]);
+    if kind == Kind::Grub {
+        let grub = kind.base().join("grub.img");
+        qemu.arg("-drive").arg(format!("file={},format=raw,snapshot=on", grub.display()));
+        qemu.args(["-device", "nvme,drive=disk,serial=disk"]);
+    } else {
+        let firmware = "if=pflash,format=raw,readonly=on,file=/usr/share/OVMF/OVMF_CODE_4M.fd";
+        qemu.args(["-drive", firmware, "-drive", "if=pflash,format=raw,file=efi-variables.img"]);
+        qemu.args(["-device", "nvme,drive=disk,serial=disk,bootindex=0"]);
+    }
+    qemu.args(["-drive", "file=disk.img,format=raw,if=none,id=disk,cache=unsafe"]);
+    qemu.args(["-chardev", "file,id=console,path=logs/console.log,append=on"]);
+    qemu.args(["-serial", "chardev:console", "-serial", "stdio"]);
+    qemu
 }

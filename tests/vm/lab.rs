@@ -1,11 +1,14 @@
 //! A fleet of one guest, under a real `nixfleet up`.
 
+use std::net::SocketAddr;
+
 use serde_json::Value;
+use tempfile::TempDir;
 
 use crate::{
     guest::{Guest, wait_for},
     harness::Fleet,
-    image::{self, Cache},
+    image::{self, Cache, Kind},
 };
 
 pub const HOST: &str = "web-01";
@@ -25,30 +28,38 @@ timeoutSeconds = 20
 pub struct Lab {
     pub guest: Guest,
     pub fleet: Fleet,
+    kind: Kind,
+    tree: TempDir,
     cache: Cache,
+    /// Arguments of `system/default.nix` for every release.
+    shared: String,
 }
 
 impl Lab {
     /// The guest runs `v1`, and has converged on it.
-    pub fn start() -> Self {
-        let mut lab = Self::boot("", |_| {});
+    pub fn start(kind: Kind) -> Self {
+        Self::start_with(kind, "")
+    }
+
+    pub fn start_with(kind: Kind, shared: &str) -> Self {
+        let mut lab = Self::boot(kind, shared, |_| {});
         lab.wait_for_host("v1", "Converged");
         lab.guest.run(": >/var/log/switches");
         lab
     }
 
-    /// Boots a `v1` with these `changes`. `prepare` runs before that is built.
-    pub fn boot(changes: &str, prepare: impl FnOnce(&Fleet)) -> Self {
+    /// Boots `v1`. `prepare` runs before that is built.
+    pub fn boot(kind: Kind, shared: &str, prepare: impl FnOnce(&Fleet)) -> Self {
         let mut fleet = Fleet::new(&[HOST]).with(FLEET);
-        image::set_up(&fleet);
+        image::set_up(&fleet, kind);
         prepare(&fleet);
-        let system = release(&mut fleet, "v1", changes);
-        image::install(&fleet, &system, &fleet.key(&format!("host-{HOST}")).path);
+        let system = release(&mut fleet, "v1", shared);
+        let tree = image::install(&fleet, kind, &system, &fleet.key(&format!("host-{HOST}")).path);
         fleet.up_with(&["--source", "release", "--offline-after", "10m", "--poll", "1s"]);
         let cache = Cache::serve(&fleet);
-        let mut guest = power_on(&fleet, &cache);
+        let mut guest = Guest::power_on(&fleet, kind, tree.path(), peers(&fleet, &cache));
         assert_eq!(guest.boot(), "v1");
-        Self { guest, fleet, cache }
+        Self { guest, fleet, kind, tree, cache, shared: shared.to_owned() }
     }
 
     /// Sets keys of the rollout policy for later releases.
@@ -56,15 +67,15 @@ impl Lab {
         self.fleet.configure(&format!("[rolloutPolicies.main]\n{toml}"));
     }
 
-    /// Builds, caches and signs a system. `changes` are arguments of `system.nix`.
+    /// Builds, caches and signs a system. `changes` are arguments of `system/default.nix`.
     pub fn release(&mut self, version: &str, changes: &str) {
-        release(&mut self.fleet, version, changes);
+        release(&mut self.fleet, version, &format!("{} {changes}", self.shared));
     }
 
     pub fn cut_power(self) -> Self {
-        let Self { guest, fleet, cache } = self;
-        drop(guest);
-        Self { guest: power_on(&fleet, &cache), fleet, cache }
+        drop(self.guest);
+        let peers = peers(&self.fleet, &self.cache);
+        Self { guest: Guest::power_on(&self.fleet, self.kind, self.tree.path(), peers), ..self }
     }
 
     /// Waits until the reconciler has the host in `state`, in the rollout of `version`.
@@ -98,11 +109,16 @@ impl Lab {
     /// The versions that it has booted, runs, has in its profile, and boots by default.
     #[track_caller]
     pub fn systems(&mut self) -> String {
-        self.guest.run(
+        let default = match self.kind {
+            Kind::Container => "cat /boot/default",
+            Kind::Grub => "cat /boot/grub/grub.cfg",
+            Kind::SystemdBoot => "bootctl list | sed -n '/(default)/,$p'",
+        };
+        self.guest.run(&format!(
             "echo $(for system in /run/booted-system /run/current-system /nix/var/nix/profiles/system
-            $(grep -om1 '/nix/store/[^/]*' /boot/grub/grub.cfg | head -1);
+            $({default} | grep -o '/nix/store/[^/]*' | head -1);
             do cat $system/version; echo; done)",
-        )
+        ))
     }
 
     /// Each call of `switch-to-configuration` since the start, and its unit: `test v2 by job`.
@@ -134,7 +150,7 @@ fn release(fleet: &mut Fleet, version: &str, changes: &str) -> String {
     system
 }
 
-fn power_on(fleet: &Fleet, cache: &Cache) -> Guest {
-    let bus = fleet.url().trim_start_matches("nats://").parse().unwrap();
-    Guest::power_on(fleet, bus, cache.address)
+/// The bus and the cache.
+fn peers(fleet: &Fleet, cache: &Cache) -> [SocketAddr; 2] {
+    [fleet.url().trim_start_matches("nats://").parse().unwrap(), cache.address]
 }

@@ -1,10 +1,12 @@
-//! The agent in a QEMU guest, with real systemd, Nix, GRUB and reboots. Run `make test-vm`.
+//! The agent with real systemd and Nix: in containers, and in virtual machines that also have a
+//! real bootloader and reboot. Run `make test-container` and `make test-vm`.
 
+mod cgroup;
+mod container;
+mod grub;
 mod guest;
 #[path = "../e2e/harness/mod.rs"]
 mod harness;
 mod image;
 mod lab;
-mod packages;
-mod reboots;
-mod switches;
+mod systemd_boot;

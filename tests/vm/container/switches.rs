@@ -1,11 +1,12 @@
 //! Live switches that do something to the agent itself.
 
-use crate::lab::Lab;
+use crate::{image::Kind, lab::Lab};
 
 #[test]
-#[ignore = "boots a guest: make test-vm"]
+#[ignore = "boots a container: make test-container"]
 fn a_release_that_restarts_the_agent_converges() {
-    let mut lab = Lab::start();
+    let mut lab = Lab::start(Kind::Container);
+    assert_eq!(lab.agent_property("WatchdogUSec"), "1min");
     let old_agent = lab.agent_property("MainPID");
     lab.release("v2", "agentBuild = 2;");
     lab.wait_for_host("v2", "Converged");
@@ -21,10 +22,10 @@ fn a_release_that_restarts_the_agent_converges() {
 }
 
 #[test]
-#[ignore = "boots a guest: make test-vm"]
+#[ignore = "boots a container: make test-container"]
 fn a_release_that_firewalls_the_bus_is_undone() {
-    let mut lab = Lab::start();
-    lab.policy("confirmSeconds = 20");
+    let mut lab = Lab::start(Kind::Container);
+    lab.policy("confirmSeconds = 10");
     lab.release("v2", r#"faults = [ "firewall" ];"#);
     let reason = lab.wait_for_revert("v2");
 
@@ -36,9 +37,9 @@ fn a_release_that_firewalls_the_bus_is_undone() {
 }
 
 #[test]
-#[ignore = "boots a guest: make test-vm"]
+#[ignore = "boots a container: make test-container"]
 fn a_release_that_removes_the_agent_is_undone() {
-    let mut lab = Lab::start();
+    let mut lab = Lab::start(Kind::Container);
     lab.policy("confirmSeconds = 10");
     lab.release("v2", "agent = false;");
     let reason = lab.wait_for_revert("v2");
@@ -57,16 +58,16 @@ fn a_release_that_removes_the_agent_is_undone() {
 }
 
 #[test]
-#[ignore = "boots a guest: make test-vm"]
+#[ignore = "boots a container: make test-container"]
 fn systemd_replaces_an_agent_that_hangs_and_leaves_an_idle_one_alone() {
-    let mut lab = Lab::start();
-    assert_eq!(lab.agent_property("WatchdogUSec"), "1min");
-    lab.guest.run("sleep 65");
+    let mut lab = Lab::start_with(Kind::Container, "watchdogSeconds = 15;");
+    let age = "$(($(date +%s) - $(stat -c %Y /run/booted-system)))";
+    lab.guest.wait_until(&format!("[ {age} -gt 25 ]"));
     assert_eq!(lab.agent_property("NRestarts"), "0");
 
     lab.guest.run("systemctl kill --kill-who=main --signal=STOP nixfleet-agent");
     lab.release("v2", "");
     lab.wait_for_host("v2", "Converged");
-    assert_eq!(lab.agent_property("NRestarts"), "1");
-    lab.guest.run("journalctl --unit nixfleet-agent | grep 'Watchdog timeout'");
+    // A switch resets systemd's count of restarts.
+    assert_eq!(lab.guest.run("journalctl --unit nixfleet-agent | grep -c 'Watchdog timeout'"), "1");
 }

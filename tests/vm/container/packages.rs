@@ -2,6 +2,7 @@
 
 use crate::{
     harness::{Fleet, NIXFLEET},
+    image::Kind,
     lab::{HOST, Lab},
 };
 
@@ -22,9 +23,9 @@ fn prepare_server(fleet: &Fleet) {
 }
 
 #[test]
-#[ignore = "boots a guest: make test-vm"]
+#[ignore = "boots a container: make test-container"]
 fn the_server_module_runs_confined_with_its_secrets_and_stops_cleanly() {
-    let mut lab = Lab::boot("agent = false; server = true;", prepare_server);
+    let mut lab = Lab::boot(Kind::Container, "agent = false; server = true;", prepare_server);
     lab.guest.wait_until("journalctl --unit nixfleet | grep 'http: http://127.0.0.1:8080'");
     let list = "/nix/store/*-nixfleet/bin/nixfleet rollout list --identity /srv/files/ops";
     lab.guest.wait_until(&format!("{list} | grep stable@first"));
@@ -36,9 +37,9 @@ fn the_server_module_runs_confined_with_its_secrets_and_stops_cleanly() {
 }
 
 #[test]
-#[ignore = "boots a guest: make test-vm"]
+#[ignore = "boots a container: make test-container"]
 fn the_debian_package_installs_rolls_out_upgrades_and_leaves() {
-    let mut lab = Lab::boot("agent = false;", |fleet| {
+    let mut lab = Lab::boot(Kind::Container, "agent = false;", |fleet| {
         prepare_server(fleet);
         let dist = r#"export DPKG_DEB_COMPRESSOR_TYPE=none
             sh "$REPOSITORY/scripts/dist.sh" "$(dirname "$AGENT")" guest-files

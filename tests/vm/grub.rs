@@ -1,13 +1,13 @@
-//! Releases that need a boot, and boots that nobody asked for.
+//! Releases that need a boot, and boots that nobody asked for, with GRUB.
 
-use crate::lab::Lab;
+use crate::{image::Kind, lab::Lab};
 
 const NEW_KERNEL: &str = "kernelBuild = 2;";
 
 #[test]
 #[ignore = "boots a guest: make test-vm"]
 fn a_new_kernel_is_deferred_and_converges_after_a_reboot_by_hand() {
-    let mut lab = Lab::start();
+    let mut lab = Lab::start(Kind::Grub);
     lab.release("v2", NEW_KERNEL);
     lab.wait_for_host("v2", "Deferred");
     assert_eq!(lab.systems(), "v1 v1 v1 v1");
@@ -23,7 +23,7 @@ fn a_new_kernel_is_deferred_and_converges_after_a_reboot_by_hand() {
 #[test]
 #[ignore = "boots a guest: make test-vm"]
 fn with_auto_the_agent_reboots_into_a_new_kernel_and_converges() {
-    let mut lab = Lab::start();
+    let mut lab = Lab::start(Kind::Grub);
     lab.policy("reboot = 'auto'");
     lab.release("v2", NEW_KERNEL);
     assert_eq!(lab.guest.boot(), "v2");
@@ -37,7 +37,7 @@ fn with_auto_the_agent_reboots_into_a_new_kernel_and_converges() {
 #[test]
 #[ignore = "boots a guest: make test-vm"]
 fn a_new_kernel_whose_boot_never_reaches_the_agent_is_undone() {
-    let mut lab = Lab::start();
+    let mut lab = Lab::start(Kind::Grub);
     lab.policy("reboot = 'auto'\nconfirmSeconds = 20");
     lab.release("v2", &format!(r#"{NEW_KERNEL} faults = [ "stuck-boot" ];"#));
     assert_eq!(lab.guest.boot(), "v2");
@@ -50,7 +50,7 @@ fn a_new_kernel_whose_boot_never_reaches_the_agent_is_undone() {
 #[test]
 #[ignore = "boots a guest: make test-vm"]
 fn a_power_cut_in_the_soak_comes_back_on_the_old_system() {
-    let mut lab = Lab::start();
+    let mut lab = Lab::start(Kind::Grub);
     lab.policy("waves = [{ selector = { all = true }, soakMinutes = 60 }]");
     lab.release("v2", "agentBuild = 2;");
     lab.wait_for_host("v2", "Soaking");
