@@ -8,7 +8,7 @@ fn with_a_menu_of_one_generation_a_kernel_that_panics_is_undone_and_a_good_one_c
     let mut lab =
         Lab::start_with(Kind::SystemdBoot, "configurationLimit = 1; keepGenerations = 1;");
     let is_current = r#"builtins.compareVersions builtins.nixVersion "2.26" >= 0"#;
-    assert_eq!(lab.guest.run(&format!("nix-instantiate --eval --expr '{is_current}'")), "true");
+    lab.guest.run(&format!("nix-instantiate --eval --expr '{is_current}' | grep -x true"));
     lab.policy("reboot = 'auto'");
     lab.release("v2", r#"kernelParams = "rootfstype=none panic=1";"#);
     assert_eq!(lab.guest.boot(), "v1");
@@ -33,7 +33,7 @@ fn a_default_that_matches_the_newest_entry_is_noticed_and_gives_a_warning() {
     lab.guest.run("echo 'default nixos-system-*' >/etc/loader.conf");
     lab.release("v2", "kernelBuild = 2;");
     lab.wait_for_host("v2", "Deferred");
-    let events = lab.fleet.nixfleet(&["rollout", "events", "stable@v2"]).ok();
-    events.prints("the bootloader takes its entry as the default");
+    let status = lab.agent_status().to_string();
+    assert!(status.contains("the bootloader takes its entry as the default"), "{status}");
     assert_eq!(lab.systems(), "v1 v1 v2 v2");
 }
