@@ -88,6 +88,7 @@ impl World {
         host.running = format!("by-hand-{kernel}").parse().expect("a valid closure");
         (host.boot_default, host.next_boot) = (host.running.clone(), None);
         host.entries.push((self.now, host.running.clone()));
+        host.service.up_at = host.service.up_at.min(self.now);
         self.say(format_args!("h{index} is switched by hand"));
         self.give(index, Input::Wake);
     }

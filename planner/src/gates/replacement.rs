@@ -17,25 +17,28 @@ use super::{
 use crate::{
     State,
     stages::stall,
-    state::{ChannelId, Offer, Rollout, Seat},
+    state::{Aliases, ChannelId, Offer, Rollout, Seat},
 };
 
 /// Whether an offer undoes what the channel has begun since its last good release.
 pub fn restores_last_good(state: &State, channel: ChannelId, offer: &Offer) -> bool {
     let good = state[channel].last_terminal().map(|key| &state[key]);
     let Some((good, since)) = good.zip(state.acting(channel)) else { return false };
-    let has_good_closures = |plan: &ChannelPlan| {
-        plan.hosts
-            .iter()
-            .all(|host| good.plan().host(&host.name).is_some_and(|it| it.closure == host.closure))
+    // By machine, as a release may have renamed some since.
+    let has_good_closures = |plan: &ChannelPlan, aliases: &Aliases| {
+        plan.hosts.iter().all(|host| {
+            let there =
+                state.hosts.id(aliases.current(&host.name)).and_then(|id| state.seat_of(good, id));
+            there.is_some_and(|there| there.planned.closure == host.closure)
+        })
     };
     // Closures that hold their commit's name differ even after an exact revert.
     let tree = &good.signing.ci_tree;
     let has_good_tree =
         tree.is_some() && offer.signing.ci_tree == *tree && since.signing.ci_tree != *tree;
     since.key != good.key
-        && (has_good_tree || has_good_closures(&offer.plan))
-        && !has_good_closures(since.plan())
+        && (has_good_tree || has_good_closures(&offer.plan, &offer.aliases))
+        && !has_good_closures(since.plan(), &since.aliases)
 }
 
 /// Whether the live rollout gives way to any newer ref.

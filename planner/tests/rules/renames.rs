@@ -55,3 +55,11 @@ fn why_says_that_an_old_agent_cannot_follow_a_rename() {
     let reason = story.why("z").reason.to_string();
     assert!(reason.contains("z was a, and its agent is too old") && reason.contains("--host z"));
 }
+
+#[test]
+fn a_release_with_the_last_good_closures_withdraws_the_live_one_across_a_rename() {
+    let mut story = pair();
+    story.push("v2").rename(&[("b", "z")]);
+    story.fleet.closures = ["a", "z"].map(|host| (host.into(), "v1".into())).into();
+    assert_eq!(story.push("v3").rollout("stable@v2"), R::Superseded);
+}
