@@ -127,7 +127,12 @@ fn the_gate_counts_the_units_that_failed_since_the_switch() {
     assert_eq!(nix.roll_out("v1"), Stage::Converged);
     assert_eq!(nix.rig.report_when(|_| true).health, Health::Passing);
 
-    nix.host.after("test-v2", "printf 'three.service\\ntwo.service\\n' >>failed-units");
+    // These two fail only once the switch has been judged.
+    let later = "\n[ ! -e later ] || { cat later >>failed-units; rm later; }";
+    nix.rig
+        .fleet
+        .script(nix.host.root.join("bin/systemctl"), &(nix.host.read("bin/systemctl") + later));
+    nix.host.after("test-v2", "printf 'three.service\\ntwo.service\\n' >later");
     let fault = Fault::FailedUnits("three.service, two.service".into());
     assert_eq!(nix.roll_out("v2"), Stage::Failed(fault.clone()));
     // Trying again does not make them old.
