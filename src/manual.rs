@@ -33,10 +33,10 @@ pub enum Command {
 pub fn run(command: Command, mut program: clap::Command) -> anyhow::Result<()> {
     match command {
         Command::Completions { shell } => {
-            // The generator panics if it cannot write.
+            // Write to a buffer, as the generator panics if it cannot write.
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut program, env!("CARGO_BIN_NAME"), &mut script);
-            // For bash it spells a program with a hyphen in two ways, and then finds no subcommand.
+            // The bash generator spells a hyphenated name in two ways, which breaks subcommands.
             let script =
                 String::from_utf8(script)?.replace("nixfleet__subcmd__agent", "nixfleet__agent");
             print(&script)
@@ -47,7 +47,7 @@ pub fn run(command: Command, mut program: clap::Command) -> anyhow::Result<()> {
     }
 }
 
-/// A reader that has gone is no error.
+/// Writes to stdout. A closed pipe is no error.
 pub fn print(text: &str) -> anyhow::Result<()> {
     match io::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),

@@ -4,12 +4,12 @@ use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use jiff::Timestamp;
-use nixfleet_agent_machine::{Effect, Exposure, Input, Job, Outcome, Task};
+use nixfleet_agent_machine::{Effect, Exposure, Input, Operation, OperationKind, Outcome};
 use nixfleet_bus::{BusError, HostClient, HostEvent, Login, backoff};
 use nixfleet_proto::{
     HostName, Text,
     report::{Report, Stage},
-    runs::{Demurral, Ending, Profile},
+    runs::{DeclineReason, Ending, Profile},
 };
 use tokio::{
     sync::{mpsc, watch},
@@ -19,20 +19,20 @@ use tokio::{
 use tracing::{debug, info, warn};
 
 use crate::{
-    Backend, Error, Sight, Store, Supervisor, TrustSource,
+    Backend, Error, Observation, Store, Supervisor, TrustSource,
     backend::uptime,
-    ledger::Ledger,
+    observation,
+    persistent::PersistentMachine,
     probe,
     runs::{
         Programs,
-        drain::{self, Load, Wind},
+        drain::{self, Load, Shutdown},
     },
-    sight,
     store::Record,
 };
 
 const REMEMBERED_NAMES: usize = 8;
-/// Time to confirm is short, so tries to do so are never further apart than this.
+/// The longest pause between attempts to confirm a switch, as the time to confirm is short.
 const CONFIRM_RETRY: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
@@ -40,17 +40,17 @@ pub struct Options {
     pub login: Login,
     pub host: HostName,
     pub trust: TrustSource,
-    /// Also how often the agent looks at an idle host.
+    /// The heartbeat interval, which is also how often the agent observes an idle host.
     pub heartbeat: Duration,
     pub supervisor: Supervisor,
 }
 
 struct Agent<B> {
-    ledger: Ledger,
+    persistent: PersistentMachine,
     backend: Arc<B>,
     client: HostClient,
     login: Login,
-    /// Tells this run from that of another agent with the same key.
+    /// Distinguishes this process from another agent with the same key.
     instance: u64,
     trust: TrustSource,
     supervisor: Supervisor,
@@ -58,7 +58,7 @@ struct Agent<B> {
     programs: Programs,
     draining: bool,
     fetch: Option<AbortHandle>,
-    /// Ends with the sequence of the report that it tried to store.
+    /// The report being sent. The future returns the report's sequence and the result.
     sending: Option<BoxFuture<'static, (u64, Result<(), BusError>)>>,
     failed_sends: u32,
     /// Whether the next report must go over a connection of its own.
@@ -81,8 +81,8 @@ pub async fn run<B: Backend>(
     serve(options, Profile::default(), store, backend, load, winds).await
 }
 
-/// The same, until it has drained: after the first of `stops` it takes nothing new, and returns
-/// once its tasks have ended. A second one stops those.
+/// Like [`run`], but the first message on `stops` drains the agent: it takes no new work, and
+/// returns once its tasks have ended. A second message stops those tasks.
 pub async fn run_until<B: Backend>(
     options: Options,
     profile: Profile,
@@ -90,11 +90,11 @@ pub async fn run_until<B: Backend>(
     backend: B,
     stops: mpsc::Receiver<()>,
 ) -> Result<(), Error> {
-    let ((wind, winds), (load, loads)) =
+    let ((shutdown, winds), (load, loads)) =
         (mpsc::unbounded_channel(), watch::channel(Load::default()));
     tokio::select! {
         Err(error) = serve(options, profile, store, backend, load, winds) => Err(error),
-        () = drain::supervise(stops, wind, loads) => Ok(()),
+        () = drain::supervise(stops, shutdown, loads) => Ok(()),
     }
 }
 
@@ -104,17 +104,19 @@ async fn serve<B: Backend>(
     mut store: Store,
     backend: B,
     load: watch::Sender<Load>,
-    mut winds: mpsc::UnboundedReceiver<Wind>,
+    mut winds: mpsc::UnboundedReceiver<Shutdown>,
 ) -> Result<Infallible, Error> {
     let Options { login, host, mut trust, heartbeat, supervisor } = options;
     let keys = trust.start(&mut store)?;
-    let unseen = Sight { boot: Text::default(), running: None, held: false, reboot_pending: None };
-    let mut ledger = Ledger::open(login.fleet().clone(), host.clone(), keys, store, unseen)?;
-    ledger.machine.set_key(login.identity().public());
-    ledger.machine.set_profile(profile);
+    let unseen =
+        Observation { boot: Text::default(), running: None, held: false, reboot_pending: None };
+    let mut persistent =
+        PersistentMachine::open(login.fleet().clone(), host.clone(), keys, store, unseen)?;
+    persistent.machine.set_key(login.identity().public());
+    persistent.machine.set_profile(profile);
     let (client, mut events) = HostClient::start(login.clone(), host.clone());
     let mut agent = Agent {
-        ledger,
+        persistent,
         backend: Arc::new(backend),
         programs: Programs::new(host.clone(), client.clone()),
         host,
@@ -135,7 +137,7 @@ async fn serve<B: Backend>(
     };
     agent.note_login(false);
     agent.note_bus(Some("not connected yet".into()));
-    agent.look().await;
+    agent.observe().await;
     agent.step(Input::Wake);
 
     // The jitter spreads a fleet that connected all at once.
@@ -145,13 +147,13 @@ async fn serve<B: Backend>(
         supervisor.ping();
         agent.send_next();
         load.send_replace(agent.load());
-        let deadline = agent.ledger.wake_at.map_or(beat_at, |wake_at| wake_at.min(beat_at));
+        let deadline = agent.persistent.wake_at.map_or(beat_at, |wake_at| wake_at.min(beat_at));
         let pause = deadline.saturating_sub(uptime());
         tokio::select! {
-            event = events.next() => agent.hear(event).await,
-            Some(wind) = winds.recv() => agent.wind_down(wind),
+            event = events.next() => agent.handle_bus_event(event).await,
+            Some(shutdown) = winds.recv() => agent.shut_down(shutdown),
             Some(ended) = agent.tasks.join_next() => match ended {
-                Ok(input) => agent.take_in(input).await,
+                Ok(input) => agent.handle_input(input).await,
                 Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
                 Err(_) => {}
             },
@@ -161,7 +163,7 @@ async fn serve<B: Backend>(
                     beat_at = next_beat();
                     agent.beat().await;
                 } else if uptime() >= deadline {
-                    agent.take_in(Input::Wake).await;
+                    agent.handle_input(Input::Wake).await;
                 }
             }
         }
@@ -176,7 +178,7 @@ async fn or_never<T>(future: &mut Option<BoxFuture<'static, T>>) -> T {
 }
 
 impl<B: Backend> Agent<B> {
-    async fn hear(&mut self, event: HostEvent) {
+    async fn handle_bus_event(&mut self, event: HostEvent) {
         match event {
             HostEvent::Connected => {
                 info!("connected to the bus");
@@ -192,7 +194,7 @@ impl<B: Backend> Agent<B> {
             }
             HostEvent::KnownAs(name) => self.follow_rename(name),
             HostEvent::Intent(intent) => {
-                self.look().await;
+                self.observe().await;
                 self.reload_trust();
                 self.step(Input::Intent(intent));
             }
@@ -204,7 +206,7 @@ impl<B: Backend> Agent<B> {
     }
 
     fn names(&self) -> Vec<HostName> {
-        self.ledger.store.read(Record::Names).ok().flatten().unwrap_or_default()
+        self.persistent.store.read(Record::Names).ok().flatten().unwrap_or_default()
     }
 
     fn note_name(&mut self) {
@@ -212,8 +214,8 @@ impl<B: Backend> Agent<B> {
         if !names.contains(&name) {
             names.insert(0, name);
             names.truncate(REMEMBERED_NAMES);
-            // A failing disk is told of at the next save.
-            let _ = self.ledger.store.put(Record::Names, &names);
+            // The next save reports a failing disk.
+            let _ = self.persistent.store.put(Record::Names, &names);
         }
     }
 
@@ -223,86 +225,90 @@ impl<B: Backend> Agent<B> {
         if name == self.host || self.names().contains(&self.host) {
             info!("a release has renamed this host to {name}");
             self.client.rename(name.clone());
-            self.ledger.machine.set_name(name);
+            self.persistent.machine.set_name(name);
         } else if self.known_as.replace(name.clone()).as_ref() != Some(&name) {
             warn!("the fleet has this key as the host {name}; check `--host` and `--identity`");
         }
     }
 
-    fn wind_down(&mut self, wind: Wind) {
+    fn shut_down(&mut self, shutdown: Shutdown) {
         self.draining = true;
         self.step(Input::Drain);
-        if wind == Wind::StopTasks {
+        if shutdown == Shutdown::StopTasks {
             self.programs.stop_all();
         }
     }
 
     fn load(&self) -> Load {
         Load {
-            tasks: self.ledger.machine.running_tasks(),
+            tasks: self.persistent.machine.running_tasks(),
             draining: self.draining,
             connected: self.connected,
-            changing: self.ledger.machine.is_changing(),
-            has_unsent: !self.ledger.outbox.0.is_empty(),
+            changing: self.persistent.machine.is_changing(),
+            has_unsent: !self.persistent.outbox.0.is_empty(),
         }
     }
 
     async fn beat(&mut self) {
         self.heartbeat();
         self.reload_trust();
-        self.ledger.store.renew_reserve();
-        self.look().await;
+        self.persistent.store.renew_reserve();
+        self.observe().await;
         self.step(Input::Wake);
     }
 
-    async fn take_in(&mut self, input: Input) {
-        let stage = self.ledger.machine.state().work(uptime()).map(|work| work.stage);
+    async fn handle_input(&mut self, input: Input) {
+        let stage = self.persistent.machine.state().work(uptime()).map(|work| work.stage);
         let finished = matches!(input, Input::Finished(..));
         if finished && matches!(stage, Some(Stage::Switching | Stage::Reverting(_))) {
-            let look = sight::after_job(&*self.backend, self.ledger.sight.clone());
-            self.ledger.sight = self.supervisor.during(look).await;
-            self.ledger.observation_error.take_if(|_| self.ledger.sight.running.is_some());
+            let observe =
+                observation::after_operation(&*self.backend, self.persistent.observation.clone());
+            self.persistent.observation = self.supervisor.during(observe).await;
+            self.persistent
+                .observation_error
+                .take_if(|_| self.persistent.observation.running.is_some());
         } else if finished
             || matches!(stage, Some(Stage::Soaking { remaining_seconds: 0 } | Stage::Rebooting))
         {
-            // A switch, a commit or a reboot is next, and the owner may have stepped in.
-            self.look().await;
+            // Observe again before a switch, commit or reboot, as the owner may have stepped in.
+            self.observe().await;
         }
         self.step(input);
     }
 
-    async fn look(&mut self) {
-        let seen = self.supervisor.during(self.backend.look()).await;
-        let problem = seen.map(|sight| self.ledger.sight = sight).err();
-        if let Some(new) = problem.as_ref().filter(|_| problem != self.ledger.observation_error) {
+    async fn observe(&mut self) {
+        let seen = self.supervisor.during(self.backend.observe()).await;
+        let problem = seen.map(|observation| self.persistent.observation = observation).err();
+        if let Some(new) = problem.as_ref().filter(|_| problem != self.persistent.observation_error)
+        {
             warn!("cannot tell what the host runs, so it takes no orders: {new}");
         }
-        self.ledger.observation_error = problem;
+        self.persistent.observation_error = problem;
     }
 
     fn reload_trust(&mut self) {
-        if let Some(trust) = self.trust.reload(&mut self.ledger.store) {
-            self.ledger.machine.set_trust(trust);
+        if let Some(trust) = self.trust.reload(&mut self.persistent.store) {
+            self.persistent.machine.set_trust(trust);
         }
     }
 
     fn heartbeat(&mut self) {
         let (client, mut beat) =
-            (self.client.clone(), self.ledger.machine.heartbeat(Timestamp::now()));
+            (self.client.clone(), self.persistent.machine.heartbeat(Timestamp::now()));
         beat.instance = Some(self.instance);
         self.tasks.spawn(async move {
-            // The loss of the connection is an event of its own.
+            // Ignore errors: a lost connection arrives as a separate event.
             let _ = client.heartbeat(&beat).await;
             Input::Wake
         });
     }
 
     fn step(&mut self, input: Input) {
-        for effect in self.ledger.step(input) {
+        for effect in self.persistent.step(input) {
             let backend = self.backend.clone();
             match effect {
                 Effect::Keep(closures) => backend.keep(&closures),
-                Effect::Run(job) => self.start(job),
+                Effect::Run(operation) => self.start(operation),
                 Effect::Probe(id, probe) => drop(
                     self.tasks
                         .spawn(async move { Input::Probed(id, probe::run(&probe).await.err()) }),
@@ -311,12 +317,12 @@ impl<B: Backend> Agent<B> {
                     Input::Probed(id, backend.check_units(&closure, max).await.err())
                 })),
                 Effect::Reconnect => {
-                    self.ledger.outbox.keep_newest(1);
+                    self.persistent.outbox.keep_newest(1);
                     (self.confirming, self.failed_sends, self.sending) = (true, 0, None);
                 }
                 // A task that is not on disk could be run again after a crash.
-                Effect::Launch(launch) if self.ledger.unsaved.is_some() => {
-                    let busy = Demurral::Busy("its agent cannot save its state".into());
+                Effect::Launch(launch) if self.persistent.unsaved.is_some() => {
+                    let busy = DeclineReason::Busy("its agent cannot save its state".into());
                     let result = Box::new(Ending::Declined(busy).into());
                     self.tasks.spawn(async move { Input::TaskEnded(launch.id, result) });
                 }
@@ -325,25 +331,26 @@ impl<B: Backend> Agent<B> {
                 Effect::Report(_) => {}
             }
         }
-        let exposure = self.ledger.machine.state().exposure(&self.ledger.sight.boot);
+        let exposure = self.persistent.machine.state().exposure(&self.persistent.observation.boot);
         if self.confirming && !matches!(exposure, Exposure::Confirming { .. }) {
             (self.confirming, self.failed_sends, self.sending) = (false, 0, None);
         }
     }
 
-    fn start(&mut self, job: Job) {
+    fn start(&mut self, operation: Operation) {
         // A change that is not on disk could not be undone after a crash. Going back is safe.
-        let unsaved = self.ledger.unsaved.as_ref().filter(|_| !job.restores).map(Text::new);
-        let (backend, task) = (self.backend.clone(), job.task);
+        let unsaved =
+            self.persistent.unsaved.as_ref().filter(|_| !operation.restores).map(Text::new);
+        let (backend, kind) = (self.backend.clone(), operation.kind);
         let handle = self.tasks.spawn(async move {
             let outcome = match unsaved {
-                Some(problem) if task != Task::Reboot => Outcome::Busy(problem),
+                Some(problem) if kind != OperationKind::Reboot => Outcome::Busy(problem),
                 Some(problem) => Outcome::failed(problem),
-                None => backend.run(&job).await,
+                None => backend.run(&operation).await,
             };
-            Input::Finished(job.id, outcome)
+            Input::Finished(operation.id, outcome)
         });
-        if task == Task::Fetch
+        if kind == OperationKind::Fetch
             && let Some(replaced) = self.fetch.replace(handle)
         {
             replaced.abort();
@@ -352,8 +359,8 @@ impl<B: Backend> Agent<B> {
 
     fn send_next(&mut self) {
         let may_send = self.sending.is_none() && (self.connected || self.confirming);
-        let Some(report) = self.ledger.outbox.0.first().filter(|_| may_send) else { return };
-        // It may be from before a rename, or from the watchdog, which knows of none.
+        let Some(report) = self.persistent.outbox.0.first().filter(|_| may_send) else { return };
+        // The report may predate a rename, or come from the watchdog, which knows of none.
         let report = Report { host: self.client.host(), ..report.clone() };
         let (sequence, report) = (report.sequence, self.login.sign(report));
         let (client, anew, failures) = (self.client.clone(), self.confirming, self.failed_sends);
@@ -363,7 +370,7 @@ impl<B: Backend> Agent<B> {
                 Ok(report) => client.store_report(&report).await,
                 Err(error) => Err(error),
             };
-            // The pause comes after the try, so that the next one takes the report of its time.
+            // Back off after the attempt, so that the next attempt picks a current report.
             if result.is_err() {
                 let pause = backoff(failures);
                 sleep(if anew { pause.min(CONFIRM_RETRY) } else { pause }).await;
@@ -382,16 +389,16 @@ impl<B: Backend> Agent<B> {
                 if self.connected {
                     self.note_bus(None);
                 }
-                self.ledger.stored(sequence);
-                self.take_in(Input::Stored(sequence)).await;
+                self.persistent.stored(sequence);
+                self.handle_input(Input::Stored(sequence)).await;
             }
             Err(error) => {
                 self.failed_sends = self.failed_sends.saturating_add(1);
                 self.warn_of_bus(&error);
                 if matches!(error, BusError::TooLarge { .. }) {
-                    self.ledger.stored(sequence);
+                    self.persistent.stored(sequence);
                 }
-                // It tells a server that is cut off, and must be left, from a long queue.
+                // A heartbeat shows whether the server is cut off, and must be left, or just slow.
                 if matches!(error, BusError::TimedOut { .. }) {
                     self.heartbeat();
                 }
@@ -407,15 +414,16 @@ impl<B: Backend> Agent<B> {
     }
 
     fn note_login(&mut self, pending: bool) {
-        let _ = self.ledger.store.put(Record::Login, &(self.login.identity().public(), pending));
+        let _ =
+            self.persistent.store.put(Record::Login, &(self.login.identity().public(), pending));
     }
 
-    /// Whether that is news.
+    /// Records the current problem with the bus, and returns whether it has changed.
     fn note_bus(&mut self, problem: Option<Text>) -> bool {
         let news = problem != self.bus_problem;
         if news {
-            // Only `status` reads this, and a failing disk is told of at the next save.
-            let _ = self.ledger.store.put(Record::Bus, &problem);
+            // Only `status` reads this, and the next save reports a failing disk.
+            let _ = self.persistent.store.put(Record::Bus, &problem);
             self.bus_problem = problem;
         }
         news

@@ -2,30 +2,29 @@
 
 use std::time::Duration;
 
-use nixfleet_agent_machine::{Job, Outcome};
+use nixfleet_agent_machine::{Operation, Outcome};
 use nixfleet_proto::{Closure, Text};
 use rustix::time::{ClockId, clock_gettime};
 
-/// A host as it is now.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Sight {
+pub struct Observation {
     /// Differs from boot to boot.
     pub boot: Text,
     pub running: Option<Closure>,
     /// Whether its owner keeps it out of rollouts.
     pub held: bool,
-    /// What of the running closure takes effect only at the next boot, such as `kernel, initrd`.
+    /// The parts of the running closure that need a reboot, such as `kernel, initrd`.
     pub reboot_pending: Option<Text>,
 }
 
 /// Does the work on a host. Each call ends by itself, and may be dropped at any point.
 pub trait Backend: Send + Sync + 'static {
-    fn look(&self) -> impl Future<Output = Result<Sight, Text>> + Send;
+    fn observe(&self) -> impl Future<Output = Result<Observation, Text>> + Send;
 
-    /// Runs a job, or waits for it if an earlier agent began it.
-    fn run(&self, job: &Job) -> impl Future<Output = Outcome> + Send;
+    /// Runs an operation, or waits for it if an earlier agent began it.
+    fn run(&self, operation: &Operation) -> impl Future<Output = Outcome> + Send;
 
-    /// Keeps these closures from garbage collection, and lets go of all others.
+    /// Protects exactly these closures from garbage collection.
     fn keep(&self, closures: &[Closure]);
 
     /// Fails if more than `max` units have failed since the switch to `closure`.

@@ -25,7 +25,6 @@ pub enum Error {
 }
 
 impl Error {
-    /// For `map_err`.
     pub(crate) fn file<E: Display>(action: &'static str, path: &Path) -> impl FnOnce(E) -> Self {
         move |detail| Self::File { action, path: path.to_owned(), detail: Text::new(detail) }
     }

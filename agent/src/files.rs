@@ -2,11 +2,12 @@
 
 use std::{
     fs::{self, DirBuilder, File, OpenOptions},
-    io::{self, Write},
+    io,
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::Path,
 };
 
+use nixfleet_files::write_atomically;
 use nixfleet_proto::Version;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -30,15 +31,9 @@ pub fn open_private(path: &Path) -> Result<File, Error> {
 }
 
 pub fn write_json(path: &Path, content: &impl Serialize) -> Result<(), Error> {
-    let mut draft = path.to_owned();
-    draft.set_file_name(format!(".draft-{}-{}", std::process::id(), fastrand::u32(..)));
-    let mut file = open_private(&draft)?;
-    let mut write = || {
-        file.write_all(&serde_json::to_vec(&Versioned { version: Version, content })?)?;
-        file.sync_data()?;
-        fs::rename(&draft, path)
-    };
-    write().inspect_err(|_| remove(&draft)).map_err(Error::file("write", path))
+    let bytes =
+        serde_json::to_vec(&Versioned { version: Version, content }).map_err(io::Error::from);
+    bytes.and_then(|bytes| write_atomically(path, bytes, 0o600)).map_err(Error::file("write", path))
 }
 
 /// `None` if there is no such file.

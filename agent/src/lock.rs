@@ -16,7 +16,7 @@ pub(crate) const AGENT: &str = "agent";
 pub(crate) const WATCHDOG: &str = "watchdog";
 
 const POLL: Duration = Duration::from_millis(100);
-/// An agent that is stopping, or a `status`, lets go well within this many polls.
+/// A stopping agent, or `status`, releases the lock well within this many polls.
 const POLLS_FOR_AN_AGENT: u32 = 30;
 
 /// Held until it is dropped, or its process ends.
@@ -51,7 +51,7 @@ impl StateLock {
     pub(crate) fn try_as(role: &str, dir: &Path) -> Result<Option<Self>, Error> {
         let path = dir.join(FILE);
         let Some(mut file) = try_lock(&path)? else { return Ok(None) };
-        // On a full disk the lock holds all the same.
+        // The lock holds even if a full disk makes this write fail.
         let _ = file.set_len(0).and_then(|()| writeln!(file, "{role} {}", std::process::id()));
         Ok(Some(Self { _file: file }))
     }
@@ -78,7 +78,6 @@ pub(crate) fn try_lock_file(file: File, path: &Path) -> Result<Option<File>, Err
     }
 }
 
-/// Blocks until the lock is free.
 pub(crate) fn lock(path: &Path) -> Result<File, Error> {
     let file = files::open_private(path)?;
     file.lock().map_err(Error::file("lock", path))?;

@@ -11,7 +11,7 @@ pub struct Outbox(pub Vec<Report>);
 
 impl Outbox {
     pub fn push(&mut self, report: Report) {
-        // To store one of these is to accept or to confirm, which must never happen late.
+        // Drop stale reports that accept an order or confirm a switch: they must not come late.
         let promises = |report: &Report| {
             let stage = report.work.as_ref().map(|work| &work.stage);
             matches!(stage, Some(Stage::Accepted | Stage::Soaking { .. }))

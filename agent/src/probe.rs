@@ -10,7 +10,6 @@ use tokio::{net::TcpStream, process::Command, time::timeout};
 
 use crate::process::capture;
 
-/// An error says why the probe failed.
 pub async fn run(probe: &Probe) -> Result<(), Text> {
     let limit = Duration::from_secs(probe.timeout_seconds.max(1).into());
     let late = |_| Text::from(format!("no answer within {}s", limit.as_secs()));
@@ -32,7 +31,7 @@ pub async fn run(probe: &Probe) -> Result<(), Text> {
 
 /// Each run has a connection of its own, with no proxy and no redirect, and reads no body.
 async fn http(url: &str, expected: u16) -> Result<(), Text> {
-    // An error means that it is installed already.
+    // An error means that a provider is already installed.
     #[allow(deprecated, reason = "it lacks post-quantum key exchange, and is what the bus uses")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let mut client = reqwest::Client::builder()

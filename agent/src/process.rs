@@ -1,4 +1,4 @@
-//! Other programs, each in a process group that ends if nobody waits for it any more.
+//! Runs programs, each in a process group that is killed when its handle is dropped.
 
 use std::{
     io,
@@ -14,15 +14,15 @@ use tokio::{
     process::{Child, Command},
 };
 
-/// A program that prints more is taken to print without end.
+/// A program that prints more than this is assumed to be stuck in a loop.
 pub const MAX_OUTPUT_BYTES: u64 = 16 << 20;
 const KEPT_BYTES: usize = 256 << 10;
 /// How much of its output a report shows for a program.
 pub const TAIL_BYTES: usize = 3000;
-/// Something that the program left behind may hold its pipes open.
+/// How long to keep reading after exit, as a leftover child may hold the pipes open.
 const DRAIN: Duration = Duration::from_millis(200);
 
-/// They speak to systemd about the agent alone.
+/// The agent's own systemd notification variables, which child processes must not inherit.
 pub const SERVICE_VARIABLES: [&str; 3] = ["NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"];
 
 /// A running program. Dropping this kills it, with all that it started.
@@ -56,12 +56,11 @@ impl Drop for Group {
     }
 }
 
-/// A program that has ended.
 #[derive(Debug)]
 pub struct Ended {
     pub name: String,
     pub status: ExitStatus,
-    /// The ends of what it printed.
+    /// The end of each output stream.
     pub stdout: Vec<u8>,
     pub stderr: Vec<u8>,
 }
@@ -75,7 +74,7 @@ impl Ended {
         }
     }
 
-    /// How it ended, and its last words.
+    /// Describes how the program ended, with the last lines of its output.
     pub fn failure(&self) -> Text {
         let how = match (self.status.code(), self.status.signal()) {
             (Some(code), _) => format!("{} exited with {code}", self.name),
@@ -91,13 +90,13 @@ impl Ended {
     }
 }
 
-/// Runs a program that leaves nothing behind.
+/// Runs a program, captures its output, and kills any processes that it leaves behind.
 pub async fn capture(command: &mut Command, limit: Duration) -> Result<Ended, Text> {
     capture_up_to(MAX_OUTPUT_BYTES, command, limit).await
 }
 
-/// The same for a download, which may show its progress for as long as it has time.
-pub async fn capture_chatty(command: &mut Command, limit: Duration) -> Result<Ended, Text> {
+/// Like [`capture`], but with no output limit, for downloads that print their progress.
+pub async fn capture_unlimited(command: &mut Command, limit: Duration) -> Result<Ended, Text> {
     capture_up_to(u64::MAX, command, limit).await
 }
 
@@ -150,7 +149,7 @@ pub fn tail(output: &[u8], length: usize) -> String {
 pub fn tail_text(output: &[u8]) -> Text {
     let mut length = Text::MAX_BYTES;
     loop {
-        // Escapes make it longer than the output.
+        // Escaping can make the text longer than the output.
         let text = Text::new(tail(output, length));
         if text.as_str().len() + "…".len() < Text::MAX_BYTES {
             return text;
@@ -159,7 +158,6 @@ pub fn tail_text(output: &[u8]) -> Text {
     }
 }
 
-/// The program's name without its folder.
 pub fn name(command: &Command) -> String {
     let program = std::path::Path::new(command.as_std().get_program());
     program.file_name().unwrap_or(program.as_os_str()).to_string_lossy().into_owned()

@@ -5,7 +5,7 @@ use std::{fs, path::Path};
 use crate::files;
 
 const FOLDER: &str = "reserve";
-/// It is spent in parts, as whatever filled the disk may take what is left of each.
+/// The reserve is freed in parts, as whatever filled the disk may take the rest of each.
 const PARTS: usize = 8;
 const PART_BYTES: usize = 256 << 10;
 

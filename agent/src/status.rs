@@ -25,13 +25,13 @@ pub struct Status {
     process: String,
     connected: bool,
     bus_problem: Option<Text>,
-    /// Of the host's key.
+    /// The fingerprint of the host's key.
     fingerprint: Option<String>,
     /// Whether it has asked to enrol, and waits for `nixfleet host approve`.
     pending_approval: bool,
     unsent_reports: usize,
     held: bool,
-    /// When the host's condition last changed; the fields below are of then.
+    /// When the host's condition last changed. The fields below date from that time.
     reported_at: Option<Timestamp>,
     running: Option<Closure>,
     /// Why the agent cannot tell what the host runs.
@@ -41,7 +41,7 @@ pub struct Status {
     work: Option<Work>,
     health: Health,
     probes: Vec<ProbeResult>,
-    /// Its part in runs and jobs that is under way.
+    /// The tasks of runs and jobs that are running.
     tasks: Vec<TaskId>,
 }
 
@@ -55,7 +55,7 @@ impl Status {
         let bus_problem = store.read::<Option<Text>>(Record::Bus)?.flatten().filter(|_| has_agent);
         let login: Option<(SshKey, bool)> = store.read(Record::Login)?;
         let report = report.as_ref();
-        let tasks = report.iter().flat_map(|it| &it.station).flat_map(|station| &station.tasks);
+        let tasks = report.iter().flat_map(|it| &it.worker).flat_map(|worker| &worker.tasks);
         let tasks = tasks.filter(|task| has_agent && task.result.is_none()).map(|task| task.id);
         Ok(Self {
             tasks: tasks.collect(),

@@ -71,7 +71,7 @@ impl Store {
         Self { db: db.expect("an empty database takes the schema"), dir: None }
     }
 
-    /// For reading beside a running agent.
+    /// Opens the store for reading, while an agent may be running.
     pub(crate) fn open_existing(dir: &Path) -> Result<Self, Error> {
         if !fs::exists(dir.join(FILE)).map_err(Error::file("read", dir))? {
             return Err(Error::NoState(dir.to_owned()));
@@ -116,7 +116,7 @@ impl Store {
             rows.query_map([], |row| row.get(0))?.collect()
         };
         let rows = select().map_err(|error| self.unreadable(error))?;
-        // The next report says all that an unreadable one did.
+        // Skip unreadable reports, as the next report supersedes them.
         Ok(rows.iter().filter_map(|json| serde_json::from_str(json).ok()).collect())
     }
 
@@ -137,7 +137,7 @@ impl Store {
         self.write("FULL", |db| put(db, record, value))
     }
 
-    /// Waits for no disk: a report that is sent twice does no harm.
+    /// Deletes sent reports without an fsync, as sending one twice does no harm.
     pub(crate) fn forget_sent(&mut self, sequence: u64) -> Result<(), Error> {
         let delete = "DELETE FROM outbox WHERE sequence <= ?1";
         self.write("NORMAL", |db| db.execute(delete, [sequence.cast_signed()]).map(drop))

@@ -1,4 +1,4 @@
-//! What systemd is told: that the agent is ready, and that its loop still turns.
+//! Tells systemd that the agent is ready, and that its loop is still running.
 
 use std::time::Duration;
 
@@ -30,7 +30,7 @@ impl Supervisor {
         self.ping_every
     }
 
-    /// Waits for work that has a time limit of its own, and so is no hang.
+    /// Keeps pinging systemd while awaiting `work`, which must have its own time limit.
     pub(crate) async fn during<T>(self, work: impl Future<Output = T>) -> T {
         let Some(period) = self.ping_every else { return work.await };
         tokio::pin!(work);

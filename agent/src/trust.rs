@@ -16,7 +16,7 @@ use crate::{Error, Store, store::Record};
 pub struct TrustSource {
     file: Option<PathBuf>,
     trust: Trust,
-    /// Until it is stored, a restart could bring a removed key back.
+    /// Set until the keys are stored. Meanwhile, a restart could bring a removed key back.
     is_unsaved: bool,
     complaint: Option<String>,
 }

@@ -12,15 +12,15 @@ use tokio::time::sleep;
 use tracing::warn;
 
 use crate::{
-    Backend, Error, Host, Sight, StateLock, Store, backend::uptime, ledger::Ledger, lock, sight,
-    store::Record,
+    Backend, Error, Host, Observation, StateLock, Store, backend::uptime, lock, observation,
+    persistent::PersistentMachine, store::Record,
 };
 
 const POLL: Duration = Duration::from_millis(500);
-/// An agent that works gives up by itself, and gets this long to be seen doing so.
+/// Extra time for a working agent to revert by itself before the watchdog takes over.
 const GRACE: Duration = Duration::from_secs(5);
 
-/// Returns once the host no longer depends on an agent that may not come.
+/// Returns once the host is safe without an agent, or the watchdog has reverted it.
 pub async fn watch(dir: &Path) -> Result<(), Error> {
     let Some(host) = Host::for_watchdog(dir).await? else { return Ok(()) };
     let _only_watchdog = lock::lock(&dir.join("watchdog.lock"))?;
@@ -28,12 +28,12 @@ pub async fn watch(dir: &Path) -> Result<(), Error> {
     loop {
         let state: State = Store::open_existing(dir)?.read(Record::State)?.unwrap_or_default();
         let exposure = state.exposure(&host.boot);
-        let job = match exposure {
-            Exposure::Switching { job, .. } => Some(job),
-            Exposure::Reverting { job, .. } => job,
+        let operation = match exposure {
+            Exposure::Switching { operation, .. } => Some(operation),
+            Exposure::Reverting { operation, .. } => operation,
             _ => None,
         };
-        if exposure != seen || job.is_some_and(|job| host.is_working_on(job)) {
+        if exposure != seen || operation.is_some_and(|operation| host.is_working_on(operation)) {
             (seen, since) = (exposure, uptime());
         }
         let deadline = match exposure {
@@ -68,33 +68,34 @@ async fn rescue(dir: &Path, host: &Host, state: &State) -> Result<(), Error> {
     let trust = store.read(Record::Trust)?.ok_or_else(|| Error::NoState(dir.to_owned()))?;
     let (fleet, name) = (host.settings.fleet.clone(), host.settings.host.clone());
     // A host that cannot tell what it runs is taken to run what it was trying, and so goes back.
-    let presumed = Sight {
+    let presumed = Observation {
         boot: host.boot.clone(),
         running: state.tried().cloned(),
         held: false,
         reboot_pending: None,
     };
-    let sight = sight::or_else(host, presumed).await;
-    let mut ledger = Ledger::open(fleet, name, trust, store, sight)?;
+    let observation = observation::or_else(host, presumed).await;
+    let mut persistent = PersistentMachine::open(fleet, name, trust, store, observation)?;
     let mut inputs = VecDeque::from([Input::Wake]);
     while let Some(input) = inputs.pop_front() {
-        let effects = ledger.step(input);
-        match ledger.machine.state().exposure(&host.boot) {
+        let effects = persistent.step(input);
+        match persistent.machine.state().exposure(&host.boot) {
             Exposure::None => break,
             Exposure::Confirming { .. } => inputs.push_back(Input::Unconfirmed),
             _ => {}
         }
         for effect in effects {
-            if let Effect::Run(job) = effect {
-                let outcome = host.run(&job).await;
-                ledger.sight = sight::after_job(host, ledger.sight.clone()).await;
-                inputs.push_back(Input::Finished(job.id, outcome));
+            if let Effect::Run(operation) = effect {
+                let outcome = host.run(&operation).await;
+                persistent.observation =
+                    observation::after_operation(host, persistent.observation.clone()).await;
+                inputs.push_back(Input::Finished(operation.id, outcome));
             }
         }
-        if let Some(wake_at) = ledger.wake_at.filter(|_| inputs.is_empty()) {
+        if let Some(wake_at) = persistent.wake_at.filter(|_| inputs.is_empty()) {
             sleep(wake_at.saturating_sub(uptime())).await;
             inputs.push_back(Input::Wake);
         }
     }
-    ledger.unsaved.map_or(Ok(()), Err)
+    persistent.unsaved.map_or(Ok(()), Err)
 }

@@ -7,9 +7,9 @@ use nixfleet_proto::{Digest, Text, log::Entry};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::{Findings, Pin, Question, format::Line, witness::Witness};
+use crate::{AuditQuery, Findings, Pin, format::Line, signatures::SignatureChecker};
 
-/// Any other file is refused from its first bytes.
+/// Limits the first line, so that a file that is no export is refused without being read whole.
 const MAX_FIRST_LINE_BYTES: u64 = 4096;
 /// Room for the largest release, escaped.
 const MAX_LINE_BYTES: u64 = 1 << 30;
@@ -26,7 +26,7 @@ pub struct Fault {
 pub fn verify(
     input: impl BufRead,
     trusts: &[Trust],
-    question: &Question,
+    question: &AuditQuery,
 ) -> Result<Findings, Fault> {
     let mut lines = Lines { input, number: 0 };
     let mut at = 0;
@@ -34,12 +34,12 @@ pub fn verify(
         .map_err(|problem| Fault { line: at.max(1), problem: problem.into() })
 }
 
-/// `at` follows the line that is being judged.
+/// Keeps `at` at the number of the line that is being checked, for error messages.
 fn read(
     lines: &mut Lines<impl BufRead>,
     at: &mut u64,
     trusts: &[Trust],
-    question: &Question,
+    question: &AuditQuery,
 ) -> Result<Findings, String> {
     let first = lines.next(MAX_FIRST_LINE_BYTES).ok().flatten().unwrap_or_default();
     let fleet = match serde_json::from_slice(&first) {
@@ -47,7 +47,7 @@ fn read(
         Err(error) if first.starts_with(br#"{"export""#) => return Err(error.to_string()),
         _ => return Err("this is not what `nixfleet audit export` writes, as UTF-8".into()),
     };
-    let mut witness = Witness::new(fleet, trusts, question.host.clone());
+    let mut signatures = SignatureChecker::new(fleet, trusts, question.host.clone());
     let mut chain = Chain { last: None, sought: question.heads.clone(), pinned: None };
     loop {
         let expected = chain.last.map_or(0, |last| last.entry).saturating_add(1);
@@ -62,17 +62,19 @@ fn read(
         match line {
             Line::Start(start) if chain.last.is_none() => {
                 chain.extend(Pin { entry: start.sequence, hash: start.head });
-                witness.start(start);
+                signatures.start(start);
             }
             Line::Release { digest, files } => {
                 let files = files.into_iter().map(|(path, it)| Some((path, it.into_bytes()?)));
                 let files = files.collect::<Option<ReleaseFiles>>();
                 let files = files.filter(|files| files.digest() == digest);
-                witness.offer(files.ok_or_else(|| format!("release {digest:.12} was changed"))?);
+                signatures.offer(files.ok_or_else(|| format!("release {digest:.12} was changed"))?);
             }
             Line::Entry { hash, body } => {
                 let entry = chain.link(expected, hash, body, lines)?;
-                witness.entry(&entry).map_err(|problem| format!("entry {expected}: {problem}"))?;
+                signatures
+                    .entry(&entry)
+                    .map_err(|problem| format!("entry {expected}: {problem}"))?;
             }
             Line::End { sequence, head } => {
                 chain.end(sequence, head)?;
@@ -82,7 +84,7 @@ fn read(
                 return Ok(Findings {
                     head: chain.last,
                     pinned: chain.pinned,
-                    ..witness.finish()?
+                    ..signatures.finish()?
                 });
             }
             Line::Export { .. } | Line::Start(_) => return Err("another export begins here".into()),
@@ -92,7 +94,7 @@ fn read(
 
 struct Chain {
     last: Option<Pin>,
-    /// The hashes from elsewhere that have yet to turn up.
+    /// The head hashes that the auditor gave and that the chain has not yet passed through.
     sought: Vec<Digest>,
     pinned: Option<Pin>,
 }
@@ -189,7 +191,7 @@ impl<R: BufRead> Lines<R> {
         }
     }
 
-    /// The number of the later line that holds an entry.
+    /// Reads ahead to the entry with this sequence, and returns its line number.
     fn find_entry(&mut self, sequence: u64) -> Option<u64> {
         #[derive(Deserialize)]
         struct Numbered {

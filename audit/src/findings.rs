@@ -1,4 +1,4 @@
-//! What an auditor asks of an export, and what a sound one answers.
+//! What an auditor asks about an export, and what a valid export answers.
 
 use nixfleet_proto::{
     Closure, Digest, FleetName, HostName, OperatorName, Text, command::Action, time::Timestamp,
@@ -6,7 +6,7 @@ use nixfleet_proto::{
 use serde::Serialize;
 
 #[derive(Debug, Default)]
-pub struct Question {
+pub struct AuditQuery {
     /// Hashes that were kept elsewhere. The chain must pass through each.
     pub heads: Vec<Digest>,
     /// The host whose closures to list.
@@ -24,7 +24,7 @@ pub struct Findings {
     pub until: Option<Timestamp>,
     /// The last entry.
     pub head: Option<Pin>,
-    /// The newest entry that a hash kept elsewhere vouches for, and so for all before it.
+    /// The newest entry that matches one of the auditor's hashes. That proves all earlier ones too.
     pub pinned: Option<Pin>,
     /// The entries at which the log went on from an older copy of itself.
     pub restored_at: Vec<u64>,
@@ -32,7 +32,7 @@ pub struct Findings {
     pub reports: u64,
     pub enrolments: u64,
     #[serde(skip)]
-    pub commands: Vec<Order>,
+    pub commands: Vec<CommandRecord>,
     /// Each change in what the question's host ran. `None` if no release lists that host.
     #[serde(skip)]
     pub ran: Option<Vec<Ran>>,
@@ -47,7 +47,7 @@ pub struct Pin {
 /// A signed command, and what came of it.
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Order {
+pub struct CommandRecord {
     pub entry: u64,
     pub at: Timestamp,
     pub by: OperatorName,
@@ -60,7 +60,7 @@ pub struct Order {
     pub(crate) action: Action,
 }
 
-impl Order {
+impl CommandRecord {
     /// Whether it approved a wave, a held rollout or a host's key.
     pub fn is_approval(&self) -> bool {
         self.done
@@ -78,7 +78,7 @@ pub struct Ran {
     pub entry: u64,
     /// When the log took the report.
     pub since: Timestamp,
-    /// When the host made it, by its own clock.
+    /// When the host made the report, by its own clock.
     pub reported_at: Timestamp,
     pub closure: Option<Closure>,
     /// The first release of the export that gave the host this closure, if one had by then.

@@ -6,8 +6,8 @@
 mod chain;
 mod findings;
 mod format;
-mod witness;
+mod signatures;
 
 pub use chain::{Fault, verify};
-pub use findings::{Findings, Order, Pin, Question, Ran};
+pub use findings::{AuditQuery, CommandRecord, Findings, Pin, Ran};
 pub use format::{Writer, releases_in};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use nixfleet_agent::Task;
+use nixfleet_agent::OperationKind;
 
 use crate::{
     rig::{Rig, Shape},
@@ -17,7 +17,7 @@ pub async fn measure() {
     let (mut rig, mut times) = (Rig::start(shape).await, Vec::new());
     for _ in 0..21 {
         rig.sign_next().await;
-        // Releases come after a quiet spell.
+        // Pause, so that each release reaches an idle reconciler.
         tokio::time::sleep(Duration::from_millis(200)).await;
         let published = rig.publish().await;
         times.push(rig.wait().await[0].1 - published);
@@ -29,8 +29,8 @@ pub async fn measure() {
     let mut rig = Rig::start(shape).await;
     rig.sign_next().await;
     rig.publish().await;
-    let diary = rig.wait().await;
-    let handovers = diary.windows(2).filter(|pair| pair[0].0 == Task::Commit);
+    let task_times = rig.wait().await;
+    let handovers = task_times.windows(2).filter(|pair| pair[0].0 == OperationKind::Commit);
     let times = handovers.map(|pair| pair[1].1 - pair[0].1).collect();
     show_median("one host's commit to the next one's switch, --debounce 10ms", times);
     rig.stop().await;

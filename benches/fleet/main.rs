@@ -68,7 +68,7 @@ fn show_median(measure: impl Display, mut times: Vec<Duration>) {
     show(measure, format!("{median:.1?} (median of {}; longest {longest:.1?})", times.len()));
 }
 
-/// Asks a few times a second.
+/// Polls `holds` ten times a second until it is true.
 async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     let wait = async {
         while !holds().await {

@@ -9,7 +9,7 @@ use std::{
 };
 
 use async_nats::{Auth, Client, ConnectOptions, jetstream};
-use nixfleet_agent::Task;
+use nixfleet_agent::OperationKind;
 use nixfleet_ci_signer::ReleaseKey;
 use nixfleet_manifests::Trust;
 use nixfleet_proto::{Digest, Identity};
@@ -98,14 +98,14 @@ impl Rig {
         start
     }
 
-    /// Waits for the newest release to succeed, and gives the hosts' diary. It checks that each
-    /// host switched once.
-    pub async fn wait(&self) -> Vec<(Task, Instant)> {
+    /// Waits for the newest release to succeed, and returns when each switch and commit began. It
+    /// checks that each host switched once.
+    pub async fn wait(&self) -> Vec<(OperationKind, Instant)> {
         self.run(&["rollout", "wait", &self.rollout(), "--timeout", "15m"]).await;
-        let diary = self.swarm.take_diary();
-        let switches = diary.iter().filter(|(task, _)| *task == Task::Switch).count();
+        let task_times = self.swarm.take_task_times();
+        let switches = task_times.iter().filter(|(task, _)| *task == OperationKind::Switch).count();
         assert_eq!(switches, self.files.shape.hosts, "hosts were skipped, or switched twice");
-        diary
+        task_times
     }
 
     pub fn rollout(&self) -> String {
@@ -127,7 +127,7 @@ impl Rig {
         Some(stream.cached_info().state.clone())
     }
 
-    /// Until each host has been heard since the bus last started.
+    /// Waits until each host has sent a heartbeat since the bus last started.
     pub async fn until_all_are_heard(&self) {
         let hosts = self.files.shape.hosts as u64;
         let are_heard =

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
-use nixfleet_agent::Task;
+use nixfleet_agent::OperationKind;
 
 use crate::{
     floor::{self, Traffic},
@@ -100,7 +100,8 @@ async fn query(rig: &Rig, hosts: usize) {
 async fn restart_bus(rig: &mut Rig, hosts: usize) {
     rig.sign_next().await;
     rig.publish().await;
-    until("a third of the hosts", async || rig.swarm.count(Task::Commit) > hosts / 3).await;
+    until("a third of the hosts", async || rig.swarm.count(OperationKind::Commit) > hosts / 3)
+        .await;
     let start = Instant::now();
     rig.server.kill_and_start().await;
     rig.until_all_are_heard().await;

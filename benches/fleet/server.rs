@@ -10,7 +10,7 @@ use tokio::process::{Child, Command};
 
 use crate::until;
 
-/// It ends with this value.
+/// A child process that is killed when this is dropped.
 pub struct Process(Child);
 
 impl Process {

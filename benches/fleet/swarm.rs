@@ -5,7 +5,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use nixfleet_agent::{Backend, Job, Options, Outcome, Sight, Store, Supervisor, Task, TrustSource};
+use nixfleet_agent::{
+    Backend, Observation, Operation, OperationKind, Options, Outcome, Store, Supervisor,
+    TrustSource,
+};
 use nixfleet_bus::Login;
 use nixfleet_manifests::Trust;
 use nixfleet_proto::{Closure, FleetName, Text};
@@ -14,16 +17,16 @@ use tokio::task::JoinSet;
 use crate::rig::{host_name, identity};
 
 /// When a host of the swarm began each switch and each commit, in order.
-type Diary = Arc<Mutex<Vec<(Task, Instant)>>>;
+type TaskTimes = Arc<Mutex<Vec<(OperationKind, Instant)>>>;
 
 pub struct Swarm {
-    diary: Diary,
+    task_times: TaskTimes,
     agents: JoinSet<()>,
 }
 
 impl Swarm {
     pub fn start(url: &str, hosts: usize, trust: &Trust) -> Self {
-        let mut swarm = Self { diary: Diary::default(), agents: JoinSet::new() };
+        let mut swarm = Self { task_times: TaskTimes::default(), agents: JoinSet::new() };
         for name in (0..hosts).map(host_name) {
             let options = Options {
                 login: Login::new(url, FleetName::default(), identity(&name)).unwrap(),
@@ -32,7 +35,10 @@ impl Swarm {
                 heartbeat: Duration::from_secs(30),
                 supervisor: Supervisor::default(),
             };
-            let host = Idle { running: Mutex::new("v0".parse().ok()), diary: swarm.diary.clone() };
+            let host = Idle {
+                running: Mutex::new("v0".parse().ok()),
+                task_times: swarm.task_times.clone(),
+            };
             swarm.agents.spawn(async move {
                 let Err(error) = nixfleet_agent::run(options, Store::in_memory(), host).await;
                 panic!("{name}: {error}");
@@ -41,13 +47,13 @@ impl Swarm {
         swarm
     }
 
-    /// All since the last call.
-    pub fn take_diary(&self) -> Vec<(Task, Instant)> {
-        std::mem::take(&mut self.diary.lock().unwrap())
+    /// Returns the switches and commits since the last call.
+    pub fn take_task_times(&self) -> Vec<(OperationKind, Instant)> {
+        std::mem::take(&mut self.task_times.lock().unwrap())
     }
 
-    pub fn count(&self, task: Task) -> usize {
-        self.diary.lock().unwrap().iter().filter(|(done, _)| *done == task).count()
+    pub fn count(&self, kind: OperationKind) -> usize {
+        self.task_times.lock().unwrap().iter().filter(|(done, _)| *done == kind).count()
     }
 
     pub async fn stop(&mut self) {
@@ -57,12 +63,12 @@ impl Swarm {
 
 struct Idle {
     running: Mutex<Option<Closure>>,
-    diary: Diary,
+    task_times: TaskTimes,
 }
 
 impl Backend for Idle {
-    async fn look(&self) -> Result<Sight, Text> {
-        Ok(Sight {
+    async fn observe(&self) -> Result<Observation, Text> {
+        Ok(Observation {
             boot: "1".into(),
             running: self.running.lock().unwrap().clone(),
             held: false,
@@ -70,12 +76,12 @@ impl Backend for Idle {
         })
     }
 
-    async fn run(&self, job: &Job) -> Outcome {
-        if job.task == Task::Switch {
-            *self.running.lock().unwrap() = Some(job.closure.clone());
+    async fn run(&self, operation: &Operation) -> Outcome {
+        if operation.kind == OperationKind::Switch {
+            *self.running.lock().unwrap() = Some(operation.closure.clone());
         }
-        if matches!(job.task, Task::Switch | Task::Commit) {
-            self.diary.lock().unwrap().push((job.task, Instant::now()));
+        if matches!(operation.kind, OperationKind::Switch | OperationKind::Commit) {
+            self.task_times.lock().unwrap().push((operation.kind, Instant::now()));
         }
         Outcome::DONE
     }

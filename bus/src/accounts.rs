@@ -28,7 +28,7 @@ pub struct Accounts {
     reconciler: SshKey,
     /// The most that the fleet may keep on disk, in bytes.
     storage_limit: Option<u64>,
-    /// By key, as the server refuses one key in two accounts.
+    /// The other logins. They are indexed by key, as the server refuses one key in two accounts.
     guests: BTreeMap<SshKey, Guest>,
 }
 
@@ -41,7 +41,7 @@ struct Guest {
 }
 
 impl Accounts {
-    /// Only the reconciler.
+    /// Creates accounts in which only the reconciler can log in.
     pub fn new(fleet: FleetName, reconciler: SshKey) -> Self {
         Self { fleet, reconciler, storage_limit: None, guests: BTreeMap::new() }
     }
@@ -119,7 +119,7 @@ impl Accounts {
         entries(config).filter_map(|account| Some(account["users"][0]["nkey"].as_str()?.to_owned()))
     }
 
-    /// Drops the guests whose user another fleet's file has, and says so for each.
+    /// Drops each login whose key is in another fleet's file, and returns a complaint for each.
     pub(crate) fn leave_out(
         &mut self,
         taken: &BTreeMap<String, PathBuf>,
@@ -200,7 +200,7 @@ impl Guest {
         let services = self.sends.iter().map(|subject| import("service", subject));
         let streams = self.hears.iter().map(|subject| import("stream", subject));
         let hears: Vec<_> = self.hears.iter().map(String::as_str).chain(["_INBOX.>"]).collect();
-        // The server imports that one by itself. By it a renamed host learns its new name.
+        // The server imports this subject itself. A renamed host asks it for its new name.
         let own_account = (!self.hears.is_empty()).then_some(OWN_ACCOUNT);
         let sends: Vec<_> = self.sends.iter().map(String::as_str).chain(own_account).collect();
         json!({

@@ -14,7 +14,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{BusError, TokenSource, subjects, tls::Roots, upkeep::Rota};
+use crate::{BusError, TokenSource, rotation::ServerRotation, subjects, tls::Roots};
 
 /// Where `nixfleet up` listens unless told otherwise.
 pub const DEFAULT_SERVER: &str = "nats://127.0.0.1:4222";
@@ -43,8 +43,8 @@ pub(crate) fn check_version(version: &str) -> Result<(), BusError> {
 #[derive(Debug, Clone)]
 pub struct Login {
     servers: Vec<ServerAddr>,
-    /// The same, in the order in which to try them. Without it the order is random.
-    order: Option<Vec<ServerAddr>>,
+    /// Whether to try them in this order, and not at random.
+    is_ordered: bool,
     fleet: FleetName,
     identity: Arc<dyn Signer>,
     roots: Roots,
@@ -68,7 +68,7 @@ impl Login {
         };
         let servers = server.split(',').map(str::trim).map(parse).collect::<Result<_, _>>()?;
         let (identity, roots) = (Arc::new(identity), Roots::System);
-        Ok(Self { servers, order: None, fleet, identity, roots, token: None })
+        Ok(Self { servers, is_ordered: false, fleet, identity, roots, token: None })
     }
 
     /// Insists on TLS, under the authorities in a PEM file and no others. `None` changes nothing.
@@ -90,16 +90,19 @@ impl Login {
         Self { identity: Arc::new(identity), ..self.clone() }
     }
 
-    /// A login for each server, that tries it first. Each call draws another order for the rest,
-    /// so that the hosts of a lost server spread over the others.
-    pub(crate) fn for_each_server(&self) -> Vec<Self> {
-        let mut order = self.servers.clone();
-        fastrand::shuffle(&mut order);
-        let turn = |_| {
-            order.rotate_left(1);
-            Self { order: Some(order.clone()), ..self.clone() }
-        };
-        self.servers.iter().map(turn).collect()
+    /// The same login, which tries the servers from the one whose turn it is.
+    pub(crate) fn in_turn(&self, rotation: &ServerRotation) -> Self {
+        Self {
+            servers: rotation.next(self.servers.clone(), None),
+            is_ordered: true,
+            ..self.clone()
+        }
+    }
+
+    /// The same login with its servers shuffled, so that the hosts of a lost server spread out.
+    pub(crate) fn shuffled(mut self) -> Self {
+        fastrand::shuffle(&mut self.servers);
+        self
     }
 
     pub fn sign<T: Signable>(&self, message: T) -> Result<Signed<T>, BusError> {
@@ -138,7 +141,7 @@ impl Login {
             }))
         });
         self.roots
-            .apply(if self.order.is_some() { options.retain_servers_order() } else { options })
+            .apply(if self.is_ordered { options.retain_servers_order() } else { options })
             .connection_timeout(HANDSHAKE_TIMEOUT)
             .ping_interval(PING_INTERVAL)
             .request_timeout(None)
@@ -209,7 +212,7 @@ impl Connection {
         // The library cannot be told never to reconnect. So it gets one round, in which the login
         // is withheld.
         let (rounds, revived) = (login.servers.len(), link.clone());
-        let (rota, known) = (Rota::default(), link.clone());
+        let (rotation, known) = (ServerRotation::default(), link.clone());
         let options = login
             .options(move || on_loss == OnLoss::Reconnect || revived.borrow().generation == 0)
             .max_reconnects((on_loss == OnLoss::End).then_some(rounds))
@@ -220,7 +223,10 @@ impl Connection {
             })
             .reconnect_to_server_callback(move |pool, _| {
                 let is_again = on_loss == OnLoss::Reconnect && known.borrow().generation > 0;
-                let addr = is_again.then(|| rota.next(&pool)).flatten();
+                let current = pool.iter().find(|server| server.did_connect).map(|it| &it.addr);
+                let servers = pool.iter().map(|server| server.addr.clone()).collect();
+                let addr =
+                    is_again.then(|| rotation.next(servers, current).into_iter().next()).flatten();
                 ready(addr.map(|addr| ReconnectToServer { addr, delay: None }))
             })
             .event_callback(move |event| {
@@ -235,8 +241,7 @@ impl Connection {
                 ready(())
             });
         let connect = async {
-            let servers = login.order.as_ref().unwrap_or(&login.servers);
-            let client = options.connect(servers).await.map_err(|e| login.explain(&e))?;
+            let client = options.connect(&login.servers).await.map_err(|e| login.explain(&e))?;
             link.wait_for(|link| link.generation > 0).await.map_err(|_| BusError::Disconnected)?;
             Ok(client)
         };

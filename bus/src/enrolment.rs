@@ -4,10 +4,9 @@ use std::{fmt, sync::Arc};
 
 use async_nats::HeaderMap;
 use nixfleet_proto::{
-    HostName, Signed, SshKey, Text, Version,
-    access::{Application, Enrolment, Progress, Token},
+    HostName, Signed, Text, Version,
+    access::{Application, Enrolment, EnrolmentRequest, Progress, Token},
 };
-use serde::{Deserialize, Serialize};
 
 use crate::{
     BusError, Login,
@@ -26,21 +25,12 @@ impl fmt::Debug for TokenSource {
     }
 }
 
-/// What an applicant's login sends. Nothing in it is verified.
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Knock {
-    Apply(Signed<Enrolment>),
-    /// Asks how far this key has come.
-    Check(SshKey),
-}
-
 /// Tells why a host was turned away, and has it enrol if it can.
 pub(crate) async fn follow_up(login: &Login, host: &HostName, refusal: BusError) -> BusError {
     let progress = match (&refusal, &login.token) {
         (BusError::UnknownKey { .. }, Some(source)) => apply(login, host, source).await,
         (BusError::Denied { .. }, _) => {
-            knock(login, host, Knock::Check(login.identity().public())).await
+            request(login, host, EnrolmentRequest::Check(login.identity().public())).await
         }
         _ => return refusal,
     };
@@ -75,12 +65,16 @@ async fn apply(login: &Login, host: &HostName, source: &TokenSource) -> Result<P
         token: token.public(),
     };
     let enrolment = Signed::new(Enrolment { application: login.sign(application)? }, &token);
-    knock(&login.as_other(token), host, Knock::Apply(enrolment)).await
+    request(&login.as_other(token), host, EnrolmentRequest::Apply(enrolment)).await
 }
 
-async fn knock(login: &Login, host: &HostName, knock: Knock) -> Result<Progress, BusError> {
+async fn request(
+    login: &Login,
+    host: &HostName,
+    request: EnrolmentRequest,
+) -> Result<Progress, BusError> {
     let connection = Connection::open(login, "nixfleet-agent: enrolment", OnLoss::End).await?;
     let subject = Topic::Enrol.subject(login.fleet(), &host_token(host));
-    let reply = connection.request("enrol", subject, HeaderMap::new(), Envelope::encode(knock));
+    let reply = connection.request("enrol", subject, HeaderMap::new(), Envelope::encode(request));
     Envelope::decode("the answer to the enrolment", &reply.await?.payload)
 }

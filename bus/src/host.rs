@@ -20,12 +20,12 @@ use tokio::{
 use crate::{
     BusError, Login,
     accounts::host_of_account,
+    adaptive_timeout::AdaptiveTimeout,
     backoff,
     connection::{Connection, OnLoss, encode},
     enrolment,
-    patience::Patience,
+    rotation::ServerRotation,
     subjects::{OWN_ACCOUNT, Topic, host_token, last_intent, roll_call},
-    turns::Turns,
 };
 
 const GET_TIMEOUT: Duration = Duration::from_secs(5);
@@ -72,9 +72,9 @@ pub struct HostClient {
     connection: watch::Receiver<Option<Connection>>,
     /// Whether the last write went unanswered, while there are other servers to try.
     is_cut_off: watch::Sender<bool>,
-    patience: Patience,
+    adaptive_timeout: AdaptiveTimeout,
     /// For the connections that carry one report.
-    turns: Turns,
+    rotation: ServerRotation,
 }
 
 impl HostClient {
@@ -83,12 +83,19 @@ impl HostClient {
         let (current, connection) = watch::channel(None);
         let (events, receiver) = mpsc::channel(16);
         let host = watch::Sender::new(host);
-        let (is_cut_off, patience) = (watch::Sender::new(false), Patience::default());
-        let client =
-            Self { turns: Turns::new(&login), login, host, connection, is_cut_off, patience };
-        let listener =
-            Listener { turns: Turns::new(&client.login), client: client.clone(), events };
-        let _task = JoinSet::from_iter([listener.run(current)]);
+        let (is_cut_off, adaptive_timeout) =
+            (watch::Sender::new(false), AdaptiveTimeout::default());
+        let client = Self {
+            rotation: ServerRotation::default(),
+            login: login.shuffled(),
+            host,
+            connection,
+            is_cut_off,
+            adaptive_timeout,
+        };
+        let connection_loop =
+            ConnectionLoop { rotation: ServerRotation::default(), client: client.clone(), events };
+        let _task = JoinSet::from_iter([connection_loop.run(current)]);
         (client, HostEvents { receiver, _task })
     }
 
@@ -108,7 +115,7 @@ impl HostClient {
 
     /// The same over a new connection, as an old one can survive a firewall that blocks new ones.
     pub async fn store_report_anew(&self, report: &Signed<Report>) -> Result<(), BusError> {
-        self.store_over(&self.open(&self.turns).await?, report).await
+        self.store_over(&self.open(&self.rotation).await?, report).await
     }
 
     /// With one server, nothing tells whether it arrived.
@@ -152,16 +159,20 @@ impl HostClient {
     async fn store_over(&self, over: &Connection, report: &Signed<Report>) -> Result<(), BusError> {
         let (action, body) = (format!("report as {}", self.host()), encode(report));
         BusError::check_size("report", body.len(), Report::MAX_BYTES)?;
-        let (limit, began) = (self.patience.limit(), Instant::now());
+        let (limit, began) = (self.adaptive_timeout.limit(), Instant::now());
         let subject = self.own(Topic::Report);
         let result = over.store_within(limit, &action, subject, HeaderMap::new(), body).await;
-        self.patience.learn(began.elapsed());
+        self.adaptive_timeout.learn(began.elapsed());
         result.map(drop)
     }
 
-    async fn open(&self, turns: &Turns) -> Result<Connection, BusError> {
-        Connection::open(turns.next(), &format!("nixfleet-agent {}", self.host()), OnLoss::End)
-            .await
+    async fn open(&self, rotation: &ServerRotation) -> Result<Connection, BusError> {
+        Connection::open(
+            &self.login.in_turn(rotation),
+            &format!("nixfleet-agent {}", self.host()),
+            OnLoss::End,
+        )
+        .await
     }
 
     fn connected(&self) -> Result<Connection, BusError> {
@@ -173,10 +184,10 @@ impl HostClient {
     }
 }
 
-struct Listener {
+struct ConnectionLoop {
     client: HostClient,
     events: mpsc::Sender<HostEvent>,
-    turns: Turns,
+    rotation: ServerRotation,
 }
 
 /// One connection, from its login to its loss.
@@ -186,7 +197,7 @@ struct Session {
     roll_calls: Subscriber,
 }
 
-impl Listener {
+impl ConnectionLoop {
     /// Makes each connection afresh, where the library could revive the old one, so that every
     /// failure has a reason to show and every login is checked alike.
     async fn run(self, current: watch::Sender<Option<Connection>>) {
@@ -221,7 +232,7 @@ impl Listener {
 
     /// `None` if the bus does not say, or names no other host of this fleet.
     async fn name_of_key(&self) -> Option<HostName> {
-        let connection = self.client.open(&self.turns).await.ok()?;
+        let connection = self.client.open(&self.rotation).await.ok()?;
         let (subject, headers) = (OWN_ACCOUNT.to_owned(), HeaderMap::new());
         let reply = connection.request("ask for its name", subject, headers, Bytes::new()).await;
         let info: serde_json::Value = serde_json::from_slice(&reply.ok()?.payload).ok()?;
@@ -231,7 +242,7 @@ impl Listener {
 
     async fn connect(&self) -> Result<(Session, Option<Bytes>), BusError> {
         let (login, host) = (&self.client.login, &self.client.host());
-        let connection = self.client.open(&self.turns).await?;
+        let connection = self.client.open(&self.rotation).await?;
         // Subscribing comes first, so that no intent falls between the two.
         let intents = connection.subscribe(self.client.own(Topic::Notify)).await?;
         let roll_calls = connection.subscribe(roll_call(login.fleet())).await?;

@@ -5,24 +5,24 @@
 //! account of its own that imports its own subjects and nothing else: see [`Accounts`].
 
 mod accounts;
+mod adaptive_timeout;
 mod connection;
 pub mod control;
 mod enrolment;
 mod error;
 mod host;
+mod maintenance;
 mod operator;
 mod parts;
-mod patience;
+mod rotation;
 pub mod server;
 mod streams;
 mod subjects;
 mod tls;
-mod turns;
-mod upkeep;
 
 pub use accounts::Accounts;
 pub use connection::{DEFAULT_SERVER, Login, backoff};
-pub use enrolment::{Knock, TokenSource};
+pub use enrolment::TokenSource;
 pub use error::BusError;
 pub use host::{HostClient, HostEvent, HostEvents};
 pub use operator::OperatorClient;

@@ -27,9 +27,9 @@ pub(crate) const UPLOAD_HEADER: &str = "Nixfleet-Upload";
 
 /// Marks an answer that may be out of date.
 pub(crate) const DOUBT_HEADER: &str = "Nixfleet-Cut-Off";
-/// Marks a reply that is no answer, as the key is past its limit.
+/// Marks an empty reply that refuses a query because the key is over its rate limit.
 pub(crate) const TOO_FAST_HEADER: &str = "Nixfleet-Too-Fast";
-/// Over about four seconds.
+/// How often a rate-limited query is tried. The tries take about four seconds in all.
 const TRIES_PAST_THE_LIMIT: u32 = 12;
 
 /// A query or a reply on the wire.
@@ -56,7 +56,7 @@ impl<T> Envelope<T> {
     }
 }
 
-/// Speaks for one operator. It reconnects by itself, and each call makes one try.
+/// One operator's client. It reconnects by itself, and each call makes one try.
 #[derive(Debug, Clone)]
 pub struct OperatorClient {
     connection: Connection,

@@ -45,7 +45,7 @@ impl FromStr for Part {
     }
 }
 
-/// At least one part, even of nothing.
+/// Splits `whole` into parts. An empty input gives one empty part.
 pub(crate) fn split(whole: Bytes) -> impl Iterator<Item = (Part, Bytes)> {
     let of = whole.len().div_ceil(PART_BYTES).max(1);
     (0..of).map(move |index| {
@@ -66,7 +66,7 @@ pub(crate) struct Assembly {
 }
 
 impl Assembly {
-    /// Returns the whole with its last part.
+    /// Adds a part, and returns the joined bytes if it was the last.
     pub fn add(&mut self, part: Part, bytes: &[u8]) -> Result<Option<Vec<u8>>, MissingPart> {
         if part.number == 1 {
             self.bytes.clear();
@@ -84,7 +84,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_whole_of_any_size_comes_back_with_its_last_part() {
+    fn bytes_of_any_size_are_reassembled_when_the_last_part_arrives() {
         for size in [0, 1, PART_BYTES, PART_BYTES + 1, 2 * PART_BYTES] {
             let whole = Bytes::from(vec![7; size]);
             let mut assembly = Assembly::default();
@@ -96,7 +96,7 @@ mod tests {
     }
 
     #[test]
-    fn a_gap_is_an_error_and_a_new_start_is_not() {
+    fn a_missing_part_is_an_error_and_a_new_first_part_is_not() {
         let mut assembly = Assembly::default();
         let mut add = |part: &str, bytes| assembly.add(part.parse().unwrap(), bytes);
         assert_eq!(add("1-of-3", b"a"), Ok(None));

@@ -32,7 +32,7 @@ use crate::{
 
 /// Room for the header that the server adds to a message from another account.
 const HEADER_BYTES: usize = 1024;
-/// Reads in flight at once. Of the largest messages, that is well within a server's send buffer.
+/// The most concurrent reads. This many of the largest messages fit a server's send buffer.
 const WINDOW: u64 = 32;
 /// What a cluster says, instead of the usual code, when two writes race.
 const WRITE_IN_PROGRESS: ErrorCode = ErrorCode(10164);
@@ -46,8 +46,8 @@ fn config(topic: Topic, fleet: &FleetName, replicas: usize) -> Config {
         name: topic.stream(fleet),
         subjects: vec![topic.all(fleet)],
         num_replicas: replicas,
-        // The shortest there is. No client of ours sends a message ID, as IDs are shared by all
-        // who write to a stream, and the server must not remember those of others for long.
+        // The shortest window allowed. No client of ours sends a message ID, as all who write to a
+        // stream share the IDs, and the server must not remember other clients' IDs for long.
         duplicate_window: Duration::from_millis(100),
         ..Config::default()
     };
@@ -85,7 +85,7 @@ pub(crate) struct Record {
     pub body: Vec<u8>,
 }
 
-/// How far a stream reaches.
+/// The range of sequences that a stream holds.
 #[derive(Debug, Deserialize)]
 pub(crate) struct Extent {
     /// Tells a stream from an earlier one of the same name.
@@ -115,7 +115,7 @@ impl Extent {
     }
 }
 
-/// The server has no one code for a lack of room.
+/// Converts a JetStream error. A full disk has no single error code, so it is found by text.
 fn refusal(action: &str, error: async_nats::jetstream::Error) -> BusError {
     let text = error.to_string();
     let signs = ["no space left", "quota exceeded", "insufficient", "resource limits exceeded"];
@@ -165,7 +165,7 @@ impl Connection {
         }
     }
 
-    /// Makes a call of the JetStream API that does no harm if it is made twice. The error `tolerated` gives `None`.
+    /// Makes an idempotent call of the JetStream API. The error `tolerated` gives `None`.
     pub async fn call<T: DeserializeOwned>(
         &self,
         (verb, topic): (&str, Topic),
@@ -177,7 +177,7 @@ impl Connection {
             (format!("use the stream {stream}"), format!("$JS.API.STREAM.{verb}.{stream}"));
         let body = encode(body);
         let request = || self.request(&action, subject.clone(), HeaderMap::new(), body.clone());
-        let reply = match self.insist(request).await {
+        let reply = match self.hedged(request).await {
             Err(BusError::Unserved { .. }) => {
                 Err(BusError::failed(&action, "JetStream is off, or the server is reloading"))
             }
@@ -208,14 +208,14 @@ impl Connection {
 
     pub async fn extent(&self, topic: Topic) -> Result<Extent, BusError> {
         let extent = self.call::<Extent>(("INFO", topic), &json!({}), None).await?;
-        // Between leaders a follower answers, and it may be behind.
+        // During an election a follower answers, and it may be behind.
         let led = |extent: &Extent| extent.cluster.as_ref().is_none_or(|c| c.leader.is_some());
         let action = || format!("use the stream {}", topic.stream(&self.fleet));
         extent.filter(led).ok_or_else(|| BusError::failed(&action(), "it has no leader"))
     }
 
-    /// The next few messages above `after`, and the sequence up to which that is all there is.
-    /// It is above `after`, and not above `last`.
+    /// Reads the next few messages after sequence `after`. Also returns the sequence up to which
+    /// the stream has now been read, which is above `after` and at most `last`.
     pub async fn read(
         &self,
         topic: Topic,

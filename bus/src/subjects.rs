@@ -12,7 +12,7 @@ pub(crate) enum Topic {
     Command,
     /// Where intents are stored.
     Intent,
-    /// Where they are republished for their hosts.
+    /// Where the server republishes each stored intent for its host.
     Notify,
     RollCall,
     Query,
@@ -79,7 +79,7 @@ pub(crate) fn token_of(subject: &str) -> &str {
     subject.rsplit('.').next().unwrap_or(subject)
 }
 
-/// A dot would split the token, and no host name holds a tilde.
+/// Writes each dot as a tilde: a dot would split the token, and no host name holds a tilde.
 pub(crate) fn host_token(host: &HostName) -> String {
     host.as_str().replace('.', "~")
 }
@@ -99,7 +99,7 @@ pub(crate) fn nkey(key: &SshKey) -> String {
     BASE32_NOPAD.encode(&bytes)
 }
 
-/// The operator whose subject it is.
+/// Decodes the operator's key from the last token of a subject.
 pub(crate) fn key_of(subject: &str) -> Option<SshKey> {
     let bytes = BASE32_NOPAD.decode(token_of(subject).as_bytes()).ok()?;
     Some(SshKey::from_bytes(*bytes.get(1..)?.first_chunk()?))

@@ -21,7 +21,7 @@ const MAX_PEM_BYTES: u64 = 4 << 20;
 
 #[derive(Debug, Clone, Default)]
 pub(crate) enum Roots {
-    /// The machine's own, wherever the URL or the server asks for TLS.
+    /// The machine's root certificates, used if the URL or the server asks for TLS.
     #[default]
     System,
     /// Only the authorities in this file, which is read for each connection.
@@ -53,7 +53,7 @@ impl Roots {
         Ok(Self::Pinned(Arc::new(builder.with_no_client_auth())))
     }
 
-    /// Whoever names a certificate never falls back to plain text.
+    /// Sets up TLS. A client that was given a certificate never falls back to plain text.
     pub fn apply(&self, options: ConnectOptions) -> ConnectOptions {
         match self {
             Self::System => options,
@@ -65,7 +65,7 @@ impl Roots {
     }
 }
 
-/// At least one.
+/// Reads the certificates of a PEM file, and fails if it has none.
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, BusError> {
     let file = std::fs::File::open(path).map_err(|error| unusable(path, error))?;
     let found = CertificateDer::pem_reader_iter(std::io::Read::take(file, MAX_PEM_BYTES));
@@ -86,7 +86,7 @@ fn unusable(path: &Path, detail: impl std::fmt::Display) -> BusError {
 #[derive(Debug)]
 struct Pin {
     path: PathBuf,
-    /// The file may be renewed, and the server reads it again only when it reloads.
+    /// Every certificate that the file has held: the server shows an old one until it reloads.
     seen: Mutex<Vec<CertificateDer<'static>>>,
     algorithms: WebPkiSupportedAlgorithms,
 }

@@ -75,7 +75,7 @@ pub fn write_release(files: &ReleaseFiles, folder: &Path) -> Result<(), Error> {
         let folder = folder.canonicalize()?;
         let only_ours = names_in(&folder).all(|name| ENTRIES.contains(&&*name));
         let in_use = env::current_dir().is_ok_and(|current| current.starts_with(&folder));
-        // A mount point cannot be swapped, nor a folder on every file system.
+        // The swap fails on a mount point, and on file systems that do not support it.
         if only_ours && !in_use && swap(files, &folder).is_ok() {
             return Ok(());
         }
@@ -95,7 +95,7 @@ pub(crate) fn check_destination(folder: &Path) -> Result<(), Error> {
         let signed = name.ends_with(".json") && folder.join(format!("{name}.sig")).exists();
         (path.exists() && !signed && !name.ends_with(".json.sig")).then_some(path)
     };
-    // Only this tool writes a file there with `@` in its name, even if it was cut short.
+    // A `.json` file with `@` in its name is ours, even if an interrupted write left it unsigned.
     let mut others =
         names_in(&rollouts).filter(|name| !(name.contains('@') && name.ends_with(".json")));
     let foreign = (others.find_map(|name| unsigned(&rollouts, &name)))
@@ -121,7 +121,7 @@ fn swap(files: &ReleaseFiles, folder: &Path) -> io::Result<()> {
 fn move_in(files: &ReleaseFiles, folder: &Path) -> io::Result<()> {
     let staging = tempfile::Builder::new().prefix(STAGING_PREFIX).tempdir_in(folder)?;
     stage(files, staging.path())?;
-    // Two writers would otherwise leave a mix of both releases for good.
+    // Without this lock, two writers could leave a permanent mix of both releases.
     let directory = File::open(folder)?;
     let _ = directory.lock();
     match fs::rename(folder.join("rollouts"), staging.path().join("replaced")) {

@@ -48,7 +48,7 @@ pub fn load_trust(path: &Path) -> Result<Trust, Error> {
     trust.map_err(|errors| Error::Input(errors.in_file(path.display())))
 }
 
-/// A file of a kind that `nixfleet init` writes.
+/// Reads a file that `nixfleet init` can create, and suggests that command if it is missing.
 fn read_given(path: &Path, max_bytes: u64) -> Result<Vec<u8>, Error> {
     let refuse = |cause| Err(Error::Input(format!("cannot read {}: {cause}", path.display())));
     match path.try_exists() {
@@ -66,7 +66,7 @@ pub(crate) fn read_file(path: &Path, max_bytes: u64) -> Result<Vec<u8>, Error> {
         .map_err(Error::file("read", path))
 }
 
-/// A file that is too large is refused unread; a pipe, once it has given that much.
+/// Reads at most `max_bytes`. A larger file is refused unread, and a pipe once it passes that.
 pub(crate) fn read_at_most(file: File, max_bytes: u64) -> io::Result<Vec<u8>> {
     let (mut bytes, size) = (Vec::new(), file.metadata()?.len());
     if size <= max_bytes && file.take(max_bytes + 1).read_to_end(&mut bytes)? as u64 <= max_bytes {

@@ -23,7 +23,7 @@ use crate::{
     write_release,
 };
 
-/// What signs.
+/// How a release is signed.
 #[derive(Debug)]
 pub enum Signing {
     Key(Box<ReleaseKey>),
@@ -89,7 +89,7 @@ impl Job {
         warnings.iter().for_each(|warning| progress(Progress::Warning(warning)));
         let flake = self.flake.as_deref().map(|f| Flake::new(f, &self.programs)).transpose()?;
 
-        // A build can take hours, so all that can be refused without one is refused first.
+        // A build can take hours, so every check that needs no build comes first.
         let origin = self.origin(flake.as_ref());
         let channel_ref = self.choose_ref(&origin, progress)?;
         self.out.as_deref().map(folder::check_destination).transpose()?;
@@ -100,7 +100,7 @@ impl Job {
         }
         self.supply_closures(&mut fleet, flake.as_ref(), progress)?;
 
-        // The time first: any newer commit is then pushed after it, and so is signed after it.
+        // Take the time before checking the head, so that any newer commit gets a later time.
         let mut stamp = Stamp::new(channel_ref, Timestamp::now());
         stamp.ci_commit = origin.as_ref().ok().map(|origin| Text::new(&origin.commit));
         stamp.ci_tree = origin.as_ref().ok().and_then(|origin| origin.tree(flake.as_ref()));
@@ -176,7 +176,7 @@ impl Job {
         }
     }
 
-    /// Builds what the fleet file leaves open, and has every closure pushed to the cache.
+    /// Builds each closure that the fleet file does not give, and pushes all to the cache.
     fn supply_closures(
         &self,
         fleet: &mut Fleet,
@@ -278,8 +278,8 @@ fn needed<'o, 'a>(
     origin.as_ref().map_err(|cause| Error::Input(format!("{by} needs a git commit, but {cause}")))
 }
 
-/// A job that was slow to sign must not bury a release that nobody has fetched yet. One dated in
-/// the future is replaced, as no reconciler takes it.
+/// Stops a slow job from overwriting a newer release that nobody may have fetched yet. A release
+/// that is dated in the future is overwritten, as no reconciler accepts it.
 pub(crate) fn refuse_to_replace_newer(
     there: &ReleaseFiles,
     ours: &ReleaseFiles,

@@ -37,7 +37,7 @@ impl ReleaseKey {
     }
 
     pub fn from_file(path: &Path) -> Result<Self, Error> {
-        // An error would print the "path", and so the key, into a CI log.
+        // If the key was given in place of its path, the usual error would print it into a CI log.
         let given = path.to_string_lossy();
         let is_key = || given.contains("PRIVATE KEY") || Self::parse(given.as_bytes()).is_ok();
         if !path.exists() && is_key() {

@@ -31,7 +31,7 @@ impl Programs {
         command
     }
 
-    /// A user's command. It may ask for a PIN, and all that it prints is progress.
+    /// Prepares a user's command. It keeps stdin to ask for a PIN, and its stdout goes to stderr.
     pub(crate) fn shell(&self, line: &str) -> Command {
         let mut command = self.command("sh");
         command.args(["-c", line]).stdin(Stdio::inherit()).stdout(io::stderr());

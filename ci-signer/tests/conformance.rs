@@ -24,7 +24,7 @@ fn entries(folder: &str) -> Vec<PathBuf> {
     found
 }
 
-/// Each with its keys, and the time at which it was signed.
+/// Loads each signed release, with its trusted keys and the time at which it was signed.
 fn releases() -> Vec<(ReleaseFiles, Trust, Timestamp)> {
     let open = |folder: PathBuf| {
         let files = read_release(&folder).unwrap();
@@ -34,7 +34,7 @@ fn releases() -> Vec<(ReleaseFiles, Trust, Timestamp)> {
     entries("signed-releases").into_iter().map(open).collect()
 }
 
-/// The JSON pointer of every value that holds no other.
+/// The JSON pointer of every leaf value.
 fn pointers(value: &Value, here: String) -> Vec<String> {
     let children: Vec<_> = match value {
         Value::Object(table) => table.iter().map(|(key, child)| (key.clone(), child)).collect(),

@@ -16,10 +16,10 @@ export function here() {
 export const to = (section, name, filter = {}) =>
   `#/${section}${name ? `/${segment(name)}` : ''}${query(filter)}`;
 
-/** This page, with some of its filter changed. */
+/** The address of this page, with some of its filter changed. */
 export const refined = (changes) => `#/${here().path}${query({ ...here().filter, ...changes })}`;
 
-/** Goes there without a step in the history, which typing would fill. */
+/** Changes the filter without adding a history entry, as typing would add one for each key. */
 export function refine(changes) {
   history.replaceState(null, '', refined(changes));
   dispatchEvent(new Event('hashchange'));

@@ -17,7 +17,7 @@ import { search } from './parts/search.js';
 import { follow, get } from './server.js';
 import { clock, number, sentence } from './words.js';
 
-/** `key` goes there after `g`; `one` is the page of one of its things. */
+/** `g` and then `key` opens a section. `all` is its list page, and `one` its detail page. */
 const SECTIONS = [
   { path: '', label: 'Overview', key: 'o', all: overview },
   { path: 'rollouts', label: 'Rollouts', key: 'r', all: rollouts, one: rollout },
@@ -44,7 +44,7 @@ function navigate() {
   refresh(current);
 }
 
-/** One load at a time for a page. A slow server is asked less often. */
+/** Reloads a page, one load at a time. A slow server is asked less often. */
 async function refresh(visit) {
   visit.isDue = true;
   if (visit.isLoading) return;
@@ -117,7 +117,7 @@ function header() {
     h('button.plain.theme', { onclick: switchTheme, 'aria-label': 'Switch between light and dark' }, icon('theme')));
 }
 
-/** A choice is kept only while it differs from the system's, so two clicks go back to following that. */
+/** Toggles the theme. A second click goes back to following the system's theme. */
 function switchTheme() {
   const root = document.documentElement;
   const other = matchMedia('(prefers-color-scheme: dark)').matches ? 'light' : 'dark';
@@ -146,7 +146,7 @@ addEventListener('hashchange', navigate);
 addEventListener('redraw', render);
 addEventListener('resize', render);
 navigate();
-// Ages and clocks move on between changes.
+// Redraw each second, as the ages and clocks on a page change even when the fleet does not.
 setInterval(() => {
   if (document.hidden || isLost) return;
   render();

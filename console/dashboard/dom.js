@@ -58,7 +58,7 @@ function update(node, child) {
   }
 }
 
-/** Has the whole app drawn again. Not at once, as drawing itself can cause a `blur`. */
+/** Redraws the whole app. It is deferred, as drawing can itself cause a `blur`. */
 export const redraw = () => queueMicrotask(() => dispatchEvent(new Event('redraw')));
 
 /** Says something to a screen reader. */

@@ -6,7 +6,7 @@ const RETRY_MS = 2000;
 
 let clockOffset = 0;
 
-/** The reconciler's time, which is the one that its timestamps are in. */
+/** The current time by the reconciler's clock, which all timestamps come from. */
 export const now = () => Date.now() + clockOffset;
 
 /** A query string of those values that are set. */
@@ -17,7 +17,7 @@ export function query(values) {
 
 export const segment = (name) => encodeURIComponent(name).replaceAll('%40', '@');
 
-/** Unlike a bare path, this holds no `user:password@` of the page's, which `fetch` refuses. */
+/** A full URL. A bare path would inherit the page's `user:password@`, which `fetch` refuses. */
 const address = (path) => new URL(`v1/${path}`, location.origin + location.pathname);
 
 /** Throws an error with the `status` of a refusal, or with none if no answer came. */
@@ -47,7 +47,7 @@ export function follow(onpulse, onlost) {
   };
   function open() {
     stop();
-    // A browser has six connections to a server, so tabs in the background must give theirs up.
+    // A browser allows six connections to a server, so tabs in the background must give theirs up.
     if (document.hidden) return;
     source = new EventSource(address('changes'));
     timer = setTimeout(lose, SILENCE_MS);

@@ -11,7 +11,7 @@ export const count = (value, noun) => `${number(value)} ${noun}${value === 1 ? '
 export const sum = (values) => values.reduce((total, value) => total + value, 0);
 export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 
-/** The two largest units, as the commands write them. */
+/** Formats a duration in its two largest units, as the CLI does. */
 export function span(milliseconds) {
   const seconds = Math.max(0, Math.round(milliseconds / 1000));
   const units = [[86400, 'd'], [3600, 'h'], [60, 'm'], [1, 's']];
@@ -24,7 +24,7 @@ export function span(milliseconds) {
 
 export const since = (time) => span(now() - Date.parse(time));
 
-/** In the reader's zone, with the day unless that is today. */
+/** Formats a time in the reader's zone, with the date unless that is today. */
 export function clock(time) {
   const date = new Date(time);
   const isToday = date.toDateString() === new Date(now()).toDateString();

@@ -61,7 +61,7 @@ impl Access {
     fn admit(&self, headers: &HeaderMap) -> Result<(), Problem> {
         match &self.0 {
             Rule::BehindProxy => Ok(()),
-            // A web page can point a name of its own at 127.0.0.1, and then read what answers.
+            // Check the Host header, as a web page can point a name of its own at 127.0.0.1.
             Rule::Loopback if names_this_machine(headers) && !is_forwarded(headers) => Ok(()),
             Rule::Loopback => Err(Problem::new(
                 StatusCode::FORBIDDEN,
@@ -73,7 +73,7 @@ impl Access {
                     tracing::error!("{error}");
                     Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the token file cannot be used")
                 })?;
-                // How long it takes to compare digests says nothing about the token.
+                // Compare digests, so that the time taken reveals nothing about the token.
                 let fits = offered(headers).map(Digest::of) == Some(Digest::of(token));
                 fits.then_some(()).ok_or(Problem::new(
                     StatusCode::UNAUTHORIZED,
@@ -117,7 +117,7 @@ fn is_loopback(address: IpAddr) -> bool {
     address.to_canonical().is_loopback()
 }
 
-/// A proxy that was set up for the webhook must not open the rest by the way.
+/// Detects a proxy. One that was set up for the webhook must not expose the other routes too.
 fn is_forwarded(headers: &HeaderMap) -> bool {
     let marks = ["forwarded", "via", "x-forwarded-for", "x-forwarded-host", "x-real-ip"];
     marks.into_iter().any(|name| headers.contains_key(name))

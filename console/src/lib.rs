@@ -8,7 +8,7 @@ mod access;
 mod api;
 pub mod commit_status;
 mod dashboard;
-mod finish;
+mod headers;
 mod listen;
 mod metrics;
 pub mod notify;
@@ -26,11 +26,12 @@ use axum::{
     Extension, Router,
     extract::State,
     http::StatusCode,
-    middleware::{from_fn, from_fn_with_state},
+    middleware::{from_fn_with_state, map_response},
     routing::{get, post},
 };
 use nixfleet_reconciler::Handle;
 use tokio::{net::TcpListener, task::JoinSet};
+use tower_http::{CompressionLevel, compression::CompressionLayer};
 
 pub use self::{
     access::{Access, AccessError},
@@ -91,12 +92,15 @@ impl Console {
             .route("/healthz", get("ok\n"))
             .route("/readyz", get(ready).with_state(reconciler))
             .route("/v1/webhook", post(webhook::receive).with_state(hook));
-        self.routes.get_or_init(|| open.merge(guarded).layer(from_fn(finish::finish)));
+        let compression = CompressionLayer::new().quality(CompressionLevel::Fastest);
+        self.routes.get_or_init(|| {
+            open.merge(guarded).layer(map_response(headers::add)).layer(compression)
+        });
     }
 }
 
 async fn ready(State(reconciler): State<Handle>) -> (StatusCode, String) {
-    match reconciler.trouble() {
+    match reconciler.local_alert() {
         // Its message stays out, as anyone may ask.
         Some(alert) => (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", alert.kind)),
         None if reconciler.is_ready() => (StatusCode::OK, "ready\n".into()),
@@ -106,11 +110,5 @@ async fn ready(State(reconciler): State<Handle>) -> (StatusCode, String) {
 
 /// What `/readyz` says.
 fn is_ready(reconciler: &Handle) -> bool {
-    reconciler.is_ready() && reconciler.trouble().is_none()
-}
-
-/// The state that an event's host or rollout came to.
-fn arrival<S: serde::de::DeserializeOwned>(event: &nixfleet_proto::view::Event) -> Option<S> {
-    let (_, state) = event.transition.as_ref()?.split_once(" -> ")?;
-    serde_json::from_value(state.into()).ok()
+    reconciler.is_ready() && reconciler.local_alert().is_none()
 }

@@ -1,4 +1,4 @@
-//! Takes connections, and keeps them from using up what the reconciler needs.
+//! Accepts HTTP connections, within limits that leave the reconciler enough files and memory.
 
 use std::{
     sync::{Arc, OnceLock},
@@ -15,7 +15,7 @@ use tokio::{net::TcpListener, task::JoinSet};
 
 /// Half of the usual limit on open files. More wait until one closes.
 const CONNECTIONS: usize = 512;
-/// For a request's headers, and so also for a connection that idles.
+/// The time allowed for a request's headers. It also closes idle connections.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 const HEADER_BYTES: usize = 64 << 10;
 

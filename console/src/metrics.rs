@@ -22,7 +22,7 @@ use crate::{
     notify::Deliveries,
 };
 
-/// Of a fleet with more budgets than this, the fullest are shown.
+/// The most budgets that get a series. If a fleet has more, the fullest are shown.
 const BUDGETS: usize = 500;
 const HOST_STATES: [HostState; 7] = {
     use HostState::*;
@@ -57,7 +57,7 @@ fn write(reading: Reading, reconciler: &Handle, deliveries: &Deliveries) -> Resu
     let Reading { mut status, hosts, alerts, sequence } = reading;
     let fleet = [("fleet".to_owned(), status.fleet.to_string())];
     let registry = Registry::new_custom(Some("nixfleet".into()), Some(fleet.into()))?;
-    let counted = reconciler.meters().collectors(status.channels.iter().map(|c| &c.name));
+    let counted = reconciler.metrics().collectors(status.channels.iter().map(|c| &c.name));
     for collector in counted.into_iter().chain(deliveries.collectors()) {
         registry.register(collector)?;
     }
@@ -121,6 +121,6 @@ fn write(reading: Reading, reconciler: &Handle, deliveries: &Deliveries) -> Resu
     }
     let standing = gauge("alerts", &["kind"], "Alerts that stand. A kind with none is absent.")?;
     alerts.into_iter().for_each(|kind| standing(&[kind], 1));
-    reconciler.trouble().inspect(|alert| standing(&[alert.kind.as_str()], 1));
+    reconciler.local_alert().inspect(|alert| standing(&[alert.kind.as_str()], 1));
     TextEncoder::new().encode_to_string(&registry.gather())
 }

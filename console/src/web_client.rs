@@ -8,12 +8,12 @@ const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Without `needs_tls` it trusts no certificate, and so works on a machine that has none.
 pub(crate) fn build(needs_tls: bool) -> reqwest::Result<Client> {
-    // It fails only if there is one already.
+    // This fails only if a crypto provider is already installed.
     #[allow(deprecated, reason = "it has no post-quantum key exchange; the bus uses it too")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let client = Client::builder()
         .user_agent(concat!("nixfleet/", env!("CARGO_PKG_VERSION")))
-        // A token in a header of its own, or a message, would follow a redirect to any host.
+        // A redirect could send the message, or a token in a custom header, to any host.
         .redirect(Policy::none())
         .timeout(TIMEOUT);
     if needs_tls { client } else { client.tls_certs_only([]) }.build()

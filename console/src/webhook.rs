@@ -49,7 +49,7 @@ pub(crate) async fn receive(
     Ok((StatusCode::ACCEPTED, "fetching\n"))
 }
 
-/// The first of these headers that is there decides. A weaker one does not make up for it.
+/// Checks only the strongest header that is present. If that fails, a weaker one is not tried.
 async fn authenticate(
     secret: &str,
     headers: &HeaderMap,

@@ -51,7 +51,7 @@ fn new_key(dir: &Path, name: &str) -> anyhow::Result<SshKey> {
     Ok(identity.public())
 }
 
-/// A host that already serves `v0`, as if installed by hand.
+/// Sets up a host that already serves `v0`, as if installed by hand.
 pub fn install_host(host: &Path) -> io::Result<()> {
     write(&host.join("activator"), 0o755, include_str!("activator.sh"))?;
     write(&host.join("releases/shop-v0/index.txt"), 0o644, "shop v0\n")?;
@@ -59,7 +59,7 @@ pub fn install_host(host: &Path) -> io::Result<()> {
     symlink("releases/shop-v0", host.join("current"))
 }
 
-/// The keys, `trust.json`, the fleet file, and the script that ships releases.
+/// Writes the keys, `trust.json`, the fleet file, and the script that ships releases.
 pub fn describe_fleet(dir: &Path, hosts: &[Host]) -> anyhow::Result<()> {
     let current = json!({ "algorithm": "ed25519", "public": new_key(dir, "release")? });
     let trust = json!({ "schemaVersion": 1, "ciReleaseKey": { "current": current } });
@@ -88,7 +88,7 @@ healthChecks.front-page = {{ kind = "http", url = "{url}", intervalSeconds = 1 }
     Ok(write(&dir.join("ship"), 0o755, include_str!("ship.sh"))?)
 }
 
-/// The file `env`, which points a shell at the demo, whatever fleet it pointed at before.
+/// Writes the file `env`, which points a shell at the demo in place of any other fleet.
 pub fn describe_shell(dir: &Path, programs: &Path, server: Option<&str>) -> io::Result<()> {
     let quote = |text: &str| format!("'{}'", text.replace('\'', r"'\''"));
     let path = |path: &Path| quote(&path.to_string_lossy());

@@ -12,11 +12,12 @@ use std::{
 
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 
-/// Inherited by every descendant, also by one that leaves the process group.
+/// A variable that identifies every descendant, even one that leaves the process group.
 const MARK: &str = "NIXFLEET_SCRATCH";
 
-/// Waits for a pipe from the owner to close. It then kills what bears the mark in `$0`, as often
-/// as something may have started meanwhile, and its group, which is all that it can without `/proc`.
+/// A script that waits for the owner's pipe to close. It then kills each process whose environment
+/// holds `$0`, three times over in case more have started. Last it kills its own process group,
+/// which is all that it can do without `/proc`.
 const LEADER: &str = r#"
 read -r _
 for _ in 1 2 3; do
@@ -36,9 +37,9 @@ pub struct Processes {
 }
 
 impl Processes {
-    /// `scratch` is a folder that belongs to these processes alone. Its path tells them apart.
+    /// `scratch` is a folder that belongs to these processes alone. Its path identifies them.
     pub fn new(scratch: &Path) -> io::Result<Self> {
-        // To grep, each line of the mark would be a pattern of its own.
+        // grep would take each line of the path for a pattern, and so match other processes.
         if scratch.as_os_str().as_bytes().contains(&b'\n') {
             let advice = "set TMPDIR to a folder without one";
             return Err(io::Error::other(format!("{scratch:?} has a line break; {advice}")));
@@ -54,7 +55,7 @@ impl Processes {
         Ok(Self { leader, scratch: scratch.to_owned() })
     }
 
-    /// Makes what `command` starts one of these.
+    /// Makes the process that `command` starts a member of this group.
     pub fn adopt(&self, command: &mut Command) {
         let group = Pid::from_child(&self.leader).as_raw_nonzero().get();
         command.process_group(group).env(MARK, &self.scratch).stdin(Stdio::null());
@@ -81,8 +82,8 @@ impl Drop for Processes {
     fn drop(&mut self) {
         let _ = kill_process_group(Pid::from_child(&self.leader), Signal::KILL);
         let _ = self.leader.wait();
-        // An activation leaves the group on purpose, so that it outlives its agent. A process
-        // shows no environment while it execs, so one empty look is not enough.
+        // An activation leaves the group on purpose, so that it outlives its agent. A process shows
+        // no environment while it execs, so one empty scan is not enough.
         let give_up = Instant::now() + Duration::from_secs(10);
         let mut empty_looks = 0;
         while empty_looks < 2 && Instant::now() < give_up {
@@ -105,7 +106,7 @@ mod tests {
 
     use super::*;
 
-    /// As an agent's watchdog does, it leaves the group.
+    /// Starts a process that leaves the group, as an agent's watchdog does.
     fn stray(processes: &Processes) -> Child {
         let mut command = Command::new("sh");
         processes.adopt(command.args(["-c", "echo; exec sleep 60"]).stdout(Stdio::piped()));
@@ -120,7 +121,7 @@ mod tests {
         let dirs = [(); 2].map(|()| tempfile::tempdir().unwrap());
         let [mut ours, theirs] = dirs.each_ref().map(|dir| Processes::new(dir.path()).unwrap());
         let [mut our_stray, mut their_stray] = [&ours, &theirs].map(stray);
-        // Waiting closes the pipe, as death does.
+        // Waiting closes the pipe, as the owner's death would.
         ours.leader.wait().unwrap();
         assert_eq!(our_stray.wait().unwrap().signal(), Some(Signal::KILL.as_raw()));
         assert_eq!(their_stray.try_wait().unwrap(), None);

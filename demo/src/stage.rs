@@ -35,7 +35,7 @@ pub enum Build {
 }
 
 /// Dropping it ends its processes and removes its folder.
-pub struct Stage {
+pub struct DemoFleet {
     // Declared first, so the processes end before their folder goes.
     processes: Processes,
     dir: TempDir,
@@ -45,7 +45,7 @@ pub struct Stage {
     children: Vec<(String, Child)>,
 }
 
-impl Stage {
+impl DemoFleet {
     /// Starts the hosts' web services, and writes the keys and the fleet file.
     pub async fn build(programs: &Path, hosts: u16) -> anyhow::Result<Self> {
         ensure!(
@@ -93,7 +93,7 @@ impl Stage {
     pub async fn start(&mut self, nats_server: &Path) -> anyhow::Result<String> {
         let up = "up --dir server --trust trust.json --source release --listen 127.0.0.1:0 \
                   --http 0 --poll 300ms --debounce 100ms --nats-server";
-        // They run in the demo's folder. A bare name is looked for in PATH.
+        // The processes run in the demo's folder, so make a path absolute. A bare name uses PATH.
         let is_path = nats_server.components().count() > 1;
         let nats_server = if is_path { absolute(nats_server)? } else { nats_server.to_owned() };
         let nats_server = nats_server.to_string_lossy();
@@ -119,8 +119,8 @@ impl Stage {
         self.line_after("up", "http: ").await
     }
 
-    /// Returns only if one of the processes ends, with what that one said last.
-    pub async fn mishap(&mut self) -> anyhow::Error {
+    /// Waits until one of the processes ends, and returns its last output as an error.
+    pub async fn first_exit(&mut self) -> anyhow::Error {
         loop {
             if let Err(error) = self.check() {
                 return error;
@@ -129,7 +129,7 @@ impl Stage {
         }
     }
 
-    /// The user's own settings must not lead the demo to a real fleet.
+    /// Builds a command without the user's own settings, which could point it at a real fleet.
     fn command(&self, program: PathBuf) -> Command {
         let mut command = Command::new(program);
         for (name, _) in env::vars_os() {

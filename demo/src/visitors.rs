@@ -17,16 +17,16 @@ use crate::Host;
 
 const PAUSE: Duration = Duration::from_millis(200);
 
-/// What the visitors of one host met.
+/// The results of the requests to one host.
 #[derive(Debug, Clone, Default)]
 pub struct Visits {
     pub served: u32,
     pub failed: u32,
-    /// What it serves now; `None` if that is an error.
+    /// The page that the host serves now; `None` if the last request failed.
     pub page: Option<String>,
 }
 
-/// They stop when this is dropped.
+/// Tasks that keep sending requests to each host, until this is dropped.
 pub struct Visitors {
     hosts: Vec<(u16, Arc<Counter>)>,
     _tasks: JoinSet<()>,
@@ -51,7 +51,7 @@ impl Visitors {
         Self { _tasks: tasks, hosts }
     }
 
-    /// For each host, what was met since the last call, up to one more visit now.
+    /// Sends one more request to each host, and returns the results since the last call.
     pub async fn take(&self) -> Vec<Visits> {
         let mut all = Vec::new();
         for (port, counter) in &self.hosts {

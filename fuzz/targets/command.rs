@@ -2,7 +2,7 @@
 #![no_main]
 
 use nixfleet_fuzz::{ADMIN, HOST, NOW, STATE, sow, tick, unsigned};
-use nixfleet_planner::Admission;
+use nixfleet_reconciler_machine::Admission;
 use nixfleet_proto::{Digest, Signed, command::Command, log::Fact, time::after};
 use serde_json::json;
 

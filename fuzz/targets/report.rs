@@ -2,7 +2,7 @@
 #![no_main]
 
 use nixfleet_fuzz::{HOST, NOW, STATE, report, sow, tick, unsigned};
-use nixfleet_planner::Admission;
+use nixfleet_reconciler_machine::Admission;
 use nixfleet_proto::{Signed, log::Fact, report::Report};
 use serde_json::json;
 

@@ -173,7 +173,7 @@ mod tests {
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
         #[test]
-        fn the_result_is_that_of_serde_jcs(value in any_json()) {
+        fn canonical_json_matches_serde_jcs(value in any_json()) {
             let expected = serde_jcs::to_string(&value).unwrap();
             prop_assert_eq!(canonical(&format!("{value:#}")), Ok(expected));
         }

@@ -43,7 +43,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn marks_line_ends_and_utf16_read_as_the_clean_text() {
+    fn byte_order_marks_line_endings_and_utf16_are_normalised() {
         for saved in ["a = \"é\"\nb\n", "\u{feff}a = \"é\"\r\nb\r\n", "a = \"é\"\rb\r"] {
             let little: Vec<_> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
             let big: Vec<_> = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();

@@ -22,12 +22,12 @@ pub struct Trust {
     schema_version: Version<1>,
     #[serde(skip_serializing_if = "Option::is_none")]
     serial: Option<u64>,
-    ci_release_key: Slot,
+    ci_release_key: ReleaseKeys,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-struct Slot {
+struct ReleaseKeys {
     current: PublicKey,
     #[serde(skip_serializing_if = "Option::is_none")]
     previous: Option<PublicKey>,
@@ -57,8 +57,13 @@ pub enum SignatureError {
 impl Trust {
     /// Trusts one key.
     pub fn of(current: PublicKey) -> Self {
-        let ci_release_key =
-            Slot { current, previous: None, successor: None, retire_at: None, reject_before: None };
+        let ci_release_key = ReleaseKeys {
+            current,
+            previous: None,
+            successor: None,
+            retire_at: None,
+            reject_before: None,
+        };
         Self { schema_version: Version, serial: None, ci_release_key }
     }
 

@@ -3,15 +3,15 @@
 use std::{collections::BTreeMap, fmt::Display};
 
 use nixfleet_proto::{
-    Attempt, Digest, HostName, HostState, RolloutId, RolloutState, Text,
+    AnyState, Attempt, Digest, HostName, HostState, RolloutId, RolloutState, Text,
     command::{Action, Answer},
     log::{
-        Aside, BudgetUse, Cause, Decision, Dispatch, Entry, Fact, Move, Names, OrderKind, Presence,
-        Reason, Rejection, SourceProblem, Step,
+        Alert, Aside, BudgetUse, Cause, Decision, Dispatch, Entry, Fact, Move, Names, OrderKind,
+        Presence, Reason, Rejection, SourceProblem, Step,
     },
     report::Decline,
     time::{Span, Timestamp},
-    view::{Event, EventKind as Kind},
+    view::{AlertChange, Event, EventKind as Kind},
 };
 
 /// The events of an entry, numbered from `first`.
@@ -19,7 +19,7 @@ pub fn events(entry: &Entry, first: u64) -> Vec<Event> {
     let facts = entry.facts.iter().filter_map(fact);
     let decisions = entry.decisions.iter().map(|made| decision(made, entry.at));
     let numbered = (first..).zip(facts.chain(decisions));
-    numbered.map(|(seq, Draft(event))| Event { seq, ts: entry.at, ..event }).collect()
+    numbered.map(|(seq, EventBuilder(event))| Event { seq, ts: entry.at, ..event }).collect()
 }
 
 /// How many events an entry has. Reports and commands have none: what follows from them does.
@@ -44,7 +44,7 @@ pub fn answers(entry: &Entry) -> Vec<(Digest, Answer)> {
     given.chain(rejected).collect()
 }
 
-fn fact(fact: &Fact) -> Option<Draft> {
+fn fact(fact: &Fact) -> Option<EventBuilder> {
     Some(match fact {
         Fact::Report(_) | Fact::Command(_) => return None,
         Fact::Release(digest) => {
@@ -109,7 +109,7 @@ pub(crate) fn skew(ahead_seconds: i64) -> String {
     format!("{} {way}", Span(ahead_seconds.unsigned_abs()))
 }
 
-fn decision(decision: &Decision, now: Timestamp) -> Draft {
+fn decision(decision: &Decision, now: Timestamp) -> EventBuilder {
     use Decision as D;
     let of_rollout = |reason: &dyn Display| tell(Kind::Rollout, reason);
     let of_hosts = |rollout, hosts, reason: &str| tell(Kind::Host, reason).of(rollout).hosts(hosts);
@@ -119,7 +119,7 @@ fn decision(decision: &Decision, now: Timestamp) -> Draft {
         D::Delay { id, wait, .. } => tell(Kind::Wait, wait).id(id),
         D::Waive { id, .. } => of_rollout(&"let past its channel edges").id(id),
         D::Drop { rollout, reason, .. } => {
-            of_rollout(reason).of(rollout).going(RolloutState::Opening, RolloutState::Superseded)
+            of_rollout(reason).of(rollout).going(&RolloutState::Opening, &RolloutState::Superseded)
         }
         D::Open { rollout, restores: true, .. } => {
             of_rollout(&"opens, and needs no approval: it brings the last good release back")
@@ -211,23 +211,24 @@ fn decision(decision: &Decision, now: Timestamp) -> Draft {
             tell(Kind::Command, told).about(action)
         }
         D::Raise { alert, message } => {
-            tell(Kind::Alert, format_args!("{}: {message}", alert.kind())).alert(alert)
+            tell(Kind::Alert, format_args!("{}: {message}", alert.kind()))
+                .alert(alert, Some(message))
         }
         D::Clear { alert } => {
-            tell(Kind::Alert, format_args!("{}: cleared", alert.kind())).alert(alert)
+            tell(Kind::Alert, format_args!("{}: cleared", alert.kind())).alert(alert, None)
         }
     }
 }
 
-fn dispatched(dispatch: &Dispatch) -> Draft {
+fn dispatched(dispatch: &Dispatch) -> EventBuilder {
     let Dispatch { rollout, host, wave, from, order, closure, budgets } = dispatch;
     let verb =
         if matches!(order, OrderKind::Revert { .. }) { "sent back to" } else { "dispatched to" };
-    let draft = tell(Kind::Host, format_args!("{verb} {closure}")).of(rollout).host(host);
-    draft.wave(*wave).going(from, &HostState::Activating).using(budgets)
+    let builder = tell(Kind::Host, format_args!("{verb} {closure}")).of(rollout).host(host);
+    builder.wave(*wave).going(from, &HostState::Activating).using(budgets)
 }
 
-fn moved(change: &Move, now: Timestamp) -> Draft {
+fn moved(change: &Move, now: Timestamp) -> EventBuilder {
     let Move { rollout, host, wave, from, step, failure, cause, budgets, failed_checks } = change;
     let failure = failure.as_ref().map(ToString::to_string).unwrap_or_default();
     let doing = match step {
@@ -263,18 +264,18 @@ fn moved(change: &Move, now: Timestamp) -> Draft {
             "its probes fail as they did before this release, which is not to blame".into()
         }
     };
-    let draft = tell(Kind::Host, reason).of(rollout).host(host).wave(*wave);
-    Draft(Event {
+    let builder = tell(Kind::Host, reason).of(rollout).host(host).wave(*wave);
+    EventBuilder(Event {
         failed_checks: *failed_checks,
-        ..draft.going(from, &step.state()).using(budgets).0
+        ..builder.going(from, &step.state()).using(budgets).0
     })
 }
 
 /// An event that has yet to get its number and time.
-struct Draft(Event);
+struct EventBuilder(Event);
 
-fn tell(kind: Kind, reason: impl Display) -> Draft {
-    Draft(Event {
+fn tell(kind: Kind, reason: impl Display) -> EventBuilder {
+    EventBuilder(Event {
         seq: 0,
         ts: Timestamp::UNIX_EPOCH,
         kind,
@@ -284,13 +285,16 @@ fn tell(kind: Kind, reason: impl Display) -> Draft {
         host: None,
         hosts: Vec::new(),
         transition: None,
+        from: None,
+        to: None,
+        alert: None,
         reason: Text::new(reason),
         budgets: BTreeMap::new(),
         failed_checks: None,
     })
 }
 
-impl Draft {
+impl EventBuilder {
     fn id(self, id: &RolloutId) -> Self {
         Self(Event { rollout: Some(id.clone()), ..self.0 })
     }
@@ -314,8 +318,14 @@ impl Draft {
         }
     }
 
-    fn going<S: Display + PartialEq>(self, from: S, to: S) -> Self {
-        Self(Event { transition: (from != to).then(|| format!("{from} -> {to}")), ..self.0 })
+    fn going<S: Into<AnyState> + Copy>(self, from: &S, to: &S) -> Self {
+        let (from, to): (AnyState, AnyState) = ((*from).into(), (*to).into());
+        let transition = Some(format!("{from} -> {to}"));
+        if from == to {
+            self
+        } else {
+            Self(Event { transition, from: Some(from), to: Some(to), ..self.0 })
+        }
     }
 
     /// A budget over tags goes by its tags alone.
@@ -327,8 +337,9 @@ impl Draft {
         Self(Event { budgets: budgets.collect(), ..self.0 })
     }
 
-    fn alert(self, alert: &nixfleet_proto::log::Alert) -> Self {
+    fn alert(self, alert: &Alert, message: Option<&Text>) -> Self {
         Self(Event {
+            alert: Some(AlertChange { kind: alert.kind().into(), message: message.cloned() }),
             rollout: alert.rollout().cloned(),
             attempt: alert.attempt().map(|attempt| attempt.number),
             host: alert.host().cloned(),

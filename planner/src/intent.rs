@@ -12,7 +12,7 @@ use nixfleet_proto::{
 use crate::{
     State,
     gates::way_back,
-    state::{Host, HostId, Seat},
+    state::{Host, HostId, MemberRef},
 };
 
 /// A host's word begins a new epoch at most this often, so that one that lies cannot stop rollouts.
@@ -30,7 +30,7 @@ impl State {
         let id = self.hosts.id(name).filter(|id| self.hosts[*id].channel.is_some())?;
         let host = &self.hosts[id];
         let order = match host.order.as_ref().is_some_and(|order| order.open) {
-            true => Some(order(self, self.ordered_seat(id)?, proofs)?),
+            true => Some(order(self, self.ordered_member(id)?, proofs)?),
             false => None,
         };
         Some(Intent {
@@ -98,24 +98,24 @@ impl State {
     fn download(&self, id: HostId, proofs: &impl Proofs) -> Option<Download> {
         let download =
             self.hosts[id].download.as_ref().filter(|download| download.fetched.is_none())?;
-        let seat = self.seat_of(&self[download.rollout], id)?;
-        let is_wanted = seat.member.is_pending() && seat.rollout.is_delivering();
-        Some(Download { id: download.id, proof: is_wanted.then(|| proof(seat, proofs))?? })
+        let member = self.member_of(&self[download.rollout], id)?;
+        let is_wanted = member.status.is_pending() && member.rollout.is_delivering();
+        Some(Download { id: download.id, proof: is_wanted.then(|| proof(member, proofs))?? })
     }
 }
 
-fn order(state: &State, seat: Seat, proofs: &impl Proofs) -> Option<Order> {
-    let (rollout, order) = (seat.rollout, seat.host.order.as_ref()?);
+fn order(state: &State, member: MemberRef, proofs: &impl Proofs) -> Option<Order> {
+    let (rollout, order) = (member.rollout, member.host.order.as_ref()?);
     Some(match order.kind {
         OrderKind::Activate { start_by, reboot_by } => Order::Activate(Activation {
             id: order.id,
             rollout: rollout.attempt.clone(),
-            wave: seat.planned.wave,
+            wave: member.planned.wave,
             start_by,
             reboot_by,
-            proof: proof(seat, proofs)?,
-            way_back: way_back::destination(state, seat).cloned(),
-            last_good: state.last_good(seat).map(|there| there.planned.closure.clone()),
+            proof: proof(member, proofs)?,
+            way_back: way_back::destination(state, member).cloned(),
+            last_good: state.last_good(member).map(|there| there.planned.closure.clone()),
         }),
         OrderKind::Revert { .. } => Order::Revert(Revert {
             id: order.id,
@@ -127,6 +127,10 @@ fn order(state: &State, seat: Seat, proofs: &impl Proofs) -> Option<Order> {
     })
 }
 
-fn proof(seat: Seat, proofs: &impl Proofs) -> Option<Proof> {
-    proofs.proof(seat.rollout.signing.release, &seat.rollout.attempt.id.channel, &seat.planned.name)
+fn proof(member: MemberRef, proofs: &impl Proofs) -> Option<Proof> {
+    proofs.proof(
+        member.rollout.signing.release,
+        &member.rollout.attempt.id.channel,
+        &member.planned.name,
+    )
 }

@@ -6,7 +6,6 @@
 //! `tick.rs` reads from top to bottom as one tick. Each of its steps is in `stages/`, and each
 //! reason for a host to wait is in `gates/`.
 
-mod admission;
 mod alerts;
 mod commands;
 mod events;
@@ -15,21 +14,19 @@ mod fold;
 pub mod forecast;
 mod gates;
 mod intent;
-mod listener;
+mod roster;
 mod runs;
-mod sentry;
 mod stages;
 mod state;
 mod tick;
 mod view;
 
-pub use admission::Admission;
 pub use events::{answers, events};
 pub use fold::{Applied, FoldError, Releases, apply};
 pub use intent::Proofs;
-pub use listener::Listener;
+pub use roster::ListedHost;
 pub use runs::RunsView;
-pub use sentry::Sentry;
+pub use stages::access::ANOMALY_SECONDS;
 pub use state::{Snapshot, SnapshotError, State};
 pub use tick::{Plan, follow, plan};
 pub use view::View;

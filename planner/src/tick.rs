@@ -10,14 +10,14 @@ use nixfleet_proto::{
 
 use crate::{
     FoldError, Releases, State, alerts, commands,
-    fold::{Fold, Place},
-    gates::budget::{Ledger, Standing},
+    fold::{Fold, MemberKey},
+    gates::budget::{BudgetStatus, BudgetUsage},
     runs,
     stages::{
         access, dispatch, downloads, failures, flights, opening, queue, rebuild, retention, review,
         rollback, waves,
     },
-    state::{HostId, RolloutKey, Seat},
+    state::{HostId, MemberRef, RolloutKey},
 };
 
 /// What a tick decided. With no facts and no decisions there is nothing to write.
@@ -28,8 +28,8 @@ pub struct Plan {
     pub wake: Option<Timestamp>,
 }
 
-/// Decides what follows from `facts`, which [`Admission`](crate::Admission) and
-/// [`Listener`](crate::Listener) have let in.
+/// Decides what follows from `facts`, which admission and the failure
+/// detector have let in.
 pub fn plan(
     state: &State,
     facts: &[Fact],
@@ -43,6 +43,7 @@ pub fn plan(
     flights::judge_deadlines(&mut tick);
     commands::obey(&mut tick, facts);
     access::review(&mut tick);
+    rebuild::close_census(&mut tick);
     runs::follow(&mut tick);
     // One step can clear the way for another, down a whole chain of channels.
     tick.until_settled(|tick| {
@@ -71,9 +72,9 @@ pub fn plan(
     Ok(tick.plan)
 }
 
-/// For a tick that has read only some of the waiting reports. It records what those say, as no
-/// later tick sees them again. It judges no silence and gives no order: the rest may tell of a
-/// host that seems silent, or of one that failed.
+/// Plans a tick that has read only some of the waiting reports. It records what they say, as no
+/// later tick sees them again. It enforces no deadlines and gives no orders, because the unread
+/// reports may come from a host that seems silent, or from one that failed.
 pub fn follow(state: &State, facts: &[Fact], now: Timestamp) -> Result<Plan, FoldError> {
     let releases = Releases::new();
     let mut tick = Tick::begin(state, facts, &releases, now)?;
@@ -87,7 +88,7 @@ fn give_orders(tick: &mut Tick) {
     dispatch::reclaim_slots(tick);
     rollback::dispatch_reverts(tick);
     dispatch::dispatch_hosts(tick);
-    // With its last soak gone, the budgets of an ended rollout bind no more.
+    // Taking over an ended rollout's last soak lifts its budgets, so dispatch again.
     let replaces =
         |it: &Decision| matches!(it, Decision::Move(it) if matches!(it.cause, Cause::Replaced(_)));
     if tick.plan.decisions[before..].iter().any(replaces) {
@@ -95,11 +96,11 @@ fn give_orders(tick: &mut Tick) {
     }
 }
 
-/// A tick under way. It reads as the state that its decisions so far have made.
+/// A tick in progress. It derefs to the state after the decisions made so far.
 pub(crate) struct Tick<'a> {
     fold: Fold<'a>,
-    /// Counted when first needed, and then kept current.
-    ledger: Option<Ledger>,
+    /// Budget usage, counted when first needed and then kept current.
+    usage: Option<BudgetUsage>,
     plan: Plan,
     /// The hosts that lost their state in flight. Their slots are still theirs.
     pub interrupted: Vec<HostId>,
@@ -122,7 +123,7 @@ impl<'a> Tick<'a> {
     ) -> Result<Self, FoldError> {
         let mut fold = Fold::new(state.clone(), releases, now);
         facts.iter().try_for_each(|fact| fold.fact(fact))?;
-        Ok(Self { fold, ledger: None, plan: Plan::default(), interrupted: Vec::new() })
+        Ok(Self { fold, usage: None, plan: Plan::default(), interrupted: Vec::new() })
     }
 
     pub fn now(&self) -> Timestamp {
@@ -137,7 +138,7 @@ impl<'a> Tick<'a> {
     pub fn decide(&mut self, decision: Decision) {
         self.fold.decision(&decision).expect("a decision fits the state that it was made on");
         if matches!(decision, Decision::State { .. } | Decision::GiveUp { .. } | Decision::Run(_)) {
-            self.ledger = None;
+            self.usage = None;
         }
         self.plan.decisions.push(decision);
     }
@@ -155,25 +156,25 @@ impl<'a> Tick<'a> {
 
     pub fn set_state(&mut self, key: RolloutKey, to: RolloutState, reason: Reason) {
         let (rollout, from) = (self[key].attempt.clone(), self[key].state);
-        let (state, ledger) = self.with_ledger();
-        let budgets = ledger.use_by_rollout(&state[key]);
+        let (state, usage) = self.with_ledger();
+        let budgets = usage.use_by_rollout(&state[key]);
         self.decide(Decision::State { rollout, from, to, reason, budgets });
     }
 
-    pub fn at(&self, place: Place) -> Seat<'_> {
-        self.seat(&self[place.rollout], place.index)
+    pub fn at(&self, place: MemberKey) -> MemberRef<'_> {
+        self.member(&self[place.rollout], place.index)
     }
 
-    pub fn move_host(&mut self, at: Place, step: Step, failure: Option<Failure>, cause: Cause) {
-        let seat = self.at(at);
+    pub fn move_host(&mut self, at: MemberKey, step: Step, failure: Option<Failure>, cause: Cause) {
+        let member = self.at(at);
         let has_soaked = step == Step::Converged && cause != Cause::AlreadyThere;
-        let work = seat.host.report.as_ref().and_then(|report| report.work.as_ref());
+        let work = member.host.report.as_ref().and_then(|report| report.work.as_ref());
         let mut change = Box::new(Move {
             failed_checks: work.filter(|_| has_soaked).and_then(|work| work.failed_checks),
-            rollout: seat.rollout.attempt.clone(),
-            host: seat.host.name.clone(),
-            wave: seat.planned.wave,
-            from: seat.member.step.state(),
+            rollout: member.rollout.attempt.clone(),
+            host: member.host.name.clone(),
+            wave: member.planned.wave,
+            from: member.status.step.state(),
             step,
             failure,
             cause,
@@ -183,12 +184,12 @@ impl<'a> Tick<'a> {
         self.plan.decisions.push(Decision::Move(change));
     }
 
-    pub fn dispatch(&mut self, at: Place, order: OrderKind, closure: Closure) {
-        let earlier = self.ordered_seat(at.host).filter(|seat| seat.host.in_flight);
+    pub fn dispatch(&mut self, at: MemberKey, order: OrderKind, closure: Closure) {
+        let earlier = self.ordered_member(at.host).filter(|member| member.host.in_flight);
         if let Some(earlier) = earlier.filter(|earlier| earlier.rollout.key != at.rollout) {
             let cause = Cause::Replaced(self[at.rollout].attempt.id.clone());
             let has_left =
-                earlier.rollout.channel != self[at.rollout].channel && !earlier.member.left;
+                earlier.rollout.channel != self[at.rollout].channel && !earlier.status.left;
             let (rollout, hosts) =
                 (earlier.rollout.attempt.clone(), vec![earlier.host.name.clone()]);
             self.move_host(earlier.into(), Step::Pending, None, cause);
@@ -196,39 +197,39 @@ impl<'a> Tick<'a> {
                 self.decide(Decision::Leave { rollout, hosts });
             }
         }
-        let seat = self.at(at);
+        let member = self.at(at);
         let mut dispatch = Box::new(Dispatch {
-            rollout: seat.rollout.attempt.clone(),
-            host: seat.host.name.clone(),
-            wave: seat.planned.wave,
-            from: seat.member.step.state(),
+            rollout: member.rollout.attempt.clone(),
+            host: member.host.name.clone(),
+            wave: member.planned.wave,
+            from: member.status.step.state(),
             order,
             closure,
             budgets: Vec::new(),
         });
-        let ledger = self.counting(at, |fold| fold.dispatch_at(at, &dispatch));
-        dispatch.budgets = ledger.use_by_host(at.host);
+        let usage = self.counting(at, |fold| fold.dispatch_at(at, &dispatch));
+        dispatch.budgets = usage.use_by_host(at.host);
         self.plan.decisions.push(Decision::Dispatch(dispatch));
-        self.wake_at(flights::deadline(self, self.at(at).member.step));
+        self.wake_at(flights::deadline(self, self.at(at).status.step));
     }
 
-    /// Changes one host, and the ledger with it.
-    fn counting(&mut self, at: Place, change: impl FnOnce(&mut Fold)) -> &Ledger {
-        let ledger = self.ledger.get_or_insert_with(|| Ledger::binding(&self.fold.state));
-        let before = Standing::of(&self.fold.state, at.host);
+    /// Changes one host, and updates the budget usage to match.
+    fn counting(&mut self, at: MemberKey, change: impl FnOnce(&mut Fold)) -> &BudgetUsage {
+        let usage = self.usage.get_or_insert_with(|| BudgetUsage::binding(&self.fold.state));
+        let before = BudgetStatus::of(&self.fold.state, at.host);
         change(&mut self.fold);
-        ledger.shift(at.host, before, Standing::of(&self.fold.state, at.host));
-        ledger
+        usage.shift(at.host, before, BudgetStatus::of(&self.fold.state, at.host));
+        usage
     }
 
-    pub fn with_ledger(&mut self) -> (&State, &Ledger) {
+    pub fn with_ledger(&mut self) -> (&State, &BudgetUsage) {
         let state = &self.fold.state;
-        (state, self.ledger.get_or_insert_with(|| Ledger::binding(state)))
+        (state, self.usage.get_or_insert_with(|| BudgetUsage::binding(state)))
     }
 
-    /// A landing can free an ended rollout's budgets, and a returning host can bind them again.
+    /// Drops the cached usage if other budgets now bind, as when a host finishes or returns.
     pub fn check_ledger(&mut self) {
-        self.ledger = self.ledger.take().filter(|ledger| ledger.is_binding(&self.fold.state));
+        self.usage = self.usage.take().filter(|usage| usage.is_binding(&self.fold.state));
     }
 
     /// Takes a step, and says whether it decided anything.
@@ -238,8 +239,8 @@ impl<'a> Tick<'a> {
         self.plan.decisions.len() > before
     }
 
-    /// Each round passes a wave or opens a rollout, or follows from one that did. The limit keeps a
-    /// fault in that reasoning from taking all memory: the next tick goes on from here.
+    /// Repeats `step` until it decides nothing. Waves and queued refs bound the rounds. The limit
+    /// stops a bug from using all memory, and the next tick continues from there.
     fn until_settled(&mut self, step: impl Fn(&mut Self)) {
         let acting = self.channel_order().into_iter().filter_map(|channel| self.acting(channel));
         let queued = self.channels.iter().flat_map(|channel| &channel.queue);

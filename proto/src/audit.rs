@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 
 use crate::{Digest, HostName, SshKey};
 
-/// What held just before the oldest entry that is left, where retention has dropped earlier ones.
+/// The state just before the oldest retained entry, if retention has dropped earlier ones.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Start {
     /// The last entry that is gone, and its hash.
@@ -19,7 +19,7 @@ pub struct Start {
     pub enrolled: BTreeMap<HostName, SshKey>,
 }
 
-/// A place in the log. Only a reconciler knows what it means.
+/// A position in the log, which is opaque to everything but a reconciler.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor(pub u64, pub Digest);
 

@@ -1,4 +1,4 @@
-//! What the reconciler wants of one host. Unsigned: each part carries its own authority.
+//! What the reconciler wants of one host. It is unsigned, as each part carries its own proof.
 
 use serde::{Deserialize, Serialize};
 
@@ -29,7 +29,7 @@ impl Position {
     }
 }
 
-/// All that is wanted of a host now, so the last one is enough.
+/// The complete desired state of a host, so only the newest intent matters.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Intent {
@@ -74,7 +74,7 @@ pub struct Activation {
     pub id: Position,
     pub rollout: Attempt,
     pub wave: u32,
-    /// The bus must have stored the acceptance by then. Never later than the proof is fresh.
+    /// The bus must store the acceptance by this time, which is never after the proof expires.
     pub start_by: Timestamp,
     /// When the host's window closes: from then on it defers, and does not reboot by itself.
     pub reboot_by: Option<Timestamp>,
@@ -82,7 +82,7 @@ pub struct Activation {
     /// Where to go if the closure fails. It counts only if the host has kept it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub way_back: Option<Closure>,
-    /// The host's closure in the channel's last good release. The agent does not let go of it.
+    /// The host's closure in the channel's last good release, which the agent must keep.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_good: Option<Closure>,
 }
@@ -95,8 +95,8 @@ pub struct Revert {
     /// The host's latest activation order. If it has accepted a later one, it refuses.
     pub undoes: Position,
     pub to: Closure,
-    /// The seal of the rollout that is rolled back, which may be newer than the one the host
-    /// acted on. Its policy and its operators count beside those of the host's own.
+    /// The seal of the rollout being rolled back, which may be newer than the one the host acted
+    /// on. The policy and operators of either seal can authorise the revert.
     pub seal: Option<SignedSeal>,
     /// The operator's `rollback`. Without one, a signed policy must be `rollback-and-halt`.
     pub command: Option<Signed<Command>>,

@@ -33,7 +33,7 @@ pub enum KeyError {
 pub struct SshKey([u8; 32]);
 
 impl SshKey {
-    /// Nothing verifies under bytes that are no point of the curve.
+    /// The bytes are not checked. If they are not a curve point, no signature verifies.
     pub const fn from_bytes(bytes: [u8; 32]) -> Self {
         Self(bytes)
     }

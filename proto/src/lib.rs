@@ -60,7 +60,7 @@ pub use self::{
     names::Attempt,
     selector::Selector,
     signed::{BadSignature, Signable, Signed},
-    states::{HostState, RolloutState},
+    states::{AnyState, HostState, RolloutState},
     version::Version,
 };
 

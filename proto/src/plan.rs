@@ -101,7 +101,7 @@ pub struct PlannedHost {
     pub probes_hash: Digest,
     /// An index into [`ChannelPlan::schedules`]; `None` for a host without windows.
     pub schedule: Option<u32>,
-    /// No wave waits for it, and its failure is its own.
+    /// No wave waits for this host, and its failure does not count against the rollout.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub optional: bool,
     /// As in the host's leaf.
@@ -198,7 +198,7 @@ impl Default for Policy {
     }
 }
 
-/// As in the fleet file, but closed, so that the planner and the agent must handle each value.
+/// Mirrors the fleet file's enum, but is exhaustive, so that every value must be handled.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum OnHealthFailure {

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Closure, Digest, FleetName, HostName, Signable, Text, Version, capability::AgentInfo,
-    intent::Position, runs::Station, time::Timestamp,
+    intent::Position, runs::WorkerStatus, time::Timestamp,
 };
 
 /// A host's condition. It is sent when any of it changes, and on each new connection.
@@ -36,7 +36,7 @@ pub struct Report {
     pub kept: Vec<Closure>,
     /// Whether the host's owner keeps it out of rollouts.
     pub held: bool,
-    /// Of the running closure, on this boot.
+    /// The health of the running closure, on this boot.
     pub health: Health,
     /// The last result of each probe that has one.
     pub probes: Vec<ProbeResult>,
@@ -52,17 +52,18 @@ pub struct Report {
     pub floor: Option<Timestamp>,
     /// `None` from an agent that takes no part in runs and jobs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub station: Option<Station>,
+    #[serde(rename = "station")]
+    pub worker: Option<WorkerStatus>,
     /// `None` from the agent of 0.1.0.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub agent: Option<AgentInfo>,
     /// Why the agent cannot tell what the host runs. `running` is then only what it saw last.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub observation_error: Option<Text>,
-    /// A soak or a revert that goes on, though `work` tells of a later order that came to nothing.
+    /// A soak or revert that continues while `work` shows a later order that was not carried out.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub earlier_work: Option<Work>,
-    /// What of the running closure takes effect only at the next boot, such as `kernel, initrd`.
+    /// The parts of the running closure that need a reboot, such as `kernel, initrd`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reboot_pending: Option<Text>,
 }
@@ -70,7 +71,7 @@ pub struct Report {
 impl Report {
     /// The bus refuses a larger signed report.
     pub const MAX_BYTES: usize = 64 * 1024;
-    /// Sequences stay where a JSON number is exact.
+    /// The largest sequence, chosen so that a JSON number holds it exactly.
     pub const MAX_SEQUENCE: u64 = 1 << 53;
 }
 
@@ -82,13 +83,13 @@ impl Signable for Report {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Health {
-    /// Some have no result yet, or the agent knows no probes for what is running.
+    /// Some checks have no result yet, or the agent knows none for the running closure.
     Unknown,
-    /// All pass, or there are none.
+    /// All checks pass, or there are none.
     Passing,
-    /// One fails, for less than `failAfterSeconds` so far.
+    /// A check is failing, for less than `failAfterSeconds` so far.
     Failing(Fault),
-    /// One has failed for `failAfterSeconds`, and still does.
+    /// A check has been failing for at least `failAfterSeconds`.
     Failed(Fault),
 }
 
@@ -128,7 +129,7 @@ impl Work {
 pub enum Stage {
     /// The proof or the authority does not hold. Nothing was changed.
     Refused(Text),
-    /// Not now, through no fault of the release. Nothing was changed.
+    /// The host put the order off, through no fault of the release. Nothing was changed.
     Declined(Decline),
     /// Verified; the download follows once the bus has stored this.
     Accepted,
@@ -138,7 +139,7 @@ pub enum Stage {
     Rebooting,
     /// Staged for the next boot, which someone else must bring about; with the reason.
     Deferred(Text),
-    /// Activated. Storing this over a new connection is the confirmation.
+    /// Activated. The bus storing this report over a new connection confirms the switch.
     Soaking { remaining_seconds: u32 },
     /// Soaked and committed.
     Converged,
@@ -237,7 +238,7 @@ pub struct Heartbeat {
     pub intent: Option<Position>,
     /// The sequence of its newest report, so that an agent that lost count is told.
     pub last_report: u64,
-    /// Random for each run of an agent, so that two agents with one key show.
+    /// Random for each agent process, so that two agents with one key can be detected.
     pub instance: Option<u64>,
 }
 

@@ -48,8 +48,8 @@ pub fn key_leaf(host: &HostName, key: Option<&SshKey>) -> Digest {
     merkle::leaf_hash(format!("{host} {key}").as_bytes())
 }
 
-/// A role that only a newer nixfleet knows grants nothing here. Every seal lists every operator, so
-/// to refuse it would cut an old agent off from the very release that upgrades it.
+/// Drops roles that only a newer nixfleet knows. Every seal lists every operator, so refusing such
+/// a role would cut an old agent off from the very release that upgrades it.
 fn with_known_roles<'de, D: Deserializer<'de>>(
     input: D,
 ) -> Result<BTreeMap<OperatorName, Operator>, D::Error> {
@@ -126,8 +126,8 @@ pub struct Proof {
     pub leaf: Box<RawValue>,
     pub index: u32,
     pub path: Vec<Digest>,
-    /// From the host's name and key to the seal's `keysRoot`. With it, an agent that was started
-    /// under another name can tell that the leaf is its own.
+    /// The Merkle path from the host's name and key to the seal's `keysRoot`. It lets an agent that
+    /// was started under another name tell that the leaf is its own.
     #[serde(default, rename = "keyPath", skip_serializing_if = "Option::is_none")]
     pub key_path: Option<Vec<Digest>>,
 }

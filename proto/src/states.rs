@@ -67,13 +67,53 @@ impl RolloutState {
     }
 }
 
-impl fmt::Display for HostState {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&format!("{self:?}"))
-    }
+/// The state of a host or of a rollout. The event that holds it says which.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum AnyState {
+    Pending,
+    Activating,
+    Soaking,
+    Converged,
+    Deferred,
+    Failed,
+    Reverted,
+    Opening,
+    Active,
+    Converging,
+    Terminal,
+    Halted,
+    Cancelled,
+    Superseded,
+    Pruned,
 }
 
-impl fmt::Display for RolloutState {
+macro_rules! convert {
+    ($type:ident, $method:ident: $($state:ident)+) => {
+        impl From<$type> for AnyState {
+            fn from(state: $type) -> Self {
+                match state { $($type::$state => Self::$state),+ }
+            }
+        }
+
+        impl AnyState {
+            pub fn $method(self) -> Option<$type> {
+                match self { $(Self::$state => Some($type::$state),)+ _ => None }
+            }
+        }
+
+        impl fmt::Display for $type {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                AnyState::from(*self).fmt(f)
+            }
+        }
+    };
+}
+
+convert!(HostState, of_host: Pending Activating Soaking Converged Deferred Failed Reverted);
+convert!(RolloutState, of_rollout:
+    Opening Active Converging Terminal Halted Cancelled Reverted Failed Superseded Pruned);
+
+impl fmt::Display for AnyState {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&format!("{self:?}"))
     }

@@ -67,7 +67,7 @@ mod tests {
     }
 
     #[test]
-    fn time_stops_at_its_ends() {
+    fn time_arithmetic_saturates() {
         assert_eq!(after(Timestamp::MAX, 1), Timestamp::MAX);
         assert_eq!(after(Timestamp::UNIX_EPOCH, i64::MIN), Timestamp::MIN);
     }

@@ -6,8 +6,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    ChannelName, Closure, Digest, FleetName, HostName, HostState, RolloutId, RolloutState, SshKey,
-    Text,
+    AnyState, ChannelName, Closure, Digest, FleetName, HostName, HostState, RolloutId,
+    RolloutState, SshKey, Text,
     access::Standing,
     audit::Cursor,
     capability::AgentInfo,
@@ -116,6 +116,9 @@ pub struct ChannelStatus {
 pub struct Queued {
     pub id: RolloutId,
     pub reason: Text,
+    /// The same without its subject, such as `behind stable@v2, which is halted.`
+    #[serde(default)]
+    pub wait: Option<Text>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -140,6 +143,14 @@ pub struct AlertView {
     pub message: Text,
     /// The command line that deals with it, if there is one.
     pub command: Option<Text>,
+}
+
+impl AlertView {
+    /// An alert that one reconciler raises by itself, outside the log.
+    pub fn local(kind: &str, since: Timestamp, message: impl fmt::Display) -> Self {
+        let (kind, message) = (kind.into(), Text::new(message));
+        Self { kind, since, rollout: None, host: None, message, command: None }
+    }
 }
 
 /// The rollout that some text names.
@@ -320,6 +331,14 @@ impl fmt::Display for WhyCode {
     }
 }
 
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct AlertChange {
+    /// Such as `halted`.
+    pub kind: Text,
+    /// Null if the alert is cleared.
+    pub message: Option<Text>,
+}
+
 /// One thing that happened.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -339,6 +358,14 @@ pub struct Event {
     pub hosts: Vec<HostName>,
     /// Such as `Pending -> Activating`: the host's if there is one, or else the rollout's.
     pub transition: Option<String>,
+    /// The states on each side of `transition`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from: Option<AnyState>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub to: Option<AnyState>,
+    /// Set if an alert is raised or cleared.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub alert: Option<AlertChange>,
     pub reason: Text,
     /// The use of the host's budgets, such as `"etcd": "1/1 in flight"`.
     pub budgets: BTreeMap<String, String>,

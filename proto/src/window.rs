@@ -72,7 +72,7 @@ impl Window {
     /// The span that holds `now`, or else the next one.
     fn next(&self, now: Timestamp) -> Option<Range<Timestamp>> {
         let yesterday = self.timezone.0.to_datetime(now).date().yesterday().ok()?;
-        // Two weeks, as daylight saving can swallow one week's span whole.
+        // Search two weeks, as a daylight saving change can skip one week's span entirely.
         let spans = yesterday.series(1.day()).take(16).filter_map(|date| self.on(date));
         spans.filter(|span| !span.is_empty()).find(|span| span.end > now)
     }
@@ -220,7 +220,7 @@ mod tests {
     }
 
     #[test]
-    fn every_list_must_be_open_and_windows_that_touch_are_one() {
+    fn a_schedule_needs_every_list_open_and_merges_adjacent_windows() {
         let weekend = [window(&[Day::Sat, Day::Sun], "00:00", "24:00")];
         let mornings = [window(&[], "06:00", "08:00")];
         let mondays = [window(&[Day::Mon], "06:00", "08:00")];

@@ -25,18 +25,16 @@ pub enum Error {
          restore`, or delete the fleet's streams to rebuild it from its hosts"
     )]
     NoSnapshot,
-    #[error("cannot plan: {0}")]
-    Plan(Text),
 }
 
 impl Error {
     /// Whether to try again. Anything else stops the reconciler, which must not guess.
     pub(crate) fn is_transient(&self) -> bool {
-        self.loses_the_thread() || matches!(self, Self::Bus(error) if error.is_transient())
+        self.needs_reopening() || matches!(self, Self::Bus(error) if error.is_transient())
     }
 
     /// Whether the log no longer goes on from what was folded, and must be opened anew.
-    pub(crate) fn loses_the_thread(&self) -> bool {
+    pub(crate) fn needs_reopening(&self) -> bool {
         matches!(self, Self::Bus(BusError::LogReplaced | BusError::LogTrimmed))
     }
 }

@@ -3,111 +3,98 @@
 mod export;
 mod inspect;
 
-use std::sync::{
-    Arc, Mutex, MutexGuard, OnceLock, RwLock, RwLockReadGuard,
-    atomic::{AtomicBool, Ordering},
-};
+use std::sync::{Arc, Mutex, OnceLock};
 
-use nixfleet_bus::control::{ControlClient, Lease};
+use nixfleet_bus::control::ControlClient;
 use nixfleet_planner::{State, View};
 use nixfleet_proto::{
     Text,
     time::Timestamp,
-    view::{Query, QueryError},
+    view::{AlertView, Query, QueryError, Status},
 };
+use nixfleet_reconciler_machine::BusOutage;
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::sync::{Notify, watch};
 
-use crate::{
-    Meters, answers::RecentAnswers, read_model::ReadModel, runs::LiveOutput, trouble::Troubles,
-};
+use crate::{Metrics, event_index::EventIndex, lease::Lease, runs::LiveOutput};
 
-/// What the tick writes and handles read. Whoever takes both locks takes `state` first.
+/// What the driver publishes, and handles read.
 pub(crate) struct Shared {
-    pub state: RwLock<State>,
-    /// `None` from an error until it is made anew.
-    pub read_model: Mutex<Option<ReadModel>>,
+    /// A reader takes a copy of the pointers, and holds no lock while it works.
+    folded: watch::Sender<(Arc<State>, Arc<EventIndex>)>,
     /// The sequence of the last entry that was folded.
-    pub folded: watch::Sender<u64>,
-    pub listening: AtomicBool,
+    sequence: watch::Sender<u64>,
+    pub health: watch::Sender<Health>,
     pub fetch: Notify,
-    /// Tells the tick that the read model is gone.
-    pub damaged: Notify,
-    /// Tells it that a host asks to enrol.
-    pub knocked: Notify,
-    pub meters: Meters,
+    pub metrics: Metrics,
     pub output: Mutex<LiveOutput>,
     /// Set once the log is folded.
     pub lease: OnceLock<Lease>,
-    pub troubles: Mutex<Troubles>,
-    pub answers: Mutex<RecentAnswers>,
     bus: ControlClient,
 }
 
-pub(crate) const POISONED: &str = "a panic while folding ends the process";
+#[derive(Clone, Default)]
+pub(crate) struct Health {
+    pub is_listening: bool,
+    pub outage: Option<BusOutage>,
+}
 
 impl Shared {
-    pub fn new(state: State, bus: ControlClient) -> Self {
+    pub fn new(state: Arc<State>, index: Arc<EventIndex>, bus: ControlClient) -> Self {
         Self {
-            state: RwLock::new(state),
-            read_model: Mutex::new(None),
-            folded: watch::Sender::new(0),
-            listening: AtomicBool::new(false),
+            folded: watch::Sender::new((state, index)),
+            sequence: watch::Sender::default(),
+            health: watch::Sender::default(),
             fetch: Notify::new(),
-            damaged: Notify::new(),
-            knocked: Notify::new(),
-            meters: Meters::new(),
+            metrics: Metrics::new(),
             output: Mutex::default(),
             lease: OnceLock::new(),
-            troubles: Mutex::default(),
-            answers: Mutex::default(),
             bus,
         }
     }
 
-    pub fn state(&self) -> RwLockReadGuard<'_, State> {
-        self.state.read().expect(POISONED)
+    pub fn publish(&self, state: &Arc<State>, index: &Arc<EventIndex>) {
+        self.folded.send_replace((state.clone(), index.clone()));
+        self.sequence.send_replace(state.sequence());
     }
 
-    pub fn read_model(&self) -> MutexGuard<'_, Option<ReadModel>> {
-        self.read_model.lock().expect(POISONED)
+    pub fn state(&self) -> Arc<State> {
+        self.folded.borrow().0.clone()
     }
 
-    /// Uses the read model, and gives it up at the first error.
-    pub fn with_read_model<T>(
-        &self,
-        work: impl FnOnce(&mut ReadModel) -> rusqlite::Result<T>,
-    ) -> Option<T> {
-        let mut model = self.read_model();
-        let result = work(model.as_mut()?).inspect_err(|error| {
-            tracing::warn!("the read model failed, and will be made anew from the log: {error}");
-            *model = None;
-            self.note_read_model(Some(error));
-            self.damaged.notify_one();
-        });
-        result.ok()
+    fn index(&self) -> Arc<EventIndex> {
+        self.folded.borrow().1.clone()
     }
 
-    /// The same, once it has every event.
-    pub fn with_events<T>(
-        &self,
-        work: impl FnOnce(&mut ReadModel) -> rusqlite::Result<T>,
-    ) -> Option<T> {
-        self.with_read_model(|model| model.is_complete.then(|| work(model)).transpose())?
+    pub fn health(&self) -> Health {
+        self.health.borrow().clone()
+    }
+
+    fn bus_alert(&self) -> Option<AlertView> {
+        self.health().outage?.alert(Timestamp::now())
+    }
+
+    fn local_alert(&self) -> Option<AlertView> {
+        self.bus_alert().or_else(|| self.index().alert())
+    }
+
+    fn with_local_alert(&self, mut status: Status) -> Status {
+        if let Some(alert) = self.local_alert() {
+            status.attention.insert(0, alert);
+            status.alerts += 1;
+        }
+        status
     }
 
     fn answer(&self, query: &Query) -> Result<Box<RawValue>, QueryError> {
         let state = self.state();
         let view = View::new(&state, Timestamp::now());
-        let rebuilding = || {
-            QueryError::Failed("the list of events is being rebuilt from the log; try again".into())
-        };
         match query {
-            Query::Status => json(self.with_trouble(view.status())),
+            Query::Status => json(self.with_local_alert(view.status())),
             Query::Why(host) => json(view.why(host)?),
             Query::Alerts => {
-                json(self.trouble().into_iter().chain(view.alerts()).collect::<Vec<_>>())
+                json(self.local_alert().into_iter().chain(view.alerts()).collect::<Vec<_>>())
             }
             Query::Rollouts => json(view.rollouts()),
             Query::Resolve(text) => json(view.resolve(text)?),
@@ -117,11 +104,13 @@ impl Shared {
             Query::Host(host) => json(view.host(host)?),
             Query::Events { rollout, host, after, limit } => {
                 let (id, limit) = (view.resolve(rollout)?.id, Handle::MAX_EVENTS.min(*limit));
-                let events = self.with_events(|m| m.events(&id, host.as_ref(), *after, limit));
-                json(events.ok_or_else(rebuilding)?)
+                json(
+                    self.index()
+                        .query(|tables| tables.events(&id, host.as_ref(), *after, limit))?,
+                )
             }
             Query::Log(_) | Query::Bundle { .. } => unreachable!("the bus answers these"),
-            Query::Answer(nonce) => json(self.answer_to(*nonce)),
+            Query::Answer(nonce) => json(self.index().answer(*nonce)),
         }
     }
 }
@@ -154,7 +143,7 @@ impl Handle {
 
     /// Holds the sequence of the log's last entry, and so changes whenever an answer may have.
     pub fn changes(&self) -> watch::Receiver<u64> {
-        self.0.folded.subscribe()
+        self.0.sequence.subscribe()
     }
 
     /// Has the source read now. Calls that come during a read share the next one.
@@ -169,6 +158,11 @@ impl Handle {
 
     /// Whether the log is folded, the bus is heard, and ticks get through.
     pub fn is_ready(&self) -> bool {
-        self.0.listening.load(Ordering::Relaxed) && self.0.bus_trouble().is_none()
+        self.0.health().is_listening && self.0.bus_alert().is_none()
+    }
+
+    /// An alert that the log cannot hold: a disk is full, or the bus has been of no use for a while.
+    pub fn local_alert(&self) -> Option<AlertView> {
+        self.0.local_alert()
     }
 }

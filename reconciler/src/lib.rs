@@ -1,31 +1,31 @@
-//! The service: it reads releases, reports and commands, has the planner decide, commits the
-//! outcome to the log, and tells the hosts. Start with `tick.rs`.
+//! The reconciler's I/O: it feeds the machine of `nixfleet-reconciler-machine`, and carries out
+//! its effects. Start with `driver.rs`.
 //!
 //! This crate serves nixfleet's own binaries, and is not a stable library.
 
-mod access;
-mod admit;
-mod answers;
+mod accounts;
+mod driver;
+mod endpoints;
 mod error;
+mod event_index;
 mod handle;
-mod ledger;
-mod meters;
-mod mutes;
-mod read_model;
-mod releases;
-mod requests;
-mod role;
+mod lease;
+mod log;
+mod metrics;
 mod runs;
-mod schedule;
-mod service;
-mod supply;
-mod tick;
-mod trouble;
+mod sources;
+mod start;
 
+pub use driver::Reconciler;
 pub use error::Error;
+pub use event_index::EventFilter;
 pub use handle::Handle;
-pub use ledger::Retention;
-pub use meters::Meters;
-pub use read_model::EventFilter;
-pub use service::{Config, Reconciler};
-pub use supply::{Source, SourceError};
+pub use log::Retention;
+pub use metrics::Metrics;
+pub use sources::{Source, SourceError};
+pub use start::Config;
+
+/// The machine, with the bus's handle for a publisher who waits for an answer.
+type Machine = nixfleet_reconciler_machine::Machine<nixfleet_bus::control::Publication>;
+type Input = nixfleet_reconciler_machine::Input<nixfleet_bus::control::Publication>;
+type Offer = nixfleet_reconciler_machine::Offer<nixfleet_bus::control::Publication>;

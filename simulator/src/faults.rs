@@ -3,16 +3,17 @@
 use nixfleet_agent_machine::Input;
 
 use crate::operator::stale_trust;
-use crate::world::{HostEvent, MINUTE, SECOND, World};
+use crate::world::{Event, HostEvent, MINUTE, SECOND, World};
 
 impl World {
     pub fn strike(&mut self) {
-        let span = self.dice.pick(&[2 * SECOND, 20 * SECOND, 100 * SECOND, 5 * MINUTE]);
-        match self.dice.below(22) {
+        let span = self.rng.pick(&[2 * SECOND, 20 * SECOND, 100 * SECOND, 5 * MINUTE]);
+        let reconciler = self.rng.below(self.reconcilers.len());
+        match self.rng.below(25) {
             0..=3 | 20 => self.push_commit(),
             21 => self.push_revert(),
             4 => self.push_earlier_commit(),
-            5 => match self.dice.below(4) {
+            5 => match self.rng.below(4) {
                 0 => self.push_rearranged(),
                 1 => self.serve_old_release(),
                 2 => self.ci.is_down = !self.ci.is_down,
@@ -20,9 +21,16 @@ impl World {
             },
             6..=11 => self.command_at_random(),
             12 => self.break_bus(span),
-            13 => self.crash_control(span),
+            13 => self.crash_reconciler(reconciler, span),
+            22 if self.rng.percent(50) => self.pause_reconciler(reconciler, span, None),
+            22 => {
+                let ahead = self.rng.pick(&[-45, 45]) * SECOND;
+                self.step_clock(reconciler, ahead);
+                self.schedule(span, Event::ClockIsSetRight(reconciler));
+            }
+            23 => self.restore(),
             _ => {
-                let index = self.dice.below(self.hosts.len());
+                let index = self.rng.below(self.hosts.len());
                 self.strike_host(index, span);
             }
         }
@@ -30,7 +38,7 @@ impl World {
 
     fn strike_host(&mut self, index: usize, span: i64) {
         let host = &mut self.hosts[index];
-        let ailment = match self.dice.below(16) {
+        let ailment = match self.rng.below(17) {
             0..=2 => return self.power_off(index, span),
             3 => return self.crash_agent(index, span),
             4 => return self.wipe(index),
@@ -44,7 +52,7 @@ impl World {
                 "is held by its owner"
             }
             9 => {
-                host.clock_ahead = self.dice.pick(&[-3600, -45, 45, 600]) * SECOND;
+                host.clock_ahead = self.rng.pick(&[-3600, -45, 45, 600]) * SECOND;
                 self.checker.host_is_unreliable(&host.name, host.clock_ahead.abs() > 60 * SECOND);
                 "has a wrong clock"
             }
@@ -57,9 +65,13 @@ impl World {
                 "has missed a key rotation"
             }
             12 => {
-                self.control.clones.push(host.known_as.clone());
-                self.tick_soon();
+                self.clone_agent(index);
                 "is cloned"
+            }
+            16 => {
+                let is_fast = self.rng.percent(50);
+                self.flood(index, is_fast);
+                "floods the bus"
             }
             _ => {
                 host.service.sick_since.get_or_insert(self.now);
@@ -94,9 +106,13 @@ impl World {
     }
 
     pub fn calm(&mut self) {
-        (self.stormy, self.ci.is_down) = (false, false);
+        (self.has_faults, self.ci.is_down) = (false, false);
         self.restore_bus();
-        self.start_control();
+        for index in 0..self.reconcilers.len() {
+            self.step_clock(index, 0);
+            self.resume_reconciler(index);
+            self.start_reconciler(index);
+        }
         for index in 0..self.hosts.len() {
             self.boot(index);
             self.start_agent(index);

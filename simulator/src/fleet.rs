@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use nixfleet_proto::{HostName, Identity};
 use serde_json::{Value, json};
 
-use crate::dice::Dice;
+use crate::rng::Rng;
 
 pub const MOST_HOSTS: usize = 9;
 /// The last is the operator's.
@@ -79,32 +79,32 @@ pub struct Host {
 }
 
 impl Fleet {
-    pub fn new(dice: &mut Dice, may_rename: bool) -> Self {
-        let channels = dice.pick(&[1, 1, 1, 2, 2, 3]);
-        let count = dice.pick(&[1, 2, 3, 3, 4, 4, 5, 6, MOST_HOSTS]);
-        let host = |dice: &mut Dice| Host {
-            listed: dice.percent(95),
-            enrolled: dice.percent(97) || may_rename,
-            channel: dice.below(channels),
-            wave: dice.below(3),
-            tags: ["a", "b"].into_iter().filter(|_| dice.percent(50)).collect(),
+    pub fn new(rng: &mut Rng, may_rename: bool) -> Self {
+        let channels = rng.pick(&[1, 1, 1, 2, 2, 3]);
+        let count = rng.pick(&[1, 2, 3, 3, 4, 4, 5, 6, MOST_HOSTS]);
+        let host = |rng: &mut Rng| Host {
+            listed: rng.percent(95),
+            enrolled: rng.percent(97) || may_rename,
+            channel: rng.below(channels),
+            wave: rng.below(3),
+            tags: ["a", "b"].into_iter().filter(|_| rng.percent(50)).collect(),
             closure: "v0-k0".into(),
             kernel: 0,
-            has_windows: dice.percent(8),
+            has_windows: rng.percent(8),
             compliant: true,
-            optional: dice.percent(10),
+            optional: rng.percent(10),
             is_renamed: false,
-            reboot: dice.percent(15).then(|| dice.pick(&["manual", "auto"])),
+            reboot: rng.percent(15).then(|| rng.pick(&["manual", "auto"])),
         };
         let pairs = |count: usize| (0..count).flat_map(|later| (0..later).map(move |i| (i, later)));
         let mut fleet = Self {
             version: 0,
-            hosts: (0..count).map(|_| host(dice)).collect(),
-            channels: (0..channels).map(|index| channel(dice, index)).collect(),
-            policies: (0..channels).map(|_| policy(dice)).collect(),
-            channel_edges: pairs(channels).filter(|_| dice.percent(60)).collect(),
-            edges: pairs(count).filter(|_| dice.percent(20)).collect(),
-            budgets: (0..dice.below(3)).map(|_| budget(dice)).collect(),
+            hosts: (0..count).map(|_| host(rng)).collect(),
+            channels: (0..channels).map(|index| channel(rng, index)).collect(),
+            policies: (0..channels).map(|_| policy(rng)).collect(),
+            channel_edges: pairs(channels).filter(|_| rng.percent(60)).collect(),
+            edges: pairs(count).filter(|_| rng.percent(20)).collect(),
+            budgets: (0..rng.below(3)).map(|_| budget(rng)).collect(),
             probe: 0,
             may_rename,
         };
@@ -113,40 +113,40 @@ impl Fleet {
     }
 
     /// A new commit, which changes some hosts and sometimes breaks them.
-    pub fn commit(&mut self, dice: &mut Dice, version: u32) {
+    pub fn commit(&mut self, rng: &mut Rng, version: u32) {
         self.version = version;
-        let flaw = dice.percent(45).then(|| dice.pick(&FLAWS));
-        let (changed, flawed) = (dice.pick(&[100, 100, 60, 0]), dice.pick(&[100, 40]));
-        let new_kernel = dice.percent(15) || flaw == Some("unbootable");
+        let flaw = rng.percent(45).then(|| rng.pick(&FLAWS));
+        let (changed, flawed) = (rng.pick(&[100, 100, 60, 0]), rng.pick(&[100, 40]));
+        let new_kernel = rng.percent(15) || flaw == Some("unbootable");
         for host in &mut self.hosts {
             host.compliant = true;
-            if dice.percent(changed) {
-                host.kernel += u32::from(new_kernel && dice.percent(70));
-                let flaw = flaw.filter(|_| dice.percent(flawed)).unwrap_or("good");
+            if rng.percent(changed) {
+                host.kernel += u32::from(new_kernel && rng.percent(70));
+                let flaw = flaw.filter(|_| rng.percent(flawed)).unwrap_or("good");
                 host.closure = format!("v{version}-{flaw}-k{}", host.kernel);
             }
         }
-        if dice.percent(30) {
-            self.rearrange(dice);
+        if rng.percent(30) {
+            self.rearrange(rng);
         }
     }
 
     /// A change to anything but closures.
-    pub fn rearrange(&mut self, dice: &mut Dice) {
-        let (index, channel) = (dice.below(self.hosts.len()), dice.below(self.channels.len()));
+    pub fn rearrange(&mut self, rng: &mut Rng) {
+        let (index, channel) = (rng.below(self.hosts.len()), rng.below(self.channels.len()));
         let host = &mut self.hosts[index];
-        match dice.below(10) {
+        match rng.below(10) {
             8 => host.optional = !host.optional,
             9 => host.is_renamed ^= self.may_rename,
             0 => host.listed = !host.listed || index == 0,
             1 => host.channel = channel,
-            2 => host.wave = dice.below(3),
+            2 => host.wave = rng.below(3),
             // A host is known through a rename by its key, so it must keep that.
             3 => host.enrolled = !host.enrolled || self.may_rename,
             4 => host.compliant = false,
             5 => self.probe += 1,
-            6 => self.policies[channel] = policy(dice),
-            _ => self.budgets = (0..dice.below(3)).map(|_| budget(dice)).collect(),
+            6 => self.policies[channel] = policy(rng),
+            _ => self.budgets = (0..rng.below(3)).map(|_| budget(rng)).collect(),
         }
     }
 
@@ -232,50 +232,49 @@ impl Host {
     }
 }
 
-fn channel(dice: &mut Dice, index: usize) -> Value {
+fn channel(rng: &mut Rng, index: usize) -> Value {
     json!({
         "rolloutPolicy": format!("p{index}"),
         "signingIntervalMinutes": 4,
-        "freshnessWindow": dice.pick(&[10, 600, 600, 600]),
-        "onDrift": dice.pick(&["report", "correct"]),
+        "freshnessWindow": rng.pick(&[10, 600, 600, 600]),
+        "onDrift": rng.pick(&["report", "correct"]),
         "compliance": { "frameworks": ["f"], "mode": "enforce" },
     })
 }
 
-fn policy(dice: &mut Dice) -> Value {
+fn policy(rng: &mut Rng) -> Value {
     let wave = |wave: usize| {
         json!({
             "selector": { "tags": [format!("w{wave}")] },
-            "soakSeconds": dice.pick(&[0, 20, 90]),
-            "minHealthy": dice.pick(&[0, 0, 1]),
-            "approval": dice.percent(10),
+            "soakSeconds": rng.pick(&[0, 20, 90]),
+            "minHealthy": rng.pick(&[0, 0, 1]),
+            "approval": rng.percent(10),
         })
     };
     let waves: Value = (0..3).map(wave).collect();
     let mut policy = json!({
         "waves": waves,
-        "onHealthFailure": dice.pick(&["halt", "rollback-and-halt"]),
-        "healthGate": { "maxFailures": dice.pick(&[0, 0, 0, 1]), "failAfterSeconds": dice.pick(&[15, 40]) },
+        "onHealthFailure": rng.pick(&["halt", "rollback-and-halt"]),
+        "healthGate": { "maxFailures": rng.pick(&[0, 0, 0, 1]), "failAfterSeconds": rng.pick(&[15, 40]) },
         "activateSeconds": 60,
         "confirmSeconds": 30,
         "stallMinutes": 6,
-        "reboot": dice.pick(&["manual", "auto"]),
-        "whenRebootNeeded": dice.pick(&["stage", "switch"]),
+        "reboot": rng.pick(&["manual", "auto"]),
+        "whenRebootNeeded": rng.pick(&["stage", "switch"]),
     });
-    if dice.percent(25) {
-        policy["maxDownloads"] = json!(dice.between(1..=2));
+    if rng.percent(25) {
+        policy["maxDownloads"] = json!(rng.between(1..=2));
     }
     policy
 }
 
-fn budget(dice: &mut Dice) -> Value {
+fn budget(rng: &mut Rng) -> Value {
     let selectors =
         [json!({ "all": true }), json!({ "tags": ["a"] }), json!({ "not": { "tags": ["b"] } })];
-    let mut budget =
-        json!({ "selector": dice.pick(&selectors), "countUnhealthy": dice.percent(20) });
-    match dice.percent(70) {
-        true => budget["maxInFlight"] = json!(dice.pick(&[1, 1, 2])),
-        false => budget["maxInFlightPct"] = json!(dice.pick(&[10, 34, 50])),
+    let mut budget = json!({ "selector": rng.pick(&selectors), "countUnhealthy": rng.percent(20) });
+    match rng.percent(70) {
+        true => budget["maxInFlight"] = json!(rng.pick(&[1, 1, 2])),
+        false => budget["maxInFlightPct"] = json!(rng.pick(&[10, 34, 50])),
     }
     budget
 }

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use nixfleet_agent_machine::{self as agent, Effect, Input, JobId, Machine, Outcome};
+use nixfleet_agent_machine::{self as agent, Effect, Input, Machine, OperationId, Outcome};
 use nixfleet_proto::{
     Closure, FleetName, HostName,
     report::Report,
@@ -50,7 +50,7 @@ pub struct Host {
     pub cut_off: bool,
     pub clock_ahead: i64,
     /// Each job of this boot, with its outcome once it has one.
-    pub jobs: BTreeMap<JobId, Option<Outcome>>,
+    pub jobs: BTreeMap<OperationId, Option<Outcome>>,
     pub work: Work,
 
     pub agent: Option<Machine>,
@@ -125,8 +125,8 @@ impl World {
                 self.give(index, Input::Wake);
             }
             HostEvent::Intent(intent) if host.connected => self.give(index, Input::Intent(intent)),
-            HostEvent::JobEnds(boot, job) if boot == host.boots && host.powered => {
-                self.end_job(index, &job);
+            HostEvent::OperationEnds(boot, operation) if boot == host.boots && host.powered => {
+                self.end_job(index, &operation);
             }
             HostEvent::Heartbeat => {
                 self.heartbeat(index);
@@ -138,7 +138,7 @@ impl World {
             HostEvent::AgentStarts => self.start_agent(index),
             HostEvent::Boots => self.boot(index),
             HostEvent::PowersOff => self.power_off(index, 25 * SECOND),
-            HostEvent::Dies(span) if self.stormy => self.power_off(index, span),
+            HostEvent::Dies(span) if self.has_faults => self.power_off(index, span),
             HostEvent::Recovers => self.recover(index),
             _ => {}
         }
@@ -158,7 +158,7 @@ impl World {
             host.next_boot.take().filter(boots).unwrap_or_else(|| host.boot_default.clone());
         host.booted = closure.clone();
         if host.boots == 1 {
-            let phase = self.dice.between(0..=30 * SECOND);
+            let phase = self.rng.between(0..=30 * SECOND);
             self.later(index, phase, HostEvent::Heartbeat);
         }
         self.say(format_args!("h{index} boots into {closure}"));
@@ -237,8 +237,8 @@ impl World {
         let saved = output.save.then(|| machine.state().clone());
 
         // A crash loses the step whole, or only its effects.
-        let crashes = saved.is_some() && self.mishap(1);
-        if let Some(saved) = saved.filter(|_| !crashes || self.dice.percent(50)) {
+        let crashes = saved.is_some() && self.goes_wrong(1);
+        if let Some(saved) = saved.filter(|_| !crashes || self.rng.percent(50)) {
             self.hosts[index].disk = saved;
         }
         if crashes {
@@ -256,7 +256,7 @@ impl World {
 
     fn carry_out(&mut self, index: usize, effect: Effect) {
         match effect {
-            Effect::Run(job) => self.start_job(index, job),
+            Effect::Run(operation) => self.start_job(index, operation),
             Effect::Probe(id, _) | Effect::CheckUnits { id, .. } => {
                 self.checker.host_is_probed(&self.hosts[index], self.now);
                 let failure = (!self.hosts[index].serves(self.now)).then(|| "down".into());

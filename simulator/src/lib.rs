@@ -1,20 +1,21 @@
-//! Tries to break the planner and the agent, from a seed. It serves nixfleet's tests only.
+//! Tries to break the reconciler and the agent, from a seed. It serves nixfleet's tests only.
 //!
-//! A run makes up a fleet and drives the real planner and the real agent state machine through
+//! A run makes up a fleet and drives the real state machines of reconcilers and agents through
 //! three phases: faults and commands at random; then quiet, in which all must come to rest; then a
 //! good release with a willing operator, which must reach every host. The checkers in `check/`
 //! read only the log, the signed plans and the hosts themselves.
 
 mod check;
-mod control;
-mod dice;
 mod faults;
 mod fleet;
 mod host;
-mod jobs;
 mod network;
+mod operations;
 mod operator;
+mod reconciler;
+mod rng;
 mod service;
+mod storage;
 mod tasks;
 mod world;
 

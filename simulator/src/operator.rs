@@ -14,6 +14,7 @@ use nixfleet_proto::{
 
 use crate::{
     fleet::{Fleet, IDENTITIES, MOST_HOSTS, host_index},
+    reconciler,
     world::{Event, MINUTE, SECOND, World},
 };
 
@@ -36,25 +37,27 @@ pub fn trust() -> Trust {
 pub struct Ci {
     pub fleet: Fleet,
     pub is_down: bool,
+    /// What the release source serves.
+    pub served: Option<Arc<VerifiedRelease>>,
     history: Vec<Fleet>,
     signed: Vec<Arc<VerifiedRelease>>,
 }
 
 impl Ci {
     pub fn new(fleet: Fleet) -> Self {
-        Self { fleet, is_down: false, history: Vec::new(), signed: Vec::new() }
+        Self { fleet, is_down: false, served: None, history: Vec::new(), signed: Vec::new() }
     }
 }
 
 impl World {
     pub fn push_commit(&mut self) {
-        self.ci.fleet.commit(&mut self.dice, self.ci.history.len() as u32 + 1);
+        self.ci.fleet.commit(&mut self.rng, self.ci.history.len() as u32 + 1);
         self.ci.history.push(self.ci.fleet.clone());
         self.sign();
     }
 
     pub fn push_earlier_commit(&mut self) {
-        self.ci.fleet = self.dice.pick(&self.ci.history);
+        self.ci.fleet = self.rng.pick(&self.ci.history);
         self.sign();
     }
 
@@ -69,7 +72,7 @@ impl World {
 
     /// Another plan under the same ref.
     pub fn push_rearranged(&mut self) {
-        self.ci.fleet.rearrange(&mut self.dice);
+        self.ci.fleet.rearrange(&mut self.rng);
         self.sign();
     }
 
@@ -79,8 +82,13 @@ impl World {
     }
 
     pub fn serve_old_release(&mut self) {
-        self.control.source.push_back(self.dice.pick(&self.ci.signed));
-        self.tick_soon();
+        let old = self.rng.pick(&self.ci.signed);
+        self.serve_release(old);
+    }
+
+    fn serve_release(&mut self, release: Arc<VerifiedRelease>) {
+        self.ci.served = Some(release);
+        (0..self.reconcilers.len()).for_each(|index| self.poll_source(index));
     }
 
     /// CI's schedule. Signing is dear, so it is left out while every proof is far from stale.
@@ -106,8 +114,7 @@ impl World {
             Arc::new(release.unwrap_or_else(|error| panic!("the fleet is refused: {error}")));
         self.checker.ci_signs(release.release());
         self.ci.signed.push(release.clone());
-        self.control.source.push_back(release);
-        self.tick_soon();
+        self.serve_release(release);
     }
 
     pub fn command(&mut self, action: Action) {
@@ -117,41 +124,42 @@ impl World {
             version: Version,
             fleet: FleetName::default(),
             key: identity.public(),
-            nonce: Digest::of(self.bus.commands.len().to_le_bytes()),
+            nonce: Digest::of(format!("{} {}", self.now, self.storage.commands.len())),
             expires_at: after(self.wall(), 120),
             action,
             reason: None,
         };
-        let command = Signed::new(command, identity);
+        let command =
+            serde_json::to_vec(&Signed::new(command, identity)).expect("it is plain data");
         if self.bus.is_up {
-            let copies = if self.mishap(10) { 2 } else { 1 };
-            self.bus.commands.extend(std::iter::repeat_n(command, copies));
-            self.tick_soon();
+            let copies = if self.goes_wrong(10) { 2 } else { 1 };
+            self.storage.commands.extend(std::iter::repeat_n(command, copies));
+            self.tell_reconcilers(|_| reconciler::Input::Stored);
         }
     }
 
     pub fn command_at_random(&mut self) {
-        let view = View::new(&self.control.state, self.wall());
+        let view = View::new(&self.storage.state, self.wall());
         let channels = view.status().channels;
         let current =
             channels.iter().flat_map(|channel| &channel.rollout).map(|last| last.id.clone());
         let queued =
             channels.iter().flat_map(|channel| &channel.queued).map(|next| next.id.clone());
         let mut ids: Vec<_> = current.chain(queued).collect();
-        if self.dice.percent(15) {
+        if self.rng.percent(15) {
             ids.extend(view.rollouts().into_iter().map(|rollout| rollout.id));
         }
         if ids.is_empty() {
             return;
         }
         let (id, host) =
-            (self.dice.pick(&ids), self.hosts[self.dice.below(self.hosts.len())].known_as.clone());
-        for _ in 0..self.dice.pick(&[1, 1, 1, 2]) {
-            let action = match self.dice.below(14) {
+            (self.rng.pick(&ids), self.hosts[self.rng.below(self.hosts.len())].known_as.clone());
+        for _ in 0..self.rng.pick(&[1, 1, 1, 2]) {
+            let action = match self.rng.below(14) {
                 0 => Action::Pause(id.clone()),
                 1 => Action::Cancel(id.clone()),
                 2 | 3 => Action::Rollback(id.clone()),
-                4..=6 => Action::Resume { rollout: id.clone(), skip_failed: self.dice.percent(30) },
+                4..=6 => Action::Resume { rollout: id.clone(), skip_failed: self.rng.percent(30) },
                 7 | 8 => Action::Approve(id.clone()),
                 9 => Action::Hold(host.clone()),
                 10 => Action::Unhold(host.clone()),
@@ -164,15 +172,19 @@ impl World {
 
     /// Does what `why` and the alerts ask of a person, short of trying a bad release again.
     pub fn help(&mut self) {
-        let view = View::new(&self.control.state, self.wall());
+        let view = View::new(&self.storage.state, self.wall());
         let (mut actions, mut reboots) = (Vec::new(), Vec::new());
         for alert in view.alerts() {
             match (alert.kind.as_str(), alert.rollout, alert.host) {
                 ("approval", Some(id), _) => actions.push(Action::Approve(id)),
                 ("old-agent", Some(id), _) => actions.push(Action::AllowOldAgents(id)),
-                ("shared-key", _, Some(host)) => actions.push(Action::Clear(host)),
+                (
+                    "shared-key" | "report-rate" | "missed-heartbeats" | "repeated-failures",
+                    _,
+                    Some(host),
+                ) => actions.push(Action::Clear(host)),
                 ("revert-failed", _, Some(host)) => actions.push(Action::Skip(host)),
-                ("halted", Some(id), _) if alert.message.as_str().contains("paused") => {
+                ("halted", Some(id), _) if self.checker.model().is_paused(&id) => {
                     actions.push(Action::Resume { rollout: id, skip_failed: false });
                 }
                 _ => {}

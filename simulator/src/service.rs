@@ -57,7 +57,7 @@ impl Host {
 
 impl World {
     pub fn start_service(&mut self, index: usize) {
-        let usual = self.dice.between(SECOND..=8 * SECOND);
+        let usual = self.rng.between(SECOND..=8 * SECOND);
         let host = &mut self.hosts[index];
         host.service.up_at = self.now + if host.runs("slow") { 13 * SECOND } else { usual };
     }

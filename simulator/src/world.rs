@@ -3,15 +3,23 @@
 use std::{collections::BTreeMap, fmt::Display};
 
 use jiff::{SignedDuration, Timestamp};
-use nixfleet_agent_machine::{Input, Job};
+use nixfleet_agent_machine::{Input, Operation};
 use nixfleet_proto::{
     intent::Intent,
     runs::{Ending, TaskId},
 };
 
 use crate::{
-    Tally, check::Checker, control::Control, dice::Dice, fleet::Fleet, host::Host, network::Bus,
-    operator::Ci, tasks::has_requests,
+    Tally,
+    check::Checker,
+    fleet::Fleet,
+    host::Host,
+    network::Bus,
+    operator::Ci,
+    reconciler::{self, Reconciler},
+    rng::Rng,
+    storage::{Backup, Storage},
+    tasks::has_requests,
 };
 
 /// Times and spans are in milliseconds.
@@ -21,13 +29,15 @@ pub const MINUTE: i64 = 60 * SECOND;
 pub struct World {
     seed: u64,
     pub now: i64,
-    pub dice: Dice,
+    pub rng: Rng,
     /// Whether messages get lost and things break by chance.
-    pub stormy: bool,
+    pub has_faults: bool,
     pub ci: Ci,
     pub hosts: Vec<Host>,
     pub bus: Bus,
-    pub control: Control,
+    pub storage: Storage,
+    pub backup: Option<Backup>,
+    pub reconcilers: Vec<Reconciler>,
     pub checker: Checker,
     pub tally: Tally,
     pub trace: bool,
@@ -39,11 +49,17 @@ pub enum Event {
     Fault,
     /// An operator asks for a run or for jobs.
     Request,
-    Tick,
     /// A tick that no deadline or message asked for.
     IdleTick,
     Resign,
-    ControlStarts,
+    Beacons,
+    ReconcilerStarts(usize),
+    ReconcilerWakes(usize),
+    ReconcilerResumes(usize),
+    ClockIsSetRight(usize),
+    SourceIsRead(usize),
+    /// This is how a standby finds the leader's entries.
+    StreamsArePolled,
     BusReturns,
     Host(usize, HostEvent),
 }
@@ -57,7 +73,7 @@ pub enum HostEvent {
     Flush,
     Intent(Box<Intent>),
     /// On the boot of this number.
-    JobEnds(u64, Job),
+    OperationEnds(u64, Operation),
     TaskEnds(TaskId, Ending),
     AgentStarts,
     Boots,
@@ -78,20 +94,22 @@ pub fn millis(at: Timestamp) -> i64 {
 
 impl World {
     pub fn new(seed: u64, trace: bool) -> Self {
-        let mut dice = Dice::new(seed);
-        let fleet = Fleet::new(&mut dice, !has_requests(seed));
+        let mut rng = Rng::new(seed);
+        let fleet = Fleet::new(&mut rng, !has_requests(seed));
         Self {
             seed,
             now: 0,
-            stormy: true,
-            hosts: (0..fleet.hosts.len()).map(|index| Host::new(index, dice.percent(15))).collect(),
+            has_faults: true,
+            hosts: (0..fleet.hosts.len()).map(|index| Host::new(index, rng.percent(15))).collect(),
             ci: Ci::new(fleet),
             // Real signatures on reports take most of the time, so few seeds have them.
             bus: Bus::new(seed.is_multiple_of(32)),
-            control: Control::new(),
+            storage: Storage::new(),
+            backup: None,
+            reconcilers: (0..rng.pick(&[1, 1, 2])).map(|_| Reconciler::default()).collect(),
             checker: Checker::default(),
             tally: Tally::new(),
-            dice,
+            rng,
             trace,
             queue: BTreeMap::new(),
             scheduled: 0,
@@ -99,15 +117,16 @@ impl World {
     }
 
     pub fn run(mut self) -> Tally {
-        self.start_control();
+        (0..self.reconcilers.len()).for_each(|index| self.start_reconciler(index));
+        self.send_beacons();
         (0..self.hosts.len()).for_each(|index| self.boot(index));
         self.push_commit();
         self.schedule(4 * MINUTE, Event::Resign);
-        let storm = self.dice.between(3 * MINUTE..=15 * MINUTE);
-        for _ in 0..self.dice.between(2..=24) {
-            let at = self.dice.between(0..=storm);
+        let storm = self.rng.between(3 * MINUTE..=15 * MINUTE);
+        for _ in 0..self.rng.between(2..=24) {
+            let at = self.rng.between(0..=storm);
             self.schedule(at, Event::Fault);
-            let at = self.dice.between(0..=storm);
+            let at = self.rng.between(0..=storm);
             self.schedule(at, Event::IdleTick);
         }
         self.schedule_requests(self.seed, storm);
@@ -155,10 +174,17 @@ impl World {
             match event {
                 Event::Fault => self.strike(),
                 Event::Request => self.request_at_random(),
-                Event::Tick => self.tick_if_due(),
+
                 Event::IdleTick => self.check_idle(),
                 Event::Resign => self.resign(),
-                Event::ControlStarts => self.start_control(),
+                Event::Beacons => self.send_beacons(),
+                Event::ReconcilerStarts(index) => self.start_reconciler(index),
+                Event::ReconcilerWakes(index) => self.wake_reconciler(index),
+                Event::ReconcilerResumes(index) => self.resume_reconciler(index),
+                Event::ClockIsSetRight(index) => self.step_clock(index, 0),
+                Event::SourceIsRead(index) => self.poll_source(index),
+                Event::StreamsArePolled if self.reconcilers.len() == 1 => {}
+                Event::StreamsArePolled => self.tell_reconcilers(|_| reconciler::Input::Stored),
                 Event::BusReturns => self.restore_bus(),
                 Event::Host(index, event) => self.on_host(index, event),
             }
@@ -176,8 +202,8 @@ impl World {
     }
 
     /// Whether something goes wrong by chance.
-    pub fn mishap(&mut self, percent: u32) -> bool {
-        self.stormy && self.dice.percent(percent)
+    pub fn goes_wrong(&mut self, percent: u32) -> bool {
+        self.has_faults && self.rng.percent(percent)
     }
 
     pub fn count(&mut self, what: &str) {

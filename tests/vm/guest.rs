@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// Emulation on a busy machine is many times slower than anything else that the tests run.
-const PATIENCE: Duration = Duration::from_secs(600);
+const TIMEOUT: Duration = Duration::from_secs(600);
 
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut answer: impl FnMut() -> Option<T>) -> T {
@@ -24,8 +24,8 @@ pub fn wait_for<T>(what: &str, mut answer: impl FnMut() -> Option<T>) -> T {
         if let Some(value) = answer() {
             return value;
         }
-        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
-        std::thread::sleep((start.elapsed() / 4).clamp(PATIENCE / 6000, PATIENCE / 300));
+        assert!(start.elapsed() < TIMEOUT, "gave up waiting for {what}");
+        std::thread::sleep((start.elapsed() / 4).clamp(TIMEOUT / 6000, TIMEOUT / 300));
     }
 }
 

@@ -13,7 +13,7 @@ use nixfleet_proto::{
 };
 
 use crate::{
-    JobId, Machine, Outcome, Task,
+    Machine, OperationId, OperationKind, Outcome,
     report::{DETAIL_BYTES, brief},
     state::{Accepted, Candidate, Checks, Phase, Terms},
 };
@@ -23,7 +23,6 @@ const REMEMBERED_EPOCHS: usize = 8;
 /// The signer's clock may be ahead of the reconciler's, and the host's behind it.
 const SEAL_AHEAD_SECONDS: i64 = 2 * CLOCK_TOLERANCE_SECONDS;
 
-/// Why an order is not carried out.
 pub(crate) enum Denial {
     Refused(Text),
     Declined(Decline),
@@ -41,10 +40,14 @@ impl Machine {
             self.order = None;
             return;
         }
-        // A revert does not expire, so it can wait for the owner, or until the host can be seen.
+        // A revert never expires, so it waits until the host is not held and can be observed.
         let is_hindered = self.world.held || self.world.error.is_some();
         let held_back = is_hindered && matches!(order, Order::Revert(_));
-        if held_back || self.is_changing() || self.has_mutating_task() || self.shift.draining {
+        if held_back
+            || self.is_changing()
+            || self.has_mutating_task()
+            || self.running_tasks.draining
+        {
             return;
         }
         self.remember_order(id);
@@ -72,7 +75,7 @@ impl Machine {
         self.state.answer = Some(Stage::Declined(decline));
     }
 
-    /// Checks all that holds for a download ahead too.
+    /// Makes the checks that an activation, a download and a task all need of a proof.
     pub(crate) fn verify(&self, proof: &Proof) -> Result<VerifiedProof, Denial> {
         let now = self.world.wall;
         let verified = verify_proof(proof, &self.trust, now).or_else(refuse)?;
@@ -113,7 +116,7 @@ impl Machine {
         if leaf.wave_index != order.wave {
             return refuse(format!("the leaf is for wave {}, not {}", leaf.wave_index, order.wave));
         }
-        // A rebuilt log counts attempts anew, so the pin holds within an epoch.
+        // A rebuilt log reuses attempt numbers, so the plan is pinned only within one epoch.
         if let Some(pinned) = &self.state.accepted
             && (pinned.order.epoch, &pinned.rollout) == (order.id.epoch, &order.rollout)
             && pinned.plan_hash != seal.plan_hash
@@ -166,14 +169,14 @@ impl Machine {
         Ok(())
     }
 
-    /// A switch from a closure that is not known would have no way back.
+    /// Declines if the running closure is unknown, as a switch could then not be undone.
     fn unobservable(&self) -> Option<Decline> {
         let error = self.world.error.as_ref()?;
         let detail = format!("its agent cannot tell what it runs: {error}");
         Some(Decline::Busy(brief(detail, DETAIL_BYTES)))
     }
 
-    /// The first report that tells of an acceptance which the bus is yet to store.
+    /// The sequence of the first report of an acceptance that the bus has not yet stored.
     fn unstored_acceptance(&self) -> Option<u64> {
         match self.state.candidate.as_ref()?.phase {
             Phase::Accepting { report, .. } => Some(report),
@@ -212,15 +215,15 @@ impl Machine {
         let accepted = &candidate.accepted;
         self.state.nonces.retain(|_, expires_at| *expires_at >= accepted.at);
         self.state.accepted = Some(accepted.clone());
-        let job = self.join_download(&candidate.closure).unwrap_or_else(|| {
-            self.run(Task::Fetch, candidate.closure.clone(), false, &accepted.terms.policy)
+        let operation = self.join_download(&candidate.closure).unwrap_or_else(|| {
+            self.run(OperationKind::Fetch, candidate.closure.clone(), false, &accepted.terms.policy)
         });
-        candidate.phase = Phase::Fetching(job);
+        candidate.phase = Phase::Fetching(operation);
         self.state.candidate = Some(candidate);
     }
 
-    pub(crate) fn fetch_finished(&mut self, id: JobId, outcome: &Outcome) {
-        let waits = |it: &mut Candidate| matches!(&it.phase, Phase::Fetching(job) if job.id == id);
+    pub(crate) fn fetch_finished(&mut self, id: OperationId, outcome: &Outcome) {
+        let waits = |it: &mut Candidate| matches!(&it.phase, Phase::Fetching(operation) if operation.id == id);
         let Some(candidate) = self.state.candidate.take_if(waits) else { return };
         match outcome {
             Outcome::Done { .. } if self.world.held => self.decline(Decline::Held),

@@ -8,7 +8,7 @@ use nixfleet_proto::{
 };
 
 use crate::{
-    Effect, Job, JobId, Machine, Outcome, Task,
+    Effect, Machine, Operation, OperationId, OperationKind, Outcome,
     report::{DETAIL_BYTES, brief},
     soak::Soak,
     state::{Action, Candidate, Change, Confirmation, Goal, Step, seconds},
@@ -17,7 +17,6 @@ use crate::{
 const BUSY_RETRY: Duration = Duration::from_secs(3);
 
 impl Machine {
-    /// Applies `next` to the change, if there is one.
     pub(crate) fn with_change(&mut self, next: impl FnOnce(&mut Self, &mut Change)) {
         if let Some(mut change) = self.state.change.take() {
             next(self, &mut change);
@@ -51,7 +50,7 @@ impl Machine {
                 self.act(&mut change, Action::Unstage);
             }
             None if self.runs_soundly(&change.to) => self.soak(&mut change),
-            // It has soaked on this closure, and its window had closed by then.
+            // The host has already soaked on this closure, but missed its reboot window.
             Some(_) if self.runs_soundly(&change.to) && self.owes_boot(&change) => {
                 self.stage_after_soak(&mut change);
             }
@@ -63,7 +62,7 @@ impl Machine {
         self.state.change = Some(change);
     }
 
-    /// What the host runs, unless that is unproven, or is what it was told to leave.
+    /// The closure to fall back to: the running one, unless it is unproven or being reverted.
     fn last_good(&self) -> Option<Closure> {
         let running = &self.world.running;
         let Some(change) = self.state.open_change() else { return running.clone() };
@@ -81,25 +80,26 @@ impl Machine {
 
     pub(crate) fn act(&mut self, change: &mut Change, action: Action) {
         let restores = change.restores();
-        let (task, closure) = match action {
-            Action::Unstage => (Task::Commit, change.prior().unwrap_or(&change.to)),
-            Action::Switch => (Task::Switch, &change.to),
-            // A kept closure has nothing to prove, so it becomes the default at once.
-            Action::Stage if restores => (Task::Commit, &change.to),
-            Action::Stage => (Task::Stage, &change.to),
-            Action::Reboot => (Task::Reboot, &change.to),
-            Action::Commit => (Task::Commit, &change.to),
+        let (kind, closure) = match action {
+            Action::Unstage => (OperationKind::Commit, change.prior().unwrap_or(&change.to)),
+            Action::Switch => (OperationKind::Switch, &change.to),
+            // A kept closure needs no trial, so it becomes the boot default at once.
+            Action::Stage if restores => (OperationKind::Commit, &change.to),
+            Action::Stage => (OperationKind::Stage, &change.to),
+            Action::Reboot => (OperationKind::Reboot, &change.to),
+            Action::Commit => (OperationKind::Commit, &change.to),
         };
         let restores = restores || action == Action::Unstage;
-        let job = self.new_job(task, closure.clone(), restores, &change.terms.policy);
-        let job = self.start(Job { leaves_reboot: self.may_leave_reboot(change), ..job });
-        change.step = Step::Running(action, job);
+        let operation = self.new_operation(kind, closure.clone(), restores, &change.terms.policy);
+        let operation =
+            self.start(Operation { leaves_reboot: self.may_leave_reboot(change), ..operation });
+        change.step = Step::Running(action, operation);
     }
 
-    pub(crate) fn action_finished(&mut self, id: JobId, outcome: Outcome) {
+    pub(crate) fn action_finished(&mut self, id: OperationId, outcome: Outcome) {
         let Some(change) = &self.state.change else { return };
-        let Step::Running(action, ref job) = change.step else { return };
-        if job.id != id {
+        let Step::Running(action, ref operation) = change.step else { return };
+        if operation.id != id {
             return;
         }
         let untouched = !change.restores() && matches!(action, Action::Unstage | Action::Switch);
@@ -119,7 +119,7 @@ impl Machine {
                 this.action_done(change, action);
             }
             Outcome::NeedsReboot(reason) if action == Action::Switch => {
-                // The service must not stay down until a reboot, if the prior needs none.
+                // Use the prior closure instead, so the service is not down until a reboot.
                 if let Some(prior) = change.reversion_mut().and_then(|it| it.or_else.take()) {
                     change.to = prior;
                     return this.restore(change);
@@ -182,7 +182,7 @@ impl Machine {
         }
     }
 
-    /// The host has come to run the closure, by a switch or a boot.
+    /// Continues the change once the host runs the new closure, after a switch or a boot.
     pub(crate) fn arrive(&mut self, change: &mut Change) {
         self.state.half_applied = false;
         if change.confirmation() == Confirmation::Missed {
@@ -209,7 +209,7 @@ impl Machine {
         self.act(change, Action::Commit);
     }
 
-    pub(crate) fn news_stored(&mut self, sequence: u64) {
+    pub(crate) fn change_report_stored(&mut self, sequence: u64) {
         let uptime = self.world.uptime;
         let is_in_time = |(report, until)| sequence >= report && uptime < until;
         self.with_change(|this, change| match change.step {
@@ -244,7 +244,7 @@ impl Machine {
         });
     }
 
-    /// Someone else has chosen what the host runs, and the agent does not fight over it.
+    /// Ends the change when something else has switched the host. The agent does not undo that.
     pub(crate) fn leave_to_owner(&mut self, change: &mut Change) {
         let detail = Text::new(format!("something else switched the host: {}", self.what_runs()));
         if change.restores() {
@@ -256,7 +256,7 @@ impl Machine {
         }
     }
 
-    /// The host stays as it is.
+    /// Marks the change as failed, without reverting the host.
     pub(crate) fn fail(&mut self, change: &mut Change, fault: Fault) {
         self.note_fault(change, &fault);
         change.step = Step::Failed(fault);

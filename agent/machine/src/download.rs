@@ -1,18 +1,18 @@
-//! Downloads ahead of the host's turn. They change nothing that runs, and raise no floor.
+//! Downloads before the host's turn. They change neither what runs nor the oldest seal accepted.
 
 use nixfleet_proto::{Closure, Text, intent::Position, report::Downloaded};
 
 use crate::{
-    Job, JobId, Machine, Outcome, Task,
+    Machine, Operation, OperationId, OperationKind, Outcome,
     admission::Denial,
     report::{DETAIL_BYTES, brief},
 };
 
 /// A download that is running.
 #[derive(Debug)]
-pub(crate) struct Ahead {
+pub(crate) struct Prefetch {
     id: Position,
-    job: Job,
+    operation: Operation,
 }
 
 impl Machine {
@@ -30,8 +30,9 @@ impl Machine {
             Ok(verified) => {
                 let closure = verified.leaf().target_closure.clone();
                 self.state.ahead = Some(closure.clone());
-                let job = self.run(Task::Fetch, closure, false, &verified.seal().policy);
-                self.ahead = Some(Ahead { id, job });
+                let operation =
+                    self.run(OperationKind::Fetch, closure, false, &verified.seal().policy);
+                self.ahead = Some(Prefetch { id, operation });
                 return;
             }
             Err(Denial::Refused(reason)) => reason,
@@ -40,17 +41,21 @@ impl Machine {
         self.state.downloaded = Some(Downloaded { id, failure: Some(failure) });
     }
 
-    /// The running download, if it is of `closure`. Any other gives way.
-    pub(crate) fn join_download(&mut self, closure: &Closure) -> Option<Job> {
-        if let Some(Ahead { id, .. }) = self.ahead.take_if(|it| it.job.closure != *closure) {
+    /// Returns the running download if it is of `closure`, and abandons any other download.
+    pub(crate) fn join_download(&mut self, closure: &Closure) -> Option<Operation> {
+        if let Some(Prefetch { id, .. }) = self.ahead.take_if(|it| it.operation.closure != *closure)
+        {
             let failure = Some("it gave way to an order".into());
             self.state.downloaded = Some(Downloaded { id, failure });
         }
-        self.ahead.as_ref().map(|ahead| ahead.job.clone())
+        self.ahead.as_ref().map(|ahead| ahead.operation.clone())
     }
 
-    pub(crate) fn download_finished(&mut self, job: JobId, outcome: &Outcome) {
-        let Some(Ahead { id, .. }) = self.ahead.take_if(|it| it.job.id == job) else { return };
+    pub(crate) fn download_finished(&mut self, operation: OperationId, outcome: &Outcome) {
+        let Some(Prefetch { id, .. }) = self.ahead.take_if(|it| it.operation.id == operation)
+        else {
+            return;
+        };
         let failure = match outcome {
             Outcome::Done { .. } => None,
             Outcome::Busy(detail)

@@ -28,11 +28,10 @@ pub struct World {
     pub held: bool,
     /// Why the driver cannot tell what the host runs. `running` is then what it saw last, if any.
     pub error: Option<Text>,
-    /// What of the running closure takes effect only at the next boot.
+    /// The parts of the running closure that take effect only at the next boot.
     pub reboot_pending: Option<Text>,
 }
 
-/// Something that happened.
 #[derive(Debug, Clone)]
 pub enum Input {
     /// Time has passed, or the world has changed.
@@ -42,8 +41,8 @@ pub enum Input {
     Intent(Box<Intent>),
     /// The bus has stored the report with this sequence.
     Stored(u64),
-    Finished(JobId, Outcome),
-    /// With the failure, if there is one.
+    Finished(OperationId, Outcome),
+    /// A probe has ended. The text says why it failed, if it did.
     Probed(ProbeId, Option<Text>),
     /// From the watchdog: no agent confirmed the switch in time.
     Unconfirmed,
@@ -52,10 +51,8 @@ pub enum Input {
     Drain,
 }
 
-/// What a step asks of the driver.
 #[derive(Debug, Default)]
 pub struct Output {
-    /// Whether the state has changed.
     pub save: bool,
     pub effects: Vec<Effect>,
     /// The uptime of the next deadline. It replaces any earlier answer.
@@ -64,9 +61,9 @@ pub struct Output {
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Effect {
-    /// Keep these closures from garbage collection, and no others.
+    /// Protect exactly these closures from garbage collection.
     Keep(Vec<Closure>),
-    Run(Job),
+    Run(Operation),
     Probe(ProbeId, Probe),
     /// Fails if more than `max` units have failed since the switch to `closure`.
     CheckUnits {
@@ -83,23 +80,24 @@ pub enum Effect {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct JobId(pub u64);
+pub struct OperationId(pub u64);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ProbeId(pub u64);
 
-/// A piece of work on the host.
+/// One step of a change, such as a fetch or a switch, that the driver performs on the host.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Job {
-    pub id: JobId,
-    pub task: Task,
+pub struct Operation {
+    pub id: OperationId,
+    #[serde(rename = "task")]
+    pub kind: OperationKind,
     pub closure: Closure,
     /// Whether it serves to restore an earlier closure.
     pub restores: bool,
-    /// An uptime.
+    /// The uptime after which the operation must not begin.
     pub start_by: Duration,
-    /// A job that runs for longer is stopped, and has failed.
+    /// An operation that runs for longer is stopped, and has failed.
     pub limit: Duration,
     /// How many units may newly fail in a switch.
     pub tolerated_units: u32,
@@ -113,8 +111,7 @@ pub struct Job {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Task {
-    /// Download the closure.
+pub enum OperationKind {
     Fetch,
     /// Run the closure now, and leave the boot default alone.
     Switch,
@@ -122,22 +119,20 @@ pub enum Task {
     Stage,
     /// Make the closure the boot default, and undo any staging.
     Commit,
-    /// Ask for a reboot.
     Reboot,
 }
 
-/// How a job ended.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Outcome {
     Done {
         warning: Option<Text>,
     },
-    /// Not now. Nothing was changed.
+    /// The host is busy, so try again later. Nothing was changed.
     Busy(Text),
     /// A live switch is not safe, for this reason. Nothing was changed.
     NeedsReboot(Text),
-    /// `output` is the end of what it printed.
+    /// `output` is the end of what the operation printed.
     Failed {
         detail: Text,
         output: Text,

@@ -15,7 +15,7 @@ use crate::{
 
 /// A rebuilt log starts from the newest release, so only the last few can come up again.
 const REMEMBERED: usize = 4;
-/// If the bus takes longer to answer once the host is back, it was the bus that was down.
+/// If the bus takes longer than this to answer after a revert, blame an outage, not the closure.
 const BUS_BACK_SECONDS: i64 = 30;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,9 +23,9 @@ const BUS_BACK_SECONDS: i64 = 30;
 pub(crate) struct Failures {
     /// Oldest first.
     pub known: Vec<FailedClosure>,
-    /// One under which the bus could not be reached, through its fault or the bus's.
+    /// A closure on which the bus was unreachable. Either the closure or the bus is at fault.
     suspect: Option<FailedClosure>,
-    /// When the host had left the suspect.
+    /// When the host finished reverting from the suspect closure.
     back_at: Option<Timestamp>,
 }
 
@@ -54,7 +54,7 @@ impl Machine {
         }
     }
 
-    /// A closure that is rolled back has failed, if not on this host.
+    /// Records a rolled-back closure as failed, even if it failed only on other hosts.
     pub(crate) fn note_revert(&mut self, revert: &Revert) {
         let committed = || {
             let kept = self.state.kept(self.world.running.as_ref()?)?;

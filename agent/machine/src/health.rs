@@ -1,4 +1,4 @@
-//! When each probe runs, and what the results add up to. None of it outlives the agent.
+//! Schedules the probes, and derives the host's health from their results. Nothing is saved.
 
 use std::{sync::Arc, time::Duration};
 
@@ -16,29 +16,29 @@ use crate::{
 
 const UNITS_GATE: &str = "systemdFailedUnits";
 const UNITS_INTERVAL: Duration = Duration::from_secs(30);
-/// A service that is still starting is asked again soon, whatever its probe's interval.
+/// A probe that has never passed is retried this soon, as its service may still be starting.
 const FIRST_PASS_RETRY: Duration = Duration::from_secs(1);
 
-/// With these, the results stay well within the size of a report.
+/// These limits keep the probe results well within the maximum size of a report.
 const REPORTED_RESULTS: usize = 48;
 const NAME_BYTES: usize = 128;
 const FAILURE_BYTES: usize = 256;
 
 /// The checks of the running closure.
 #[derive(Debug, Default)]
-pub(crate) struct Watch {
+pub(crate) struct HealthMonitor {
     subject: Option<(Closure, Arc<Checks>)>,
-    tests: Vec<Test>,
-    /// When the soak ends, and every test runs once more.
+    tests: Vec<ScheduledCheck>,
+    /// The uptime at which the soak ends and every check runs once more.
     last_round: Option<Duration>,
     last_id: u64,
 }
 
 #[derive(Debug)]
-struct Test {
+struct ScheduledCheck {
     kind: Kind,
     fail_after: Duration,
-    /// With its start.
+    /// The run in progress, and the uptime at which it started.
     running: Option<(ProbeId, Duration)>,
     last: Option<Run>,
     failing_since: Option<Duration>,
@@ -67,7 +67,7 @@ pub(crate) struct CheckResult {
 }
 
 impl Machine {
-    /// Points the watch at the running closure, or at nothing while the host is between two.
+    /// Selects the checks of the running closure, or none while the host is switching.
     pub(crate) fn watch_running(&mut self) {
         let running = self.world.running.as_ref();
         let passed = || self.state.kept(running?)?.checks.as_ref();
@@ -83,20 +83,21 @@ impl Machine {
             Some((change, _)) => passed().filter(|_| !change.is_busy()),
         };
         let subject = running.cloned().zip(checks.cloned());
-        self.watch.last_round = change.and_then(|change| match (&change.step, &change.goal) {
-            (Step::Soaking { until }, Goal::Try { soak, .. }) if soak.has_begun => Some(*until),
-            _ => None,
-        });
-        self.watch.point_at(subject);
+        self.health_monitor.last_round =
+            change.and_then(|change| match (&change.step, &change.goal) {
+                (Step::Soaking { until }, Goal::Try { soak, .. }) if soak.has_begun => Some(*until),
+                _ => None,
+            });
+        self.health_monitor.point_at(subject);
     }
 
     pub(crate) fn run_due_checks(&mut self) {
-        let (watch, uptime) = (&mut self.watch, self.world.uptime);
-        let Some((closure, _)) = &watch.subject else { return };
-        for test in &mut watch.tests {
-            if test.due(watch.last_round).is_some_and(|due| due <= uptime) {
-                watch.last_id += 1;
-                let id = ProbeId(watch.last_id);
+        let (health_monitor, uptime) = (&mut self.health_monitor, self.world.uptime);
+        let Some((closure, _)) = &health_monitor.subject else { return };
+        for test in &mut health_monitor.tests {
+            if test.due(health_monitor.last_round).is_some_and(|due| due <= uptime) {
+                health_monitor.last_id += 1;
+                let id = ProbeId(health_monitor.last_id);
                 test.running = Some((id, uptime));
                 self.effects.push(match test.kind {
                     Kind::Probe(ref probe) => Effect::Probe(id, probe.clone()),
@@ -107,8 +108,8 @@ impl Machine {
     }
 }
 
-impl Watch {
-    /// Drops every result, also those still to come.
+impl HealthMonitor {
+    /// Drops every result, and ignores those of the checks that are still running.
     pub fn forget(&mut self) {
         self.point_at(None);
     }
@@ -121,26 +122,29 @@ impl Watch {
         if let Some((_, checks)) = &subject {
             let probes = checks.probes.iter().filter(|probe| probe.mode != ProbeMode::Disabled);
             let units = checks.max_failed_units.map(|max| Kind::Units { max });
-            self.tests.extend(probes.cloned().map(Kind::Probe).chain(units).map(|kind| Test {
-                kind,
-                fail_after: seconds(checks.fail_after_seconds),
-                running: None,
-                last: None,
-                failing_since: None,
-                has_passed: false,
+            self.tests.extend(probes.cloned().map(Kind::Probe).chain(units).map(|kind| {
+                ScheduledCheck {
+                    kind,
+                    fail_after: seconds(checks.fail_after_seconds),
+                    running: None,
+                    last: None,
+                    failing_since: None,
+                    has_passed: false,
+                }
             }));
         }
         self.subject = subject;
     }
 
-    /// Gives the result back if it counts towards the host's health.
+    /// Records a result, and returns it if the check is enforced.
     pub fn record(
         &mut self,
         id: ProbeId,
         failure: Option<Text>,
         ended: Duration,
     ) -> Option<CheckResult> {
-        let is_running = |test: &&mut Test| test.running.is_some_and(|(running, _)| running == id);
+        let is_running =
+            |test: &&mut ScheduledCheck| test.running.is_some_and(|(running, _)| running == id);
         let test = self.tests.iter_mut().find(is_running)?;
         let (_, started) = test.running.take()?;
         let failure = failure.map(|failure| brief(failure, FAILURE_BYTES));
@@ -164,15 +168,16 @@ impl Watch {
         self.tests.iter().filter_map(|test| test.due(self.last_round)).min()
     }
 
-    fn enforced(&self) -> impl Iterator<Item = &Test> {
+    fn enforced(&self) -> impl Iterator<Item = &ScheduledCheck> {
         self.tests.iter().filter(|test| test.is_enforced())
     }
 
     pub fn health(&self) -> Health {
-        if let Some(fault) = self.enforced().filter(|test| test.has_failed()).find_map(Test::fault)
+        if let Some(fault) =
+            self.enforced().filter(|test| test.has_failed()).find_map(ScheduledCheck::fault)
         {
             Health::Failed(fault)
-        } else if let Some(fault) = self.enforced().find_map(Test::fault) {
+        } else if let Some(fault) = self.enforced().find_map(ScheduledCheck::fault) {
             Health::Failing(fault)
         } else if self.all_passed_since(Duration::ZERO) {
             Health::Passing
@@ -188,7 +193,7 @@ impl Watch {
     }
 
     pub fn results(&self) -> Vec<ProbeResult> {
-        let result = |test: &Test| {
+        let result = |test: &ScheduledCheck| {
             let failure = test.last.as_ref()?.failure.clone();
             Some(ProbeResult { name: test.name(), enforced: test.is_enforced(), failure })
         };
@@ -201,7 +206,7 @@ impl Watch {
     }
 }
 
-impl Test {
+impl ScheduledCheck {
     fn name(&self) -> Text {
         match &self.kind {
             Kind::Probe(probe) => brief(&probe.name, NAME_BYTES),
@@ -221,7 +226,7 @@ impl Test {
         })
     }
 
-    /// The verdict takes a failure seen at the end of the time, not only one at its start.
+    /// Whether the check was still failing `fail_after` after it first failed.
     fn has_failed(&self) -> bool {
         let failing = self.failing_since.zip(self.last.as_ref());
         failing.is_some_and(|(since, run)| run.ended >= since + self.fail_after)

@@ -5,15 +5,15 @@
 //! # The driver's contract
 //!
 //! 1. Make a [`Machine`] from the [`State`] that was saved last, and give it [`Input::Wake`].
-//! 2. Give each input to [`Machine::step`] with the [`World`] as it is. Look at the host afresh
-//!    before an intent and after a job; otherwise now and then is enough.
+//! 2. Give each input to [`Machine::step`] with the [`World`] as it is. Observe the host again
+//!    before an intent and after an operation; otherwise now and then is enough.
 //! 3. If [`Output::save`] is set, store [`Machine::state`] durably **before** any effect. Then
 //!    carry out the effects in order. A crash may lose any of them: the machine asks again.
 //! 4. Give [`Input::Wake`] at [`Output::wake_at`], and when the world changes. More do no harm.
-//! 5. Answer each [`Effect::Run`] with one [`Input::Finished`], within the job's limit:
-//!    - A job that has not begun by its `start_by` must not begin. Answer [`Outcome::Busy`].
+//! 5. Answer each [`Effect::Run`] with one [`Input::Finished`], within its time limit:
+//!    - An operation must not begin after its `start_by`. Answer [`Outcome::Busy`].
 //!    - A switch, a staging and a commit outlive the agent. After a restart on the same boot the
-//!      machine asks for the same [`JobId`]: wait for that job or recall its outcome, and never
+//!      machine asks for the same [`OperationId`]: wait for it or recall its outcome, and never
 //!      run it twice. A fetch and a request to reboot may simply be run again.
 //!    - A new fetch replaces one that still runs, which then needs no answer.
 //! 6. Answer each [`Effect::Probe`] and [`Effect::CheckUnits`] with one [`Input::Probed`].
@@ -38,7 +38,9 @@ mod soak;
 mod state;
 mod tasks;
 
-pub use driver::{Effect, Input, Job, JobId, Outcome, Output, ProbeId, Task, World};
+pub use driver::{
+    Effect, Input, Operation, OperationId, OperationKind, Outcome, Output, ProbeId, World,
+};
 pub use machine::Machine;
 pub use state::{Exposure, State};
 pub use tasks::Launch;

@@ -12,17 +12,17 @@ use nixfleet_proto::{
 };
 
 use crate::{
-    Effect, Input, Job, JobId, Output, State, Task, World,
-    download::Ahead,
-    health::Watch,
+    Effect, Input, Operation, OperationId, OperationKind, Output, State, World,
+    download::Prefetch,
+    health::HealthMonitor,
     state::{Change, Phase, Step, seconds},
-    tasks::Shift,
+    tasks::RunningTasks,
 };
 
-/// How long a job may wait to begin. Later, the reconciler may have given its slot away.
+/// How long an operation may wait to begin. After that, the host may have lost its slot.
 const START_WITHIN: Duration = Duration::from_secs(30);
 
-/// The agent of one host, from its start to its crash.
+/// The agent's state machine. Each agent process makes a new one from the saved state.
 #[derive(Debug)]
 pub struct Machine {
     pub(crate) fleet: FleetName,
@@ -35,22 +35,22 @@ pub struct Machine {
     pub(crate) state: State,
     pub(crate) world: World,
     pub(crate) effects: Vec<Effect>,
-    /// The newest intent. The state names it only once its order is taken up, so that after a crash
-    /// the heartbeat asks for it again.
+    /// The position of the newest intent. It is saved only once its order has been handled, so that
+    /// after a crash the heartbeat asks for the intent again.
     seen: Option<Position>,
-    /// From the newest intent, until they are taken up.
+    /// The order and the download of the newest intent, until they are handled.
     pub(crate) order: Option<Order>,
     pub(crate) download: Option<Download>,
-    pub(crate) ahead: Option<Ahead>,
-    pub(crate) watch: Watch,
-    pub(crate) shift: Shift,
-    /// What the last report said, without what changes all the time.
+    pub(crate) ahead: Option<Prefetch>,
+    pub(crate) health_monitor: HealthMonitor,
+    pub(crate) running_tasks: RunningTasks,
+    /// The last report without its volatile fields, to tell whether a new report is needed.
     pub(crate) reported: Option<Report>,
     pub(crate) must_report: bool,
     roots: Vec<Closure>,
     /// The uptime that the last step asked to be woken at.
     pub(crate) wake_at: Option<Duration>,
-    /// Whether it has seen what the host runs, and taken the saved change up from there.
+    /// Whether this process has observed the host and resumed the saved change.
     started: bool,
 }
 
@@ -79,8 +79,8 @@ impl Machine {
             order: None,
             download: None,
             ahead: None,
-            watch: Watch::default(),
-            shift: Shift::default(),
+            health_monitor: HealthMonitor::default(),
+            running_tasks: RunningTasks::default(),
             reported: None,
             must_report: false,
             roots: Vec::new(),
@@ -92,17 +92,17 @@ impl Machine {
         &self.state
     }
 
-    /// Pins other release keys, for the orders to come.
+    /// Replaces the trusted release keys for all later orders.
     pub fn set_trust(&mut self, trust: Trust) {
         self.trust = trust;
     }
 
-    /// With its key, the host also takes a leaf of another name if CI signed that name for the key.
+    /// Lets the agent accept a leaf for another host name, if CI signed that name for `key`.
     pub fn set_key(&mut self, key: SshKey) {
         self.key = Some(key);
     }
 
-    /// Has it report and take intents under the name that the bus knows its key by.
+    /// Sets the name used in reports and intents: the one that the bus knows the key by.
     pub fn set_name(&mut self, name: HostName) {
         self.name = name;
     }
@@ -117,23 +117,23 @@ impl Machine {
         let earlier = std::mem::replace(&mut self.world, world.clone());
         self.open_book();
         if self.reported.is_none() {
-            // Each connection brings a report, so a start that changes nothing needs none.
-            self.reported = Some(self.essence());
+            // Each new connection sends a report, so a start that changes nothing needs none.
+            self.reported = Some(self.stable_report());
         }
-        // Until the host has been seen once, nothing is known of what became of the saved change.
+        // The saved change cannot be resumed until the host has been observed once.
         let starting = !self.started && world.error.is_none();
         self.started |= starting;
         if self.started && self.state.boot != world.boot {
             self.recover_from_boot();
         } else if starting {
-            self.ask_again_for_jobs();
+            self.ask_again_for_operations();
             self.ask_again_for_reboot();
             self.discount_downtime();
         } else if self.started {
             self.discount_sleep(&earlier);
         }
 
-        self.take_in(input);
+        self.handle_input(input);
         self.expire_candidate();
         if self.started {
             self.advance();
@@ -163,7 +163,7 @@ impl Machine {
         self.run_due_checks();
     }
 
-    fn take_in(&mut self, input: Input) {
+    fn handle_input(&mut self, input: Input) {
         match input {
             Input::Wake => {}
             Input::Connected => self.must_report = true,
@@ -172,8 +172,8 @@ impl Machine {
                 self.note_bus_answered();
                 self.acceptance_stored(sequence);
                 if self.started {
-                    self.news_stored(sequence);
-                    self.reboot_news_stored(sequence);
+                    self.change_report_stored(sequence);
+                    self.reboot_report_stored(sequence);
                 }
             }
             Input::Finished(id, outcome) => {
@@ -183,13 +183,13 @@ impl Machine {
                 self.action_finished(id, outcome);
             }
             Input::Probed(id, failure) => {
-                if let Some(check) = self.watch.record(id, failure, self.world.uptime) {
+                if let Some(check) = self.health_monitor.record(id, failure, self.world.uptime) {
                     self.count_check(&check);
                 }
             }
             Input::Unconfirmed => self.give_up_confirming(),
             Input::TaskEnded(id, result) => self.task_ended(id, *result),
-            Input::Drain => self.shift.draining = true,
+            Input::Drain => self.running_tasks.draining = true,
         }
     }
 
@@ -200,7 +200,7 @@ impl Machine {
         }
         // A log that is new to this agent may have missed its reports.
         let is_new = self.seen.is_none_or(|seen| seen.epoch != intent.position.epoch);
-        // One that saw its key leave the fleet has forgotten them.
+        // A log that saw this host's key leave the fleet has dropped its reports.
         self.must_report |= is_new || intent.last_report == 0;
         self.seen = Some(intent.position);
         self.withdraw_unless_wanted(&intent);
@@ -210,36 +210,35 @@ impl Machine {
         self.read_tasks(intent.tasks);
     }
 
-    /// Asks for a new job.
     pub(crate) fn run(
         &mut self,
-        task: Task,
+        kind: OperationKind,
         closure: Closure,
         restores: bool,
         policy: &Policy,
-    ) -> Job {
-        let job = self.new_job(task, closure, restores, policy);
-        self.start(job)
+    ) -> Operation {
+        let operation = self.new_operation(kind, closure, restores, policy);
+        self.start(operation)
     }
 
-    pub(crate) fn start(&mut self, job: Job) -> Job {
-        self.effects.push(Effect::Run(job.clone()));
-        job
+    pub(crate) fn start(&mut self, operation: Operation) -> Operation {
+        self.effects.push(Effect::Run(operation.clone()));
+        operation
     }
 
-    pub(crate) fn new_job(
+    pub(crate) fn new_operation(
         &mut self,
-        task: Task,
+        kind: OperationKind,
         closure: Closure,
         restores: bool,
         policy: &Policy,
-    ) -> Job {
-        // The clock keeps a new state from meeting the outcome of a lost state's job.
+    ) -> Operation {
+        // IDs follow the clock, so that an agent that lost its state does not reuse one.
         let clock = self.world.wall.as_millisecond().try_into().unwrap_or(0);
-        self.state.last_job = (self.state.last_job + 1).max(clock);
-        Job {
-            id: JobId(self.state.last_job),
-            task,
+        self.state.last_operation = (self.state.last_operation + 1).max(clock);
+        Operation {
+            id: OperationId(self.state.last_operation),
+            kind,
             closure,
             restores,
             start_by: self.world.uptime + START_WITHIN,
@@ -293,7 +292,7 @@ impl Machine {
         [
             acceptance,
             confirmation.or(step),
-            self.watch.next_due(),
+            self.health_monitor.next_due(),
             self.next_announcement(),
             self.reboot_task_deadline().filter(|_| self.started),
         ]

@@ -14,7 +14,7 @@ use crate::{
     state::{Action, Change, Goal, Step},
 };
 
-/// How long the bus has to store the news of a reboot.
+/// How long to wait for the bus to store the report that announces a reboot.
 pub(crate) const ANNOUNCE_FOR: Duration = Duration::from_secs(10);
 pub(crate) const NEVER_CAME: &str = "the host was asked to reboot, and did not";
 
@@ -23,7 +23,6 @@ pub(crate) fn retry_after(failures: u32) -> Option<Duration> {
     [5, 15].get(failures.checked_sub(1)? as usize).copied().map(Duration::from_secs)
 }
 
-/// What has come of a change's reboots so far.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Reboots {
@@ -41,7 +40,7 @@ enum BootTrial {
     NotStaged,
     StagedBeforeSoak,
     StagedAfterSoak,
-    /// A reboot that still seems to be pending is not tried again, or the host would never rest.
+    /// The host does not reboot again even if a reboot still seems pending, to avoid a loop.
     Booted,
 }
 
@@ -66,14 +65,14 @@ impl Reboots {
 
 impl Machine {
     fn may_reboot(&self, change: &Change) -> bool {
-        // Nobody can reach a host that cannot reach the bus, so it may not wait for anybody.
+        // A host that is cut off from the bus cannot be told to reboot, so it always may.
         let cut_off = matches!(change.goal, Goal::Restore { fault: Some(Fault::Unconfirmed), .. });
         let in_window = change.terms.reboot_by.is_none_or(|end| self.world.wall < end);
         cut_off || (change.terms.policy.reboot == Reboot::Auto && in_window && !self.world.held)
     }
 
-    /// Whether a switch goes ahead though part of its closure needs a boot. A host that goes back
-    /// from the closure whose kernel it runs leaves that kernel too, if it may reboot.
+    /// Whether to switch live even though part of the closure needs a boot. A host that reverts
+    /// from the closure whose kernel it runs reboots instead, if it is allowed to.
     pub(crate) fn may_leave_reboot(&self, change: &Change) -> bool {
         let leaves_its_kernel = change.restores() && self.world.reboot_pending.is_none();
         change.terms.switches_live && !(leaves_its_kernel && self.may_reboot(change))
@@ -108,7 +107,7 @@ impl Machine {
         self.act(change, Action::Stage);
     }
 
-    /// The closure is staged.
+    /// Reports that the staged closure is about to be booted, or defers if a reboot is barred.
     pub(crate) fn announce_reboot(&mut self, change: &mut Change) {
         if !self.may_reboot(change) {
             return self.defer(change);
@@ -139,7 +138,7 @@ impl Machine {
         self.defer(change);
     }
 
-    /// A Deferred host holds no slot, so a closure that already runs has to soak first.
+    /// Puts the reboot off. A Deferred host holds no slot, so a running closure soaks first.
     fn defer(&mut self, change: &mut Change) {
         match change.reboots.trial {
             BootTrial::StagedBeforeSoak => self.soak(change),

@@ -11,19 +11,20 @@ use crate::{
 };
 
 impl Machine {
-    pub(crate) fn ask_again_for_jobs(&mut self) {
-        if let Some(Phase::Fetching(job)) = self.state.candidate.as_ref().map(|it| &it.phase) {
-            self.effects.push(Effect::Run(job.clone()));
+    pub(crate) fn ask_again_for_operations(&mut self) {
+        if let Some(Phase::Fetching(operation)) = self.state.candidate.as_ref().map(|it| &it.phase)
+        {
+            self.effects.push(Effect::Run(operation.clone()));
         }
-        if let Some(Step::Running(_, job)) = self.state.change.as_ref().map(|it| &it.step) {
-            self.effects.push(Effect::Run(job.clone()));
+        if let Some(Step::Running(_, operation)) = self.state.change.as_ref().map(|it| &it.step) {
+            self.effects.push(Effect::Run(operation.clone()));
         }
     }
 
-    /// No job and no uptime of an earlier boot means anything now.
+    /// Resumes after a boot, which invalidates all saved operations and uptimes.
     pub(crate) fn recover_from_boot(&mut self) {
         self.state.boot = self.world.boot.clone();
-        self.watch.forget();
+        self.health_monitor.forget();
         self.ahead = None;
         if self.state.candidate.is_some() {
             self.decline(Decline::Busy("it restarted before the switch".into()));
@@ -31,7 +32,7 @@ impl Machine {
         let staged = self.state.displaced.take().filter(Change::is_staged);
         self.with_change(|this, change| {
             if staged.is_some_and(|it| it.to == change.to) {
-                // A second order for a staged closure: its switch would only have staged it again.
+                // This order was for the closure already staged, and would only have restaged it.
                 change.step = Step::Deferred;
             }
             if let Step::Running(Action::Switch, _) = change.step {
@@ -48,7 +49,7 @@ impl Machine {
     fn restore_after_boot(&mut self, change: &mut Change) {
         match (awaits_boot(change), self.runs(&change.to)) {
             (true, true) => self.arrive(change),
-            // Asking for another boot could go on for ever.
+            // Give up, because asking for another boot could loop for ever.
             (true, false) => {
                 change.step = Step::Stuck(format!("after a boot, {}", self.what_runs()).into());
             }

@@ -1,4 +1,4 @@
-//! What the host says of itself, and when.
+//! Builds the host's reports, and decides when to send one.
 
 use std::{fmt::Display, time::Duration};
 
@@ -16,8 +16,8 @@ use crate::{
 
 pub(crate) const DETAIL_BYTES: usize = 1024;
 
-/// No clock and no intent can push the sequence past this, so there is always room to count on.
-const HIGHEST_LEAP: u64 = Report::MAX_SEQUENCE - (1 << 40);
+/// The highest sequence that a clock or an intent can jump to, which leaves room to count on.
+const MAX_SEQUENCE_JUMP: u64 = Report::MAX_SEQUENCE - (1 << 40);
 
 /// One line of at most about `bytes`.
 pub(crate) fn brief(text: impl Display, bytes: usize) -> Text {
@@ -36,7 +36,7 @@ impl Machine {
         let (state, world) = (&self.state, &self.world);
         let settled = state.open_change().is_none() && state.committed == world.running;
         let kept = world.running.as_ref().and_then(|running| state.kept(running));
-        // Another closure's probes say nothing certain about this one.
+        // Checks borrowed from another closure do not prove this closure's health.
         let is_borrowed = self.borrowed_checks().is_some();
         Report {
             version: Version,
@@ -49,13 +49,13 @@ impl Machine {
             passed: kept.filter(|_| settled).and_then(|kept| Some(kept.checks.as_ref()?.hash)),
             kept: state.kept.iter().map(|kept| kept.closure.clone()).collect(),
             held: world.held,
-            health: if is_borrowed { Health::Unknown } else { self.watch.health() },
-            probes: if is_borrowed { Vec::new() } else { self.watch.results() },
+            health: if is_borrowed { Health::Unknown } else { self.health_monitor.health() },
+            probes: if is_borrowed { Vec::new() } else { self.health_monitor.results() },
             work: state.work(world.uptime),
             download: state.downloaded.clone(),
             failed: state.failures.known.clone(),
             floor: state.accepted.as_ref().map(|accepted| accepted.signed_at),
-            station: self.station(),
+            worker: self.worker(),
             agent: Some(AgentInfo::current()),
             observation_error: world.error.as_ref().map(|error| brief(error, DETAIL_BYTES)),
             earlier_work: state.earlier_work(world.uptime),
@@ -63,11 +63,11 @@ impl Machine {
         }
     }
 
-    /// The condition without the times and the wording of failures, which are no news.
-    pub(crate) fn essence(&self) -> Report {
+    /// The report without timestamps and failure texts, whose changes need no new report.
+    pub(crate) fn stable_report(&self) -> Report {
         let mut report =
             Report { sequence: 0, at: Timestamp::UNIX_EPOCH, floor: None, ..self.condition() };
-        report.station.iter_mut().for_each(|station| station.tasks.clear());
+        report.worker.iter_mut().for_each(|worker| worker.tasks.clear());
         for work in report.work.iter_mut().chain(&mut report.earlier_work) {
             if let Stage::Soaking { remaining_seconds } = &mut work.stage {
                 *remaining_seconds = 0;
@@ -85,30 +85,30 @@ impl Machine {
         report
     }
 
-    /// Makes this step end in a report, and gives a sequence that no earlier report reaches.
+    /// Forces a report at the end of this step, and returns the lowest sequence it can have.
     pub(crate) fn next_report(&mut self) -> u64 {
         self.must_report = true;
         self.state.last_report + 1
     }
 
-    /// Goes on above a report that the log holds, and that this agent does not remember.
+    /// Continues the sequence above the log's last report, if the agent has lost count.
     pub(crate) fn count_from(&mut self, logged: u64) {
-        if logged > self.state.last_report && logged <= HIGHEST_LEAP {
+        if logged > self.state.last_report && logged <= MAX_SEQUENCE_JUMP {
             self.state.last_report = logged;
             self.must_report = true;
         }
     }
 
     pub(crate) fn report_changes(&mut self) {
-        let essence = Some(self.essence());
-        self.must_report |= self.tasks_have_news();
-        if !std::mem::take(&mut self.must_report) && essence == self.reported {
+        let stable_report = Some(self.stable_report());
+        self.must_report |= self.tasks_need_report();
+        if !std::mem::take(&mut self.must_report) && stable_report == self.reported {
             return;
         }
-        self.reported = essence;
+        self.reported = stable_report;
         self.note_tasks_told();
         let clock = u64::try_from(self.world.wall.as_microsecond()).ok();
-        let clock = clock.filter(|clock| *clock < HIGHEST_LEAP / 2).unwrap_or(0);
+        let clock = clock.filter(|clock| *clock < MAX_SEQUENCE_JUMP / 2).unwrap_or(0);
         self.state.last_report = (self.state.last_report + 1).max(clock);
         self.effects.push(Effect::Report(Box::new(self.condition())));
     }

@@ -1,4 +1,4 @@
-//! Going back: unasked after a fault, or on an order whose authority holds.
+//! Reverts: automatic ones after a fault, and authorised ones that the reconciler orders.
 
 use std::sync::Arc;
 
@@ -28,7 +28,7 @@ impl Machine {
         if *prior == change.to {
             return change.step = Step::Failed(fault);
         }
-        // After the other faults the host may be cut off, or on its prior already.
+        // After other faults the host may be cut off or already back, so it uses its prior.
         let is_verdict =
             matches!(fault, Fault::Activation { .. } | Fault::Probe { .. } | Fault::FailedUnits(_));
         let is_better = |it: &&Closure| {
@@ -62,12 +62,12 @@ impl Machine {
         });
     }
 
-    /// Takes the host to where it could last reach the bus.
+    /// Returns the host to the closure on which it last reached the bus.
     pub(crate) fn miss_confirmation(&mut self, change: &mut Change) {
         let Goal::Restore { from: Some(from), revert, .. } = &change.goal else {
             return self.go_back(change, Fault::Unconfirmed);
         };
-        // The command has come to nothing, so it may be obeyed again.
+        // The rollback is being undone, so the same command may be obeyed again.
         self.state.nonces.retain(|nonce, _| Some(*nonce) != revert.nonce);
         let left = std::mem::replace(&mut change.to, from.clone());
         let revert = Reversion { confirmation: Confirmation::Missed, ..Reversion::default() };
@@ -91,15 +91,15 @@ impl Machine {
         revert.borrowed_checks.as_ref()
     }
 
-    /// A revert ends once its service is back, or has had its time.
+    /// Ends a revert once its probes pass, or have failed for `failAfterSeconds`.
     pub(crate) fn judge_revert(&mut self) {
         let is_borrowed = self.borrowed_checks().is_some();
         self.with_change(|this, change| {
             let is_there = this.runs(&change.to);
             let Some(revert) = change.reversion_mut().filter(|it| it.awaits_probes) else { return };
-            let health = this.watch.health();
+            let health = this.health_monitor.health();
             let is_open = matches!(health, Health::Unknown | Health::Failing(_));
-            revert.awaits_probes = is_open && is_there && this.watch.checks().is_some();
+            revert.awaits_probes = is_open && is_there && this.health_monitor.checks().is_some();
             if let (Health::Failed(fault), true) = (health, is_borrowed) {
                 let warning =
                     format!("it has no probes of its own, and on it the release's {fault}");
@@ -123,7 +123,7 @@ impl Machine {
         } else if self.unstage_only(revert) {
             return Ok(());
         } else if !self.needs_commit(&revert.to, authority.is_ok()) {
-            // The soak goes on, so the host is not back.
+            // Without authority the soak continues, so do not report the host as reverted.
             if self.is_on_trial() {
                 authority?;
             }
@@ -158,9 +158,9 @@ impl Machine {
         Ok(())
     }
 
-    /// Those of the closure that the host runs, or else of the last one that it tried.
+    /// The checks of the running closure, or else of the last closure that the host tried.
     fn latest_checks(&self) -> Option<Arc<Checks>> {
-        self.watch.checks().or_else(|| match &self.state.change.as_ref()?.goal {
+        self.health_monitor.checks().or_else(|| match &self.state.change.as_ref()?.goal {
             Goal::Try { checks, .. } => Some(checks.clone()),
             Goal::Restore { revert, .. } => revert.borrowed_checks.clone(),
         })
@@ -173,11 +173,11 @@ impl Machine {
         };
         self.state.half_applied
             || self.state.open_change().is_some_and(is_unproven)
-            || matches!(self.watch.health(), Health::Failed(_))
+            || matches!(self.health_monitor.health(), Health::Failed(_))
     }
 
-    /// Takes a staged closure back on a host that runs one which is unproven, and so must not
-    /// become the boot default. Says whether that is the case.
+    /// If the host runs an unproven closure, which must not become the boot default, only undoes
+    /// the staging of the next one. Returns whether that was the case.
     fn unstage_only(&mut self, revert: &Revert) -> bool {
         let staged = self.state.change.as_ref().filter(|change| change.is_staged());
         let prior = staged.and_then(Change::prior).filter(|prior| **prior != revert.to).cloned();

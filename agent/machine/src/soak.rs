@@ -15,9 +15,9 @@ use crate::{
     state::{Action, Change, Goal, Step, seconds},
 };
 
-/// An agent that misses a deadline by more than this was suspended, and has watched nothing.
+/// An agent that misses a deadline by more than this was suspended, and ran no checks.
 const SUSPENDED_AFTER: Duration = Duration::from_secs(5);
-/// Each new `checked_at` is a write to the disk, so it is kept only this exact.
+/// `checked_at` advances only in steps of this size, as each change is a write to disk.
 const CHECKED_AT_STEP: Duration = Duration::from_secs(5);
 
 /// What the checks of a soak have shown so far. Times are uptimes.
@@ -27,7 +27,7 @@ pub(crate) struct Soak {
     /// Whether each enforced probe has passed once. Until then the soak's clock stands still.
     pub has_begun: bool,
     pub failed_checks: u32,
-    /// The time that failed checks count for. Where those of two probes overlap, it counts once.
+    /// The total time spent unhealthy. Overlapping failures of several probes count once.
     unhealthy: Duration,
     unhealthy_until: Duration,
     /// How many failed checks did not overlap an earlier one.
@@ -47,7 +47,7 @@ impl Soak {
         self.failed_checks = self.failed_checks.saturating_add(1);
         self.unhealthy += added;
         self.unhealthy_until = self.unhealthy_until.max(until);
-        // One blip fails no host, even if its probe's interval is longer than `fail_after`.
+        // One isolated failure never fails a host, even if its interval exceeds `fail_after`.
         if self.unhealthy >= fail_after && self.blips > 1 && self.fault.is_none() {
             self.fault = Some(with_count(fault, self.failed_checks));
         }
@@ -71,7 +71,7 @@ impl Machine {
     /// Starts the soak's time afresh. Checks that have failed in it still count.
     pub(crate) fn soak(&mut self, change: &mut Change) {
         if let Goal::Try { soak_seconds, soak, .. } = &mut change.goal {
-            self.watch.forget();
+            self.health_monitor.forget();
             (soak.has_begun, soak.unhealthy_until) = (false, Duration::ZERO);
             change.step = Step::Soaking { until: self.world.uptime + seconds(*soak_seconds) };
         }
@@ -98,7 +98,7 @@ impl Machine {
         }
     }
 
-    /// Leaves out of the soak the time since the last check that an earlier agent saw.
+    /// Extends the soak by the time since the previous agent process last ran a check.
     pub(crate) fn discount_downtime(&mut self) {
         if let Some(Change {
             goal: Goal::Try { soak, checks, .. },
@@ -113,7 +113,7 @@ impl Machine {
         }
     }
 
-    /// Leaves out of the soak the time for which the host slept since the step that saw `earlier`.
+    /// Discounts the time for which the host was suspended since the step that saw `earlier`.
     pub(crate) fn discount_sleep(&mut self, earlier: &World) {
         let elapsed = self.world.uptime.saturating_sub(earlier.uptime);
         let is_late = self.wake_at.is_some_and(|due| self.world.uptime > due + SUSPENDED_AFTER);
@@ -134,7 +134,7 @@ impl Machine {
     }
 
     pub(crate) fn judge_soak(&mut self) {
-        // A newer order replaces this soak, unless it comes to nothing.
+        // Wait: a newer order will replace this soak, unless it is declined.
         if self.state.candidate.is_some() {
             return;
         }
@@ -145,7 +145,7 @@ impl Machine {
             else {
                 return;
             };
-            if !soak.has_begun && this.watch.have_all_passed() {
+            if !soak.has_begun && this.health_monitor.have_all_passed() {
                 (soak.has_begun, soak.checked_at) = (true, uptime);
                 // With no soak time, the checks that have just passed are the last round.
                 if *soak_seconds > 0 {
@@ -153,10 +153,11 @@ impl Machine {
                 }
             }
             let has_begun = soak.has_begun;
-            let is_over = has_begun && uptime >= *until && this.watch.all_passed_since(*until);
+            let is_over =
+                has_begun && uptime >= *until && this.health_monitor.all_passed_since(*until);
             let goes_back = change.terms.optional
                 || change.terms.policy.on_health_failure == OnHealthFailure::RollbackAndHalt;
-            let fault = match this.watch.health() {
+            let fault = match this.health_monitor.health() {
                 Health::Failed(fault) => Some(fault),
                 _ => soak.fault.clone(),
             };

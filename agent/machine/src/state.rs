@@ -19,12 +19,15 @@ use nixfleet_proto::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Job, JobId, Task, failures::Failures, reboot::Reboots, soak::Soak, tasks::Book};
+use crate::{
+    Operation, OperationId, OperationKind, failures::Failures, reboot::Reboots, soak::Soak,
+    tasks::TaskStore,
+};
 
-/// The running closure and the three before it, beside those that are pinned.
+/// How many closures are kept besides the pinned ones: the running one and three before it.
 const KEPT_CLOSURES: usize = 4;
 
-/// The longest that an agent which works waits before it asks for a reboot.
+/// The longest that a working agent waits before it asks for a reboot.
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 
 /// All that must be saved. The default is that of a new agent.
@@ -35,25 +38,26 @@ pub struct State {
     /// The boot to which every uptime in here belongs.
     pub(crate) boot: Text,
     pub(crate) last_report: u64,
-    pub(crate) last_job: u64,
+    #[serde(rename = "lastJob")]
+    pub(crate) last_operation: u64,
     pub(crate) intent: Option<Position>,
-    /// The last order taken up in each recent epoch, newest first.
+    /// The last order handled in each recent epoch, newest first.
     pub(crate) orders: Vec<Position>,
     /// The answer to the latest order, if that never became the change.
     pub(crate) answer: Option<Stage>,
     pub(crate) candidate: Option<Candidate>,
     pub(crate) change: Option<Change>,
-    /// The change before this one, which comes back if the host turns out to be busy.
+    /// The previous change, which is restored if the host turns out to be busy.
     pub(crate) displaced: Option<Change>,
-    /// Whether a switch broke off, so that what the host says it runs proves nothing.
+    /// Whether a switch failed part way, so the host may not fully run the closure it names.
     pub(crate) half_applied: bool,
-    /// The latest activation whose acceptance the bus stored. Its `signed_at` is the floor.
+    /// The latest activation whose acceptance the bus stored. Older seals are refused.
     pub(crate) accepted: Option<Accepted>,
     /// The rollback commands that were obeyed, with their expiry.
     pub(crate) nonces: BTreeMap<Digest, Timestamp>,
     /// Newest first.
     pub(crate) kept: Vec<Kept>,
-    /// Those that stay kept however many follow them: the latest order's ways back.
+    /// The latest order's fallback closures, which are kept however many others follow.
     #[serde(default)]
     pub(crate) pinned: Vec<Closure>,
     pub(crate) committed: Option<Closure>,
@@ -62,7 +66,7 @@ pub struct State {
     #[serde(default)]
     pub(crate) failures: Failures,
     #[serde(default)]
-    pub(crate) tasks: Book,
+    pub(crate) tasks: TaskStore,
 }
 
 /// What is remembered of a verified activation order.
@@ -110,7 +114,7 @@ impl Checks {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Kept {
     pub closure: Closure,
-    /// What it passed; `None` for a closure that something else installed.
+    /// The checks that the closure passed; `None` if something else installed it.
     pub checks: Option<Arc<Checks>>,
 }
 
@@ -129,13 +133,13 @@ pub(crate) struct Candidate {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
 pub(crate) enum Phase {
-    /// Until the bus stores a report from `report` on. Both clocks bound the wait.
+    /// Waits for the bus to store `report` or a later one. Either clock can end the wait.
     Accepting {
         report: u64,
         start_by: Timestamp,
         until: Duration,
     },
-    Fetching(Job),
+    Fetching(Operation),
 }
 
 /// The move of the host to the closure `to`.
@@ -147,7 +151,7 @@ pub(crate) struct Change {
     pub to: Closure,
     pub goal: Goal,
     pub step: Step,
-    /// Why it takes a reboot, if it does.
+    /// Why the change needs a reboot, if it does.
     pub reboot_reason: Text,
     pub warning: Option<Text>,
     #[serde(default)]
@@ -157,18 +161,18 @@ pub(crate) struct Change {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
 pub(crate) enum Goal {
-    /// Prove a closure.
+    /// Run a new closure on trial, and commit it if it passes its soak.
     Try {
         prior: Option<Closure>,
         soak_seconds: u32,
         checks: Arc<Checks>,
         #[serde(default)]
         soak: Soak,
-        /// Where the order says to go after a fault, if the prior has been found bad elsewhere.
+        /// The order's fallback after a fault, for when the prior has failed on other hosts.
         #[serde(default)]
         way_back: Option<Closure>,
     },
-    /// Return to one that is kept.
+    /// Return to a kept closure.
     Restore {
         from: Option<Closure>,
         fault: Option<Fault>,
@@ -184,11 +188,11 @@ pub(crate) struct Reversion {
     /// Where to go if the closure turns out to need a reboot.
     pub or_else: Option<Closure>,
     pub confirmation: Confirmation,
-    /// Of the command that ordered it.
+    /// The nonce of the command that ordered the revert.
     pub nonce: Option<Digest>,
-    /// From the commit until the probes have passed or failed.
+    /// Set from the commit until the probes have passed or failed.
     pub awaits_probes: bool,
-    /// Those of the closure that it leaves. They stand in if the other has none of its own.
+    /// The checks of the closure being left, used if the target closure has none.
     pub borrowed_checks: Option<Arc<Checks>>,
 }
 
@@ -199,22 +203,22 @@ pub(crate) enum Confirmation {
     #[default]
     NotNeeded,
     Needed,
-    /// The commit is due, and waits for this. It is not a [`Step`], so an older agent commits.
+    /// The commit waits for the bus. This is not a [`Step`], so that an older agent commits.
     Awaited {
         report: u64,
         until: Duration,
     },
-    /// It did not come, and the change now undoes the revert.
+    /// The bus did not answer in time, so the change now undoes the revert.
     Missed,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) enum Step {
-    Running(Action, Job),
+    Running(Action, Operation),
     /// The host was busy; try again at that uptime.
     Retrying(Action, Duration),
-    /// Gives the bus a moment to store the news of a reboot.
+    /// Waits briefly for the bus to store the report that announces the reboot.
     Announcing {
         report: u64,
         until: Duration,
@@ -237,7 +241,7 @@ pub(crate) enum Step {
     Stuck(Text),
 }
 
-/// A step that takes a job.
+/// A step for which the driver performs an operation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) enum Action {
@@ -252,20 +256,19 @@ pub(crate) enum Action {
 /// How far a host depends on its agent to get out of a change. The watchdog reads this.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Exposure {
-    /// It runs a closure that could reach the bus, or nothing more can be done.
+    /// The host runs a closure that has reached the bus, or nothing more can be done.
     None,
-    /// Once this job has ended, an agent has `confirm` to reach the bus.
-    Switching { job: JobId, confirm: Duration },
+    /// Once this operation has ended, an agent has `confirm` to reach the bus.
+    Switching { operation: OperationId, confirm: Duration },
     /// An agent has until this uptime to reach the bus.
     Confirming { until: Duration },
-    /// It has booted since the state was saved, and an agent has `confirm` to reach the bus.
+    /// The host has booted since the last save, and an agent has `confirm` to reach the bus.
     Booted { confirm: Duration },
-    /// It is on its way back. Once the job has ended, an agent has `confirm` to go on.
-    Reverting { job: Option<JobId>, confirm: Duration },
+    /// The host is reverting. Once the operation has ended, an agent has `confirm` to go on.
+    Reverting { operation: Option<OperationId>, confirm: Duration },
 }
 
 impl State {
-    /// The exposure on the boot `boot`.
     pub fn exposure(&self, boot: &Text) -> Exposure {
         let Some(change) = &self.change else { return Exposure::None };
         let confirm = seconds(change.terms.policy.confirm_seconds);
@@ -276,22 +279,22 @@ impl State {
             Step::Done | Step::Failed(_) | Step::Stuck(_) => Exposure::None,
             _ if *boot != self.boot => Exposure::Booted { confirm },
             Step::Deferred | Step::AwaitingBoot { .. } => Exposure::None,
-            Step::Running(_, job) if change.restores() => {
-                Exposure::Reverting { job: Some(job.id), confirm }
+            Step::Running(_, operation) if change.restores() => {
+                Exposure::Reverting { operation: Some(operation.id), confirm }
             }
             Step::Announcing { .. } | Step::Retrying(Action::Reboot, _) if change.restores() => {
-                Exposure::Reverting { job: None, confirm: confirm + LONGEST_PAUSE }
+                Exposure::Reverting { operation: None, confirm: confirm + LONGEST_PAUSE }
             }
-            _ if change.restores() => Exposure::Reverting { job: None, confirm },
-            Step::Running(_, job) if job.task == Task::Switch => {
-                Exposure::Switching { job: job.id, confirm }
+            _ if change.restores() => Exposure::Reverting { operation: None, confirm },
+            Step::Running(_, operation) if operation.kind == OperationKind::Switch => {
+                Exposure::Switching { operation: operation.id, confirm }
             }
 
             _ => Exposure::None,
         }
     }
 
-    /// Where the last change leads, if the host has to show that it reaches the bus from there.
+    /// The target of the last change, if the host must confirm that it reaches the bus from it.
     pub fn tried(&self) -> Option<&Closure> {
         let is_trial = |change: &&Change| !change.restores() || change.needs_confirmation();
         self.change.as_ref().filter(is_trial).map(|change| &change.to)
@@ -332,7 +335,7 @@ impl State {
         self.kept.extend(older.into_iter().filter(|kept| self.pinned.contains(&kept.closure)));
     }
 
-    /// The change, unless it ended with the host committed to what it runs.
+    /// The change, unless it has been committed.
     pub(crate) fn open_change(&self) -> Option<&Change> {
         self.change.as_ref().filter(|change| change.step != Step::Done)
     }

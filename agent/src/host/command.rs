@@ -2,20 +2,20 @@
 
 use std::path::Path;
 
-use nixfleet_agent_machine::{Job, Outcome};
+use nixfleet_agent_machine::{Operation, Outcome};
 use nixfleet_proto::{Closure, Text};
 use tokio::process::Command;
 
 use super::{QUERY_LIMIT, Settings, shell::Shell};
-use crate::process::{capture, capture_chatty};
+use crate::process::{capture, capture_unlimited};
 
 /// `EX_TEMPFAIL`.
 const BUSY: i32 = 75;
 const NEEDS_REBOOT: i32 = 100;
 
-pub fn call(settings: &Settings, program: &Path, verb: &str, job: &Job) -> Command {
+pub fn call(settings: &Settings, program: &Path, verb: &str, operation: &Operation) -> Command {
     let mut command = settings.command(program);
-    command.args([verb, job.closure.as_str()]);
+    command.args([verb, operation.closure.as_str()]);
     command
 }
 
@@ -30,8 +30,10 @@ pub async fn current(settings: &Settings, program: &Path) -> Result<Option<Closu
     }
 }
 
-pub async fn prepare(settings: &Settings, program: &Path, job: &Job) -> Outcome {
-    match capture_chatty(&mut call(settings, program, "prepare", job), job.limit).await {
+pub async fn prepare(settings: &Settings, program: &Path, operation: &Operation) -> Outcome {
+    match capture_unlimited(&mut call(settings, program, "prepare", operation), operation.limit)
+        .await
+    {
         Ok(ended) if ended.status.success() => Outcome::DONE,
         Ok(ended) if ended.status.code() == Some(BUSY) => Outcome::Busy(ended.failure()),
         Ok(ended) => Outcome::failed(ended.failure()),
@@ -39,21 +41,29 @@ pub async fn prepare(settings: &Settings, program: &Path, job: &Job) -> Outcome 
     }
 }
 
-pub async fn activate(shell: &Shell<'_>, program: &Path, job: &Job) -> Result<Outcome, Outcome> {
-    change(shell, program, "activate", job).await
+pub async fn activate(
+    shell: &Shell<'_>,
+    program: &Path,
+    operation: &Operation,
+) -> Result<Outcome, Outcome> {
+    change(shell, program, "activate", operation).await
 }
 
-pub async fn commit(shell: &Shell<'_>, program: &Path, job: &Job) -> Result<Outcome, Outcome> {
-    change(shell, program, "commit", job).await
+pub async fn commit(
+    shell: &Shell<'_>,
+    program: &Path,
+    operation: &Operation,
+) -> Result<Outcome, Outcome> {
+    change(shell, program, "commit", operation).await
 }
 
 async fn change(
     shell: &Shell<'_>,
     program: &Path,
     verb: &str,
-    job: &Job,
+    operation: &Operation,
 ) -> Result<Outcome, Outcome> {
-    let ended = shell.run(&mut call(shell.settings, program, verb, job)).await?;
+    let ended = shell.run(&mut call(shell.settings, program, verb, operation)).await?;
     Ok(match ended.status.code() {
         Some(0) => Outcome::DONE,
         Some(BUSY) => Outcome::Busy(ended.failure()),

@@ -7,7 +7,7 @@ use std::{
     process::Stdio,
 };
 
-use nixfleet_agent_machine::JobId;
+use nixfleet_agent_machine::OperationId;
 use rustix::process::geteuid;
 use tokio::process::Command;
 use tracing::warn;
@@ -43,7 +43,12 @@ impl Launcher {
     }
 
     /// Runs a subcommand of this very binary, even if a release has replaced its file.
-    pub async fn launch(&self, verb: &str, job: JobId, arguments: &[&str]) -> Result<(), Error> {
+    pub async fn launch(
+        &self,
+        verb: &str,
+        operation: OperationId,
+        arguments: &[&str],
+    ) -> Result<(), Error> {
         let replaced = !fs::metadata(&self.binary).is_ok_and(|file| file.ino() == self.inode);
         let running = PathBuf::from(format!("/proc/{}/exe", std::process::id()));
         let binary = if replaced && running.exists() { &running } else { &self.binary };
@@ -53,7 +58,11 @@ impl Launcher {
 
         if self.is_system_service {
             let mut command = Command::new("systemd-run");
-            command.arg(format!("--unit=nixfleet-{verb}-{}-{:04x}", job.0, fastrand::u16(..)));
+            command.arg(format!(
+                "--unit=nixfleet-{verb}-{}-{:04x}",
+                operation.0,
+                fastrand::u16(..)
+            ));
             // With no default dependencies, it starts even while the boot or a switch is stuck.
             command.args(["--quiet", "--collect", "--no-ask-password", "--service-type=exec"]);
             command.args(["--property=DefaultDependencies=no", "--property=IgnoreOnIsolate=yes"]);
@@ -61,8 +70,8 @@ impl Launcher {
                 "--property=Conflicts=shutdown.target",
                 "--property=Before=shutdown.target",
             ]);
-            // Once a release has removed the agent, nobody else would replace a watchdog that is
-            // killed, as for lack of memory. A job that is started again does not run again.
+            // Restart the watchdog if it is killed, say for lack of memory: a release may have
+            // removed the agent. A restarted worker does not repeat its operation.
             command.args(["--property=Restart=on-failure", "--property=RestartSec=1"]);
             command.arg(format!("--description=nixfleet {verb}"));
             finish(command.arg("--property=KillMode=process").arg("--").arg(binary));

@@ -1,8 +1,8 @@
-//! Judges the units that a switch left failed, once they have had their time to heal.
+//! Waits for the units that failed in a switch to recover, and fails the switch if they do not.
 
 use std::{collections::BTreeMap, fmt::Write, time::Duration};
 
-use nixfleet_agent_machine::{Job, Outcome};
+use nixfleet_agent_machine::{Operation, Outcome};
 use nixfleet_proto::Text;
 use tokio::time::sleep;
 
@@ -14,14 +14,14 @@ use super::{
 use crate::{backend::uptime, process};
 
 const POLL: Duration = Duration::from_millis(500);
-/// A unit that crashes again and again is active between its tries, so one good look is not enough.
+/// How long a unit must stay healthy, since one in a crash loop is active between restarts.
 const STEADY_FOR: Duration = Duration::from_secs(3);
-/// What is kept of the job's limit, to read the journal and give a verdict.
+/// The part of the operation's time limit that is reserved for reading the journal.
 const VERDICT_TIME: Duration = Duration::from_secs(5);
 /// The journals of this many units fit into a report.
 const JOURNALS: usize = 3;
 
-/// The units that the switching program has complained of.
+/// The units that the switching program reported problems with.
 #[derive(Debug, Default)]
 pub struct Suspects {
     pub failed: Units,
@@ -33,18 +33,18 @@ pub struct Suspects {
 
 /// Watches units until they have stayed well for a while.
 #[derive(Default)]
-struct Watch {
+struct RecoveryMonitor {
     ever_failed: Units,
     not_started: Units,
-    /// The units that are well, with the status that they have had since that time.
+    /// The healthy units, each with its status and the uptime since which it has had that.
     well: BTreeMap<String, (units::Status, Duration)>,
 }
 
-/// Waits until no more units are broken than the job tolerates, and gives a warning for each kind
-/// of trouble that there was. Units that were failed `before` the switch are excused.
+/// Waits until no more units are broken than the operation tolerates, and returns a warning for
+/// each kind of problem seen. Units that had failed `before` the switch do not count.
 pub async fn wait(
     shell: &Shell<'_>,
-    job: &Job,
+    operation: &Operation,
     before: &Units,
     suspects: Suspects,
 ) -> Result<Vec<String>, Outcome> {
@@ -53,17 +53,17 @@ pub async fn wait(
         let detail = format!("units failed to reload in the switch: {}", list(&not_reloaded));
         return Err(failure(shell, detail, &not_reloaded).await);
     }
-    let last_moment = shell.deadline(job).saturating_sub(VERDICT_TIME);
-    let heal_by = (uptime() + job.fail_after).min(last_moment);
+    let last_moment = shell.deadline(operation).saturating_sub(VERDICT_TIME);
+    let heal_by = (uptime() + operation.fail_after).min(last_moment);
     let steady_by = (heal_by + STEADY_FOR).min(last_moment);
-    let tolerates = |units: &Units| units.len() <= job.tolerated_units as usize;
-    let mut watch = Watch {
+    let tolerates = |units: &Units| units.len() <= operation.tolerated_units as usize;
+    let mut watch = RecoveryMonitor {
         ever_failed: suspects.failed,
         not_started: suspects.not_started,
-        ..Watch::default()
+        ..RecoveryMonitor::default()
     };
     loop {
-        watch.look(shell.settings, before).await.map_err(|detail| shell.failed(detail))?;
+        watch.observe(shell.settings, before).await.map_err(|detail| shell.failed(detail))?;
         let new = &watch.suspects() - before;
         let broken = watch.not_well_for(&new, Duration::ZERO);
         let unproven = watch.not_well_for(&new, STEADY_FOR);
@@ -87,12 +87,12 @@ pub async fn wait(
     }
 }
 
-impl Watch {
+impl RecoveryMonitor {
     fn suspects(&self) -> Units {
         &self.ever_failed | &self.not_started
     }
 
-    async fn look(&mut self, settings: &Settings, excused: &Units) -> Result<(), Text> {
+    async fn observe(&mut self, settings: &Settings, excused: &Units) -> Result<(), Text> {
         let failed = units::failed(settings).await?;
         self.ever_failed.extend(failed.iter().cloned());
         let mut earlier = std::mem::take(&mut self.well);
@@ -115,7 +115,7 @@ impl Watch {
     }
 }
 
-/// Its output is the end of the switch's, and then the end of the units' journals.
+/// A failure whose output is the end of the switch's output, then of the units' journals.
 async fn failure(shell: &Shell<'_>, detail: String, units: &Units) -> Outcome {
     let mut output = String::from_utf8_lossy(&shell.output_tail()).into_owned();
     let share = process::TAIL_BYTES / units.len().clamp(1, JOURNALS);

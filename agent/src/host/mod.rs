@@ -3,9 +3,9 @@
 mod command;
 mod detach;
 mod healing;
-mod jobs;
 mod nix;
 mod nixos;
+mod operations;
 mod settings;
 mod shell;
 mod switch_lock;
@@ -18,17 +18,17 @@ use std::{
     time::Duration,
 };
 
-use nixfleet_agent_machine::{Job, JobId, Outcome, Task};
+use nixfleet_agent_machine::{Operation, OperationId, OperationKind, Outcome};
 use nixfleet_proto::{Closure, Text};
 
-use self::{detach::Launcher, jobs::JobDir, shell::Shell};
+use self::{detach::Launcher, operations::OperationDir, shell::Shell};
 pub use self::{
-    jobs::work,
+    operations::work,
     settings::{BootSettings, Bootloader, Kind, Settings},
 };
-use crate::{Backend, Error, Sight, Supervisor, backend::uptime, files, process::capture};
+use crate::{Backend, Error, Observation, Supervisor, backend::uptime, files, process::capture};
 
-/// For a program that only has to say how things are.
+/// The time limit for a program that only queries the host.
 const QUERY_LIMIT: Duration = Duration::from_secs(30);
 const WATCHDOG_SETTINGS: &str = "watchdog.json";
 
@@ -36,12 +36,12 @@ const WATCHDOG_SETTINGS: &str = "watchdog.json";
 pub struct Host {
     pub(crate) settings: Settings,
     pub(crate) boot: Text,
-    /// The watchdog has none: it is outside the agent's unit already, and only ever goes back.
+    /// `None` in the watchdog, which already runs outside the agent's unit and only reverts.
     launcher: Option<Launcher>,
 }
 
 impl Host {
-    /// Jobs and the watchdog run as the subcommands `job` and `watchdog` of this process's binary.
+    /// Operations and the watchdog run as this binary's subcommands `job` and `watchdog`.
     pub async fn new(settings: Settings) -> Result<Self, Error> {
         let running = settings.path("/run/current-system");
         if settings.kind == Kind::Nixos && !running.is_symlink() {
@@ -53,7 +53,7 @@ impl Host {
         Ok(Self { boot: boot_id(&settings).await?, settings, launcher })
     }
 
-    /// With the settings of the agent that began the last switch; `None` if none has.
+    /// Uses the settings of the agent that began the last switch; `None` if there was none.
     pub(crate) async fn for_watchdog(dir: &Path) -> Result<Option<Self>, Error> {
         let Some(settings) = files::read_json(&dir.join(WATCHDOG_SETTINGS))? else {
             return Ok(None);
@@ -61,11 +61,11 @@ impl Host {
         Ok(Some(Self { boot: boot_id(&settings).await?, settings, launcher: None }))
     }
 
-    /// Waits for a change that an earlier agent began, and that the state folder knows nothing of.
-    /// To report before its end would have the host's slot given away in the middle of it.
+    /// Waits for a change that an earlier agent began before the state folder was wiped. A report
+    /// sent sooner would make the reconciler give the host's slot away in mid-change.
     pub async fn await_forgotten_change(&self, supervisor: Supervisor) {
         let dir = &self.settings.state_dir;
-        let is_forgotten = || switch_lock::is_held(dir) && !jobs::has_worker(dir);
+        let is_forgotten = || switch_lock::is_held(dir) && !operations::has_worker(dir);
         if is_forgotten() {
             tracing::warn!("the state folder was wiped during a switch; waiting for its end");
         }
@@ -74,11 +74,15 @@ impl Host {
         }
     }
 
-    pub(crate) fn is_working_on(&self, job: JobId) -> bool {
-        JobDir::new(&self.settings.state_dir, job).has_worker()
+    pub(crate) fn is_working_on(&self, operation: OperationId) -> bool {
+        OperationDir::new(&self.settings.state_dir, operation).has_worker()
     }
 
-    async fn start_watchdog(&self, launcher: &Launcher, job: JobId) -> Result<(), Error> {
+    async fn start_watchdog(
+        &self,
+        launcher: &Launcher,
+        operation: OperationId,
+    ) -> Result<(), Error> {
         let dir = &self.settings.state_dir;
         files::write_json(&dir.join(WATCHDOG_SETTINGS), &self.settings)?;
         // A unit that runs this link at boot watches a deferred closure with the old binary.
@@ -86,19 +90,19 @@ impl Host {
         files::remove(&link);
         std::os::unix::fs::symlink(launcher.binary(), &link)
             .map_err(Error::file("create", &link))?;
-        launcher.launch("watchdog", job, &[]).await
+        launcher.launch("watchdog", operation, &[]).await
     }
 }
 
 impl Backend for Host {
-    async fn look(&self) -> Result<Sight, Text> {
+    async fn observe(&self) -> Result<Observation, Text> {
         let settings = &self.settings;
         let (running, reboot_pending) = match &settings.kind {
             Kind::Command(program) => (command::current(settings, program).await?, None),
             Kind::Nixos => nixos::observe(settings)?,
             _ => (nix::current(settings)?, None),
         };
-        Ok(Sight {
+        Ok(Observation {
             boot: self.boot.clone(),
             running,
             held: is_held(&settings.state_dir),
@@ -106,23 +110,28 @@ impl Backend for Host {
         })
     }
 
-    async fn run(&self, job: &Job) -> Outcome {
+    async fn run(&self, operation: &Operation) -> Outcome {
         let settings = &self.settings;
-        let in_time = uptime() <= job.start_by;
-        let ended = match (job.task, &settings.kind) {
-            (Task::Switch | Task::Stage | Task::Commit, _) => return jobs::follow(self, job).await,
-            _ if !in_time => return jobs::too_late(),
-            (Task::Fetch, Kind::Command(program)) => {
-                return command::prepare(settings, program, job).await;
+        let in_time = uptime() <= operation.start_by;
+        let ended = match (operation.kind, &settings.kind) {
+            (OperationKind::Switch | OperationKind::Stage | OperationKind::Commit, _) => {
+                return operations::follow(self, operation).await;
             }
-            (Task::Fetch, _) => nix::fetch(settings, job).await,
-            (Task::Reboot, kind) => {
+            _ if !in_time => return operations::too_late(),
+            (OperationKind::Fetch, Kind::Command(program)) => {
+                return command::prepare(settings, program, operation).await;
+            }
+            (OperationKind::Fetch, _) => nix::fetch(settings, operation).await,
+            (OperationKind::Reboot, kind) => {
                 let mut command = match kind {
-                    Kind::Command(program) => command::call(settings, program, "reboot", job),
+                    Kind::Command(program) => command::call(settings, program, "reboot", operation),
                     Kind::Darwin => settings.system_tool("shutdown", &["-r", "now"]),
                     _ => settings.system_tool("systemctl", &["reboot"]),
                 };
-                capture(&mut command, job.limit).await.and_then(|ended| ended.success()).map(drop)
+                capture(&mut command, operation.limit)
+                    .await
+                    .and_then(|ended| ended.success())
+                    .map(drop)
             }
         };
         ended.map_or_else(Outcome::failed, |()| Outcome::DONE)
@@ -140,28 +149,30 @@ impl Backend for Host {
     }
 }
 
-/// Does a switch, a staging or a commit. An error is an outcome too, and ends the job early.
-async fn perform(shell: &Shell<'_>, job: &Job) -> Result<Outcome, Outcome> {
+/// Performs a switch, staging or commit. `Err` is also an outcome, so that `?` can end it early.
+async fn perform(shell: &Shell<'_>, operation: &Operation) -> Result<Outcome, Outcome> {
     let settings = shell.settings;
-    if job.task != Task::Switch {
-        return match (&settings.kind, job.task) {
-            (Kind::Command(program), Task::Commit) => command::commit(shell, program, job).await,
-            (Kind::Nixos, Task::Commit) => nixos::boot::commit(shell, job).await,
-            (Kind::Nixos, _) => nixos::boot::stage(shell, job).await,
-            // Their switch has done it.
+    if operation.kind != OperationKind::Switch {
+        return match (&settings.kind, operation.kind) {
+            (Kind::Command(program), OperationKind::Commit) => {
+                command::commit(shell, program, operation).await
+            }
+            (Kind::Nixos, OperationKind::Commit) => nixos::boot::commit(shell, operation).await,
+            (Kind::Nixos, _) => nixos::boot::stage(shell, operation).await,
+            // On the other backends, the switch has already made the closure the default.
             _ => Ok(Outcome::DONE),
         };
     }
-    let before = units::note_before(settings, job).await;
+    let before = units::note_before(settings, operation).await;
     match &settings.kind {
-        Kind::Command(program) => command::activate(shell, program, job).await,
-        Kind::Nixos => nixos::switch(shell, job, &before).await,
+        Kind::Command(program) => command::activate(shell, program, operation).await,
+        Kind::Nixos => nixos::switch(shell, operation, &before).await,
         Kind::Darwin => {
-            nix::set_profile(shell, &job.closure).await?;
-            shell.succeed(&mut nix::program(settings, &job.closure, "activate")).await?;
+            nix::set_profile(shell, &operation.closure).await?;
+            shell.succeed(&mut nix::program(settings, &operation.closure, "activate")).await?;
             Ok(Outcome::DONE)
         }
-        Kind::SystemManager => system_manager::switch(shell, job, &before).await,
+        Kind::SystemManager => system_manager::switch(shell, operation, &before).await,
     }
 }
 
@@ -171,7 +182,7 @@ fn done(warnings: impl IntoIterator<Item = String>) -> Outcome {
     Outcome::Done { warning: (!line.is_empty()).then(|| line.into()) }
 }
 
-/// A link counts even if it leads nowhere.
+/// Whether the `hold` file exists. A dangling symlink counts.
 pub(crate) fn is_held(state_dir: &Path) -> bool {
     state_dir.join("hold").symlink_metadata().is_ok()
 }

@@ -6,24 +6,24 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use nixfleet_agent_machine::{Job, Outcome};
+use nixfleet_agent_machine::{Operation, Outcome};
 use nixfleet_proto::{Closure, Text};
 use tokio::{process::Command, task::spawn_blocking, time::timeout};
 use tracing::warn;
 
 use super::{Kind, Settings, shell::Shell};
-use crate::{Error, files, process::capture_chatty};
+use crate::{Error, files, process::capture_unlimited};
 
 const ROOTS: &str = "/nix/var/nix/gcroots/nixfleet";
 const HASH_ALPHABET: &str = "0123456789abcdfghijklmnpqrsvwxyz";
 const MAX_LINKS: usize = 16;
 
-/// As Nix spells it.
+/// The store directory as Nix names it, without the `root` prefix.
 fn store_dir(settings: &Settings) -> &Path {
     Path::new(settings.environment.get("NIX_STORE_DIR").map_or("/nix/store", String::as_str))
 }
 
-/// The closure's path as Nix spells it.
+/// The closure's path as Nix names it, without the `root` prefix.
 pub fn store_path(settings: &Settings, closure: &Closure) -> PathBuf {
     store_dir(settings).join(closure.as_str())
 }
@@ -99,36 +99,35 @@ fn is_store_name(closure: &Closure) -> bool {
         && hash.chars().all(|c| HASH_ALPHABET.contains(c))
         && !name.is_empty()
         && !name.contains([':', '@'])
-        // To realise a derivation is to build it.
+        // Realising a derivation would build it.
         && !name.ends_with(".drv")
 }
 
-pub async fn fetch(settings: &Settings, job: &Job) -> Result<(), Text> {
-    if !is_store_name(&job.closure) {
+pub async fn fetch(settings: &Settings, operation: &Operation) -> Result<(), Text> {
+    if !is_store_name(&operation.closure) {
         let problem = "is not the name of a built store path; check `closureHash` and `--backend`";
-        return Err(format!("{} {problem}", job.closure).into());
+        return Err(format!("{} {problem}", operation.closure).into());
     }
-    // The root comes first, so that no collection falls between the two.
-    add_root(settings, &job.closure).map_err(Text::new)?;
+    // Add the GC root first, so that a collection cannot delete the fresh download.
+    add_root(settings, &operation.closure).map_err(Text::new)?;
     let mut command = nix(settings, "nix-store");
-    command.arg("--realise").arg(store_path(settings, &job.closure));
+    command.arg("--realise").arg(store_path(settings, &operation.closure));
     command.args(["--no-gc-warning", "--option", "require-sigs", "true"]);
     command.args(["--option", "narinfo-cache-negative-ttl", "0"]);
     // Nix lists a path as valid before its files are on the disk, and never fetches a valid path
     // again: a power cut would leave it damaged for good. Only newer versions know this option.
     command.args(["--option", "fsync-store-paths", "true"]);
-    capture_chatty(&mut command, job.limit).await?.success()?;
+    capture_unlimited(&mut command, operation.limit).await?.success()?;
     // Under another root, a flush would wait for all that this machine writes.
     if settings.root.is_none() {
         let store = store_dir(settings).to_owned();
-        let flushed = timeout(job.limit, spawn_blocking(move || flush(&store))).await;
+        let flushed = timeout(operation.limit, spawn_blocking(move || flush(&store))).await;
         let flushed = flushed.map_err(|_| "the download was not written to the disk in time")?;
         flushed.map_err(Text::new)?.map_err(Text::new)?;
     }
     Ok(())
 }
 
-/// Writes out the file system that holds `dir`.
 fn flush(dir: &Path) -> Result<(), Error> {
     let _open = fs::File::open(dir).map_err(Error::file("open", dir))?;
     #[cfg(target_os = "linux")]

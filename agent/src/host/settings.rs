@@ -1,4 +1,4 @@
-//! How the agent was started, which its jobs and its watchdog must know too.
+//! The agent's settings, which its workers and its watchdog need too.
 
 use std::{
     collections::BTreeMap,
@@ -17,7 +17,7 @@ pub enum Kind {
     Nixos,
     Darwin,
     SystemManager,
-    /// With its activator.
+    /// Holds the path of the activator program.
     Command(PathBuf),
 }
 
@@ -26,7 +26,7 @@ pub enum Kind {
 pub enum Bootloader {
     SystemdBoot,
     Grub,
-    /// One that the agent cannot have boot an entry once.
+    /// A bootloader on which the agent cannot set a one-shot entry.
     Other,
 }
 
@@ -34,14 +34,14 @@ pub enum Bootloader {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct BootSettings {
-    /// With `None`, the agent looks for signs of one.
+    /// `None` means that the agent detects the bootloader.
     pub loader: Option<Bootloader>,
     /// Why the bootloader must not be asked to boot an entry once.
     pub once_is_unsafe: Option<Text>,
     pub keep_generations: Option<NonZeroUsize>,
 }
 
-/// Its paths are absolute.
+/// All paths in the settings are absolute.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Settings {
@@ -51,14 +51,14 @@ pub struct Settings {
     pub kind: Kind,
     /// Stands in for `/`, so that nothing of this machine's own system is touched.
     pub root: Option<PathBuf>,
-    /// For every program that changes the host. A transient unit would inherit none of it.
+    /// The environment of programs that change the host. A transient unit inherits none.
     pub environment: BTreeMap<String, String>,
     #[serde(default)]
     pub boot: BootSettings,
 }
 
 impl Settings {
-    /// Where an absolute path of the host is.
+    /// Resolves an absolute path of the host under `root`.
     pub(super) fn path(&self, absolute: &str) -> PathBuf {
         self.root.as_deref().unwrap_or(Path::new("/")).join(absolute.trim_start_matches('/'))
     }
@@ -70,7 +70,7 @@ impl Settings {
         command
     }
 
-    /// A program that acts on the whole machine. Under another root, only that root's own will do.
+    /// A machine-wide tool, such as `systemctl`. With a `root`, only that root's copy is used.
     pub(super) fn system_tool(&self, name: &str, arguments: &[&str]) -> Command {
         let mut command = match &self.root {
             Some(root) => self.command(root.join("bin").join(name)),

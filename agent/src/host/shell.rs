@@ -1,4 +1,4 @@
-//! Runs the programs of one job. Their output goes to a file, as a pipe could close on them.
+//! Runs an operation's programs. Output goes to a file, as a pipe's reader could exit first.
 
 use std::{
     fmt::Display,
@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use nixfleet_agent_machine::{Job, Outcome};
+use nixfleet_agent_machine::{Operation, Outcome};
 use nixfleet_proto::Text;
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::{process::Command, time::timeout};
@@ -27,7 +27,7 @@ const SIZE_CHECK: Duration = Duration::from_millis(250);
 pub struct Shell<'a> {
     pub settings: &'a Settings,
     output: PathBuf,
-    /// Names the process group that is running.
+    /// The file that holds the ID of the running process group.
     group: PathBuf,
     began: Duration,
     /// Where the last program's output begins; `None` if some of it had to be dropped.
@@ -40,9 +40,9 @@ impl<'a> Shell<'a> {
         Self { settings, output, group, began: uptime(), last_start: Mutex::default() }
     }
 
-    /// The uptime at which the job is stopped.
-    pub fn deadline(&self, job: &Job) -> Duration {
-        self.began + job.limit
+    /// The uptime at which the operation is stopped.
+    pub fn deadline(&self, operation: &Operation) -> Duration {
+        self.began + operation.limit
     }
 
     /// Runs a program to its end. Both its streams come back as `stderr`.
@@ -71,7 +71,7 @@ impl<'a> Shell<'a> {
         Ok(Ended { name, status, stdout: Vec::new(), stderr })
     }
 
-    /// All that the last program printed. A job that depends on it fails if any is missing.
+    /// All that the last program printed. Fails if any of it was dropped.
     pub fn whole_output(&self) -> Result<String, Outcome> {
         let too_long = || self.failed("it printed more than 16 MiB, so its result cannot be read");
         let start = *self.last_start.lock().unwrap_or_else(PoisonError::into_inner);
@@ -87,7 +87,6 @@ impl<'a> Shell<'a> {
         Ok(String::from_utf8_lossy(&bytes).into_owned())
     }
 
-    /// The end of the job's output.
     pub fn output_tail(&self) -> Vec<u8> {
         self.tail_from(0)
     }
@@ -96,7 +95,7 @@ impl<'a> Shell<'a> {
         self.run(command).await?.success().map(drop).map_err(|detail| self.failed(detail))
     }
 
-    /// A failure, with the end of the job's output.
+    /// A failure, with the end of the operation's output.
     pub fn failed(&self, detail: impl Display) -> Outcome {
         let output = process::tail_text(&self.output_tail());
         Outcome::Failed { detail: Text::new(detail), output }

@@ -21,7 +21,7 @@ fn path(state_dir: &Path) -> PathBuf {
     Some(file(state_dir)).filter(|file| file.exists()).unwrap_or_else(parent)
 }
 
-/// Only the agent makes the file, so that its jobs agree on the lock even if they may write more.
+/// Creates the lock file. Only the agent does, so workers with more rights use the same lock.
 pub fn create(state_dir: &Path) {
     if !is_held(state_dir) {
         let _ = files::create_private_dir(state_dir).and(files::open_private(&file(state_dir)));

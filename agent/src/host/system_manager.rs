@@ -1,6 +1,6 @@
 //! A switch of system-manager. Its engine exits with 0 after most failures, and only logs them.
 
-use nixfleet_agent_machine::{Job, Outcome};
+use nixfleet_agent_machine::{Operation, Outcome};
 
 use super::{
     done,
@@ -13,15 +13,20 @@ use super::{
 /// How the warnings begin that the engine logs for a file that it did not write.
 const SKIPPED_FILE: [&str; 2] = ["Error while creating file", "Can't link/copy"];
 
-pub async fn switch(shell: &Shell<'_>, job: &Job, before: &Units) -> Result<Outcome, Outcome> {
+pub async fn switch(
+    shell: &Shell<'_>,
+    operation: &Operation,
+    before: &Units,
+) -> Result<Outcome, Outcome> {
     let mut warnings = Vec::new();
     for program in ["bin/register-profile", "bin/activate"] {
-        let mut command = nix::program(shell.settings, &job.closure, program);
-        // The agent's own environment must not hide the lines that tell.
+        let mut command = nix::program(shell.settings, &operation.closure, program);
+        // Override the agent's log settings, which could hide the lines that are parsed here.
         shell.succeed(command.env("RUST_LOG", "info").env("RUST_LOG_STYLE", "never")).await?;
         for (level, message) in shell.whole_output()?.lines().filter_map(log_line) {
-            // A file that is in the way is in the way of the prior too, and must not stop a revert.
-            let skipped = !job.restores && SKIPPED_FILE.iter().any(|it| message.starts_with(it));
+            // A conflicting file also blocks the prior closure, so it must not fail a revert.
+            let skipped =
+                !operation.restores && SKIPPED_FILE.iter().any(|it| message.starts_with(it));
             match level {
                 "ERROR" => return Err(shell.failed(format_args!("system-manager: {message}"))),
                 "WARN" if skipped => {
@@ -34,7 +39,7 @@ pub async fn switch(shell: &Shell<'_>, job: &Job, before: &Units) -> Result<Outc
             }
         }
     }
-    warnings.extend(healing::wait(shell, job, before, Suspects::default()).await?);
+    warnings.extend(healing::wait(shell, operation, before, Suspects::default()).await?);
     Ok(done(warnings))
 }
 

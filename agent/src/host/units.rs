@@ -1,8 +1,8 @@
-//! Failed systemd units. Only those count that were not failed before the switch.
+//! Tracks failed systemd units. A unit counts only if it had not failed before the switch.
 
 use std::{collections::BTreeSet, path::PathBuf, time::Duration};
 
-use nixfleet_agent_machine::Job;
+use nixfleet_agent_machine::Operation;
 use nixfleet_proto::{Closure, Text};
 
 use super::{QUERY_LIMIT, Settings};
@@ -18,7 +18,7 @@ pub type Units = BTreeSet<String>;
 pub struct Status {
     state: String,
     invocation: String,
-    /// It waits to restart after a run that ended well.
+    /// The unit is waiting to restart after a successful run.
     is_between_runs: bool,
 }
 
@@ -33,7 +33,7 @@ impl Status {
     }
 }
 
-/// A unit that fails and restarts for ever is never `failed`, so those between two tries count.
+/// The failed units, including those in a restart loop, which systemd never marks `failed`.
 pub async fn failed(settings: &Settings) -> Result<Units, Text> {
     if !settings.has_systemd() {
         return Ok(Units::new());
@@ -54,11 +54,13 @@ pub async fn failed(settings: &Settings) -> Result<Units, Text> {
 }
 
 /// The units that are failed as a switch begins. If that is unknown, none is excused.
-pub async fn note_before(settings: &Settings, job: &Job) -> Units {
+pub async fn note_before(settings: &Settings, operation: &Operation) -> Units {
     let units = failed(settings).await.unwrap_or_default();
-    // On the way back, what the bad closure broke is no excuse for the good one.
-    if settings.has_systemd() && !(job.restores && file(settings, &job.closure).exists()) {
-        let _ = remember(settings, &job.closure, &units);
+    // A revert keeps the old list, so that units broken by the bad closure are not excused.
+    if settings.has_systemd()
+        && !(operation.restores && file(settings, &operation.closure).exists())
+    {
+        let _ = remember(settings, &operation.closure, &units);
     }
     units
 }

@@ -11,19 +11,18 @@ use tokio::{
 };
 use tracing::info;
 
-/// How long the bus has to store that an idle agent stops, and how long to store results. What it
-/// misses is saved, and the next agent sends it.
-const FAREWELL: Duration = Duration::from_secs(2);
+/// How long shutdown waits for the bus to store an idle agent's last report, and task results.
+/// Anything unsent is saved, and the next agent sends it.
+const LAST_REPORT_TIMEOUT: Duration = Duration::from_secs(2);
 const LAST_RESULTS: Duration = Duration::from_secs(15);
 
-/// What the loop is asked to do.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Wind {
+pub enum Shutdown {
     Drain,
     StopTasks,
 }
 
-/// What the loop says of itself.
+/// The state of the agent's loop that decides when shutdown is complete.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Load {
     pub tasks: usize,
@@ -37,7 +36,7 @@ pub struct Load {
 /// its tasks.
 pub async fn supervise(
     mut stops: mpsc::Receiver<()>,
-    wind: mpsc::UnboundedSender<Wind>,
+    shutdown: mpsc::UnboundedSender<Shutdown>,
     mut load: watch::Receiver<Load>,
 ) {
     if stops.recv().await.is_none() {
@@ -50,11 +49,11 @@ pub async fn supervise(
             "draining: taking nothing new, and finishing what runs; a second signal stops that"
         );
     } else if changing || !connected {
-        // A switch restarts the agent, and must not wait for this.
+        // A switch restarts the agent, so exit at once and do not delay it.
         return info!("drained");
     }
-    let _ = wind.send(Wind::Drain);
-    let mut give_up_at = Instant::now() + FAREWELL;
+    let _ = shutdown.send(Shutdown::Drain);
+    let mut give_up_at = Instant::now() + LAST_REPORT_TIMEOUT;
     loop {
         let now = *load.borrow_and_update();
         if now.draining && now.tasks == 0 && !(now.has_unsent && now.connected) {
@@ -62,7 +61,7 @@ pub async fn supervise(
         }
         tokio::select! {
             Ok(()) = load.changed() => {}
-            Some(()) = stops.recv() => drop(wind.send(Wind::StopTasks)),
+            Some(()) = stops.recv() => drop(shutdown.send(Shutdown::StopTasks)),
             () = sleep_until(give_up_at), if now.tasks == 0 => break,
             else => break,
         }

@@ -18,10 +18,9 @@ use tokio::{
 };
 use tracing::info;
 
-/// How long output that is on its way may hold up a result.
-const LAST_WORDS: Duration = Duration::from_secs(2);
+/// How long a result may wait for the task's remaining output to be sent.
+const OUTPUT_FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The programs that run now.
 pub struct Programs {
     host: HostName,
     client: HostClient,
@@ -42,11 +41,11 @@ impl Programs {
         async move {
             let Launch { id, action, by, .. } = &launch;
             info!(run = %id.run, attempt = id.attempt, "running {action} for {by}");
-            // A task sends only so much, and that bounds the channel.
+            // The channel is bounded in effect, as a task's live output is limited.
             let (said, mut heard) = mpsc::unbounded_channel::<Chunk>();
             let forward = async {
                 while let Some(chunk) = heard.recv().await {
-                    // The result holds the end of it, and says how much is missing.
+                    // A lost chunk is tolerable: the result has the tail and its offset.
                     let _ = client.send_output(&chunk).await;
                 }
             };
@@ -55,7 +54,7 @@ impl Programs {
             let result = tokio::select! {
                 biased;
                 result = &mut program => {
-                    let _ = timeout(LAST_WORDS, forward).await;
+                    let _ = timeout(OUTPUT_FLUSH_TIMEOUT, forward).await;
                     result
                 }
                 () = &mut forward => program.await,

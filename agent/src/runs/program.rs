@@ -22,13 +22,13 @@ use tokio::{
 use super::transcript::Transcript;
 use crate::process::Group;
 
-/// From SIGTERM to SIGKILL.
+/// The time between SIGTERM and SIGKILL.
 const GRACE: Duration = Duration::from_secs(5);
-/// Something that has left the group may hold its pipes open.
+/// How long to keep reading after exit, as a process outside the group may hold the pipes.
 const DRAIN: Duration = Duration::from_secs(2);
 /// Output is gathered for this long before it is sent.
 const GATHER: Duration = Duration::from_millis(100);
-/// A program that ends sooner is not worth a second process.
+/// The keeper process starts only after this long, so short programs do not need one.
 const KEEPER_AFTER: Duration = Duration::from_millis(100);
 const READ_BYTES: usize = 16 << 10;
 
@@ -63,7 +63,7 @@ pub async fn run(
     TaskResult { ending, output: transcript.finish() }
 }
 
-/// Nothing of the group is left when this returns, so that a freed slot is free.
+/// Waits for the program, and kills its whole group before the host's slot is freed.
 async fn watch(mut group: Group, limit: Duration, stop: oneshot::Receiver<()>) -> Ending {
     let id = group.id;
     let keep = async {
@@ -118,7 +118,7 @@ fn keeper(group: Pid) -> Option<Child> {
     keeper.inspect_err(|error| tracing::warn!("a task may outlive this agent: {error}")).ok()
 }
 
-/// Until both pipes are closed.
+/// Reads output until both pipes are closed.
 async fn read(
     mut stdout: Option<impl AsyncRead + Unpin>,
     mut stderr: Option<impl AsyncRead + Unpin>,

@@ -1,5 +1,4 @@
-//! Turns what a program prints into harmless text: the start of it as it comes, and the end of it
-//! for its result.
+//! Escapes a program's output. Its start is streamed live, and its end is kept for the result.
 
 use nixfleet_agent_machine::Launch;
 use nixfleet_proto::{
@@ -12,14 +11,14 @@ pub struct Transcript {
     task: TaskId,
     said: mpsc::UnboundedSender<Chunk>,
     kept_bytes: usize,
-    /// How much more may be sent as it comes.
+    /// How many more bytes may be streamed live.
     live_bytes: usize,
-    stdout: Side,
-    stderr: Side,
+    stdout: StreamBuffer,
+    stderr: StreamBuffer,
 }
 
 #[derive(Default)]
-struct Side {
+struct StreamBuffer {
     /// A part of a character, or a carriage return that a line feed may follow.
     undecided: Vec<u8>,
     tail: String,
@@ -36,7 +35,7 @@ impl Transcript {
         Self { task, said, kept_bytes, live_bytes: kept_bytes * Chunk::LIVE_FACTOR, stdout, stderr }
     }
 
-    /// No bytes mean the end of the stream.
+    /// Appends output. An empty `bytes` marks the end of the stream.
     pub fn add(&mut self, stream: Stream, bytes: &[u8]) {
         let side = if stream == Stream::Stdout { &mut self.stdout } else { &mut self.stderr };
         side.undecided.extend(bytes);
@@ -76,7 +75,7 @@ impl Transcript {
         if self.stdout.length + self.stderr.length > self.kept_bytes as u64 {
             self.send();
         }
-        let piece = |side: Side| Piece {
+        let piece = |side: StreamBuffer| Piece {
             offset: side.length - side.tail.len() as u64,
             text: side.tail.into(),
         };
@@ -84,7 +83,7 @@ impl Transcript {
     }
 }
 
-/// How many of the last bytes the next ones may give another meaning.
+/// How many trailing bytes to hold back: an incomplete character, or a carriage return.
 fn undecided(bytes: &[u8]) -> usize {
     let is_cut = |rest: &[u8]| str::from_utf8(rest).is_err_and(|error| error.error_len().is_none());
     match bytes.utf8_chunks().last() {
@@ -131,7 +130,7 @@ mod tests {
     }
 
     #[test]
-    fn the_text_is_the_same_wherever_reads_cut_it() {
+    fn task_output_is_the_same_however_reads_split_it() {
         for step in 1..8 {
             let (_, result) = transcribe(b"a\xf0\x9f\x98\x80\r\n\xff\x1b[m\r\xf0\x9f", step, 100);
             assert_eq!(&*result.text, "a😀\n\u{fffd}\\u{1b}[m\\r\u{fffd}", "{step}");
@@ -139,7 +138,7 @@ mod tests {
     }
 
     #[test]
-    fn of_a_flood_the_start_is_sent_and_the_end_is_kept() {
+    fn excessive_task_output_has_its_start_streamed_and_its_end_kept() {
         let flood = format!("{}end", "é".repeat(5000));
         let (live, result) = transcribe(flood.as_bytes(), 77, 9);
         assert_eq!(live, "é".repeat(9 * Chunk::LIVE_FACTOR / 2));

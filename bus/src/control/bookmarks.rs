@@ -1,4 +1,4 @@
-//! Small values that reconcilers hand on to each other, such as how far notifications have come.
+//! Small values that the next leader needs, such as the last event that was notified.
 
 use async_nats::HeaderMap;
 

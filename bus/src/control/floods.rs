@@ -6,16 +6,15 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    fmt,
     time::Duration,
 };
 
 use async_nats::HeaderMap;
 use bytes::Bytes;
-use nixfleet_proto::{HostName, SshKey};
+use nixfleet_proto::access::Sender;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{ControlClient, PROBE, meter::LOOKS};
+use super::{ControlClient, PROBE, rate_limiter::FLOOD_SECONDS};
 use crate::{
     BusError,
     connection::{Connection, OnLoss},
@@ -38,32 +37,11 @@ const SAMPLES: usize = 32;
 /// through an outage is done before it counts as a flood.
 const SHARE: usize = SAMPLES / 4;
 
-/// The login behind a subject.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Sender {
-    Host(HostName),
-    /// Whoever may ask to be that host.
-    Applicant(HostName),
-    Operator(SshKey),
-}
-
-impl Sender {
-    pub(super) fn of(topic: Topic, subject: &str) -> Option<Self> {
-        match topic {
-            Topic::Query | Topic::Command | Topic::Publish => key_of(subject).map(Self::Operator),
-            Topic::Enrol => host_of(subject).map(Self::Applicant),
-            _ => host_of(subject).map(Self::Host),
-        }
-    }
-}
-
-impl fmt::Display for Sender {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Host(host) => write!(f, "{host}"),
-            Self::Applicant(host) => write!(f, "the applicant for {host}"),
-            Self::Operator(key) => write!(f, "the operator's key {}", key.fingerprint()),
-        }
+pub(super) fn sender_of(topic: Topic, subject: &str) -> Option<Sender> {
+    match topic {
+        Topic::Query | Topic::Command | Topic::Publish => key_of(subject).map(Sender::Operator),
+        Topic::Enrol => host_of(subject).map(Sender::Applicant),
+        _ => host_of(subject).map(Sender::Host),
     }
 }
 
@@ -94,7 +72,7 @@ impl ControlClient {
     async fn count_intent_requests(&self) -> Result<(), BusError> {
         let name = "nixfleet reconciler: floods";
         let connection = Connection::open(&self.login, name, OnLoss::Reconnect).await?;
-        let mut requests = self.inlet(&connection, Topic::Intent, 0).await?;
+        let mut requests = self.subscription(&connection, Topic::Intent, 0).await?;
         let _watch = connection.stay_with_the_log();
         loop {
             let _ = requests.next().await;
@@ -115,7 +93,7 @@ impl ControlClient {
             let Ok(loud) = loud else { continue };
             let streak = |sender| (streaks.get(&sender).unwrap_or(&0) + 1, sender);
             streaks = loud.into_iter().map(streak).map(|(looks, it)| (it, looks)).collect();
-            for (sender, _) in streaks.iter().filter(|(_, looks)| **looks >= LOOKS) {
+            for (sender, _) in streaks.iter().filter(|(_, looks)| **looks >= FLOOD_SECONDS) {
                 found(sender.clone());
             }
         }
@@ -145,7 +123,7 @@ impl ControlClient {
         let mut seen = BTreeMap::<_, BTreeSet<_>>::new();
         for _ in 0..SAMPLES {
             if let Some(record) = self.connection.last(topic, "*").await?
-                && let Some(sender) = Sender::of(topic, &record.subject)
+                && let Some(sender) = sender_of(topic, &record.subject)
             {
                 seen.entry(sender).or_default().insert(record.sequence);
             }

@@ -23,7 +23,7 @@ use crate::{
     subjects::{Topic, host_token},
 };
 
-/// Requests on their way at once: few enough that the last ends well within its timeout.
+/// The most concurrent requests: few enough that the last ends well within its timeout.
 const IN_FLIGHT: usize = 128;
 
 /// The stream sequence of each host's last intent, or 0 if it has none.
@@ -62,25 +62,25 @@ impl ControlClient {
         Ok(positions)
     }
 
-    /// For when another reconciler may have written some.
+    /// Forgets the known sequences. Call it when another reconciler may have written intents.
     pub fn forget_intents(&self) {
         self.known().clear();
     }
 
     /// Stores each intent, which also sends it to its host. A host that was not looked up is taken
-    /// to have none. [`BusError::Conflict`] means that one of them has another by now.
+    /// to have none. [`BusError::Conflict`] means that a host's stored intent has changed since.
     pub async fn store_intents(&self, intents: Vec<Intent>) -> Result<(), BusError> {
         let store = |intent: Intent| async move {
             let action = format!("store the intent of {}", intent.host);
             let subject = Topic::Intent.subject(&intent.fleet, &host_token(&intent.host));
-            // Until the answer comes, it is not known which the stream holds.
+            // Until the write is acknowledged, the sequence of this host's last intent is unknown.
             let last = self.known().remove(&intent.host).unwrap_or(0);
             let mut headers = HeaderMap::new();
             headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, last.to_string());
             let (connection, body) = (&self.connection, encode(&intent));
             let store =
                 || connection.store(&action, subject.clone(), headers.clone(), body.clone());
-            let sequence = connection.insist(store).await?;
+            let sequence = connection.hedged(store).await?;
             self.known().insert(intent.host, sequence);
             Ok(())
         };

@@ -16,26 +16,26 @@ use crate::{
     subjects::{Topic, token_of},
 };
 
-/// While a stream changes leaders, one that is behind may answer.
+/// How long messages may seem missing: a replica that is behind may answer during an election.
 const CATCHING_UP: Duration = Duration::from_secs(30);
 
-/// The last message of an entry.
+/// Identifies an entry by the stream sequence and the digest of its last message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Place {
+pub struct EntryId {
     pub position: u64,
     pub digest: Digest,
 }
 
-/// One reader's place in the log.
+/// One reader's position in the log.
 ///
-/// A large entry is several messages, each of which expects the one before it. If its writer
-/// dies half way, the next entry starts behind the remains, and every reader passes over them.
+/// A large entry is several messages, each of which expects the one before it. If its writer dies
+/// half way, the next entry starts after the partial one, which every reader skips.
 pub struct Log {
     client: ControlClient,
     created: Option<Timestamp>,
     /// The stream sequence of the last message that was read or written.
     tail: u64,
-    /// That of the last message that ended an entry.
+    /// The stream sequence of the last message that completed an entry.
     whole: u64,
     assembly: Assembly,
     /// Since when messages have been missing.
@@ -43,8 +43,8 @@ pub struct Log {
 }
 
 impl ControlClient {
-    /// The log from behind `place` on, if it holds that message.
-    pub async fn log_after(&self, place: Place) -> Result<Option<Log>, BusError> {
+    /// Returns a reader that starts after `place`, or `None` if the log lacks that message.
+    pub async fn log_after(&self, place: EntryId) -> Result<Option<Log>, BusError> {
         let created = Some(self.connection.extent(Topic::Log).await?.created);
         let log = Log { created, tail: place.position, whole: place.position, ..self.log() };
         Ok((log.place().await? == Some(place)).then_some(log))
@@ -63,13 +63,13 @@ impl Log {
         }
     }
 
-    /// Of the last entry that was read or written, unless the log no longer holds it.
-    pub async fn place(&self) -> Result<Option<Place>, BusError> {
+    /// Identifies the last entry that was read or written, unless the log no longer holds it.
+    pub async fn place(&self) -> Result<Option<EntryId>, BusError> {
         let record = self.client.connection.get(Topic::Log, self.whole.max(1), false).await?;
-        Ok(record.map(|record| Place { position: self.whole, digest: Digest::of(record.body) }))
+        Ok(record.map(|record| EntryId { position: self.whole, digest: Digest::of(record.body) }))
     }
 
-    /// The next few entries, from the stream's leader. None means that all are read.
+    /// Reads the next few entries from the stream's leader. The list is empty at the log's end.
     pub async fn read(&mut self) -> Result<Vec<Vec<u8>>, BusError> {
         let connection = self.client.connection.clone();
         connection.check_server()?;
@@ -108,7 +108,7 @@ impl Log {
         Ok(entries)
     }
 
-    /// In a cluster, messages count as missing only once they have been for a while.
+    /// In a cluster, replaces `error` with a transient one until `CATCHING_UP` has passed.
     fn doubt(&mut self, error: BusError) -> BusError {
         let since = *self.short_since.get_or_insert_with(Instant::now);
         match self.client.connection.is_clustered() && since.elapsed() < CATCHING_UP {
@@ -129,7 +129,7 @@ impl Log {
             let mut headers = HeaderMap::new();
             headers.insert(NATS_EXPECTED_LAST_SEQUENCE, tail.to_string());
             let subject = Topic::Log.subject(&connection.fleet, &part.to_string());
-            // If an earlier try was stored, a later one is a conflict, which a read clears up.
+            // If an earlier try was stored, a retry conflicts, and the next read finds the entry.
             let store = || {
                 connection.store(
                     "write to the log",
@@ -138,7 +138,7 @@ impl Log {
                     bytes.clone(),
                 )
             };
-            tail = connection.insist(store).await?;
+            tail = connection.hedged(store).await?;
         }
         (self.assembly, self.whole) = (Assembly::default(), tail);
         self.advance(tail);

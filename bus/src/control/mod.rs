@@ -6,20 +6,20 @@
 
 mod archive;
 mod backup;
+mod beacons;
 mod bookmarks;
-mod desk;
-mod election;
+mod enrolment_endpoint;
 mod floods;
-mod gate;
-mod inlet;
 mod intents;
-mod lease;
+mod operator_endpoint;
+mod subscription;
+
 mod log;
-mod meter;
 mod notices;
 mod objects;
 mod output;
 mod queries;
+mod rate_limiter;
 
 use std::sync::{
     Arc,
@@ -27,22 +27,20 @@ use std::sync::{
 };
 
 use async_nats::HeaderMap;
-use nixfleet_proto::{Digest, HostName};
+use nixfleet_proto::{Digest, HostName, access::Sender};
 use tokio::{sync::broadcast, task::JoinSet};
 
 use self::objects::Kind;
 pub use self::{
-    archive::{Horizon, Kept, Mark, Marks},
+    archive::{Checkpoint, Checkpoints, Kept, StreamEnds},
     backup::{Backup, BackupError, Contents, backup},
-    desk::{Desk, Publication, Request},
-    election::Term,
-    floods::Sender,
-    gate::{Gate, Visitor},
-    lease::Lease,
-    log::{Log, Place},
+    beacons::Beacons,
+    enrolment_endpoint::{EnrolmentEndpoint, Responder},
+    log::{EntryId, Log},
     notices::{Notice, Notices},
+    operator_endpoint::{OperatorEndpoint, OperatorRequest, Publication},
     output::OutputFeed,
-    queries::Question,
+    queries::PendingQuery,
 };
 use crate::{
     BusError, Login,
@@ -122,7 +120,7 @@ impl ControlClient {
     /// reads as ever, and drops writes without a word.
     pub async fn probe(&self) -> Result<(), BusError> {
         let probe = |topic: Topic, action, bytes| {
-            self.connection.insist(move || {
+            self.connection.hedged(move || {
                 let subject = topic.subject(&self.connection.fleet, PROBE);
                 self.connection.store(action, subject, HeaderMap::new(), vec![0; bytes].into())
             })

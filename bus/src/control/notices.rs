@@ -29,18 +29,18 @@ use crate::{
 
 const HEARTBEAT_POLL: Duration = Duration::from_millis(200);
 const STREAM_POLL: Duration = Duration::from_secs(1);
-/// A poll that takes longer means that this process or the bus stood still.
+/// A poll that takes longer means that this process or the bus was paused.
 const LONGEST_POLL: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
 pub enum Notice {
-    /// Heartbeats are heard from now on, and the roll has been called.
+    /// Heartbeats are received from now on, and every agent has been asked for one.
     Listening { since: Timestamp },
-    /// Heartbeats have not been heard since then.
+    /// Heartbeats could not be read since this time.
     Deaf { since: Timestamp, cause: BusError },
     /// The newest heartbeat of each host that sent one, up to `at`.
     Heartbeats { at: Timestamp, heard: Vec<(HostName, Heartbeat)> },
-    /// There may be a report, a command or a rival's entry to read.
+    /// There may be a report, a command or another reconciler's entry to read.
     Stored,
 }
 
@@ -74,7 +74,7 @@ impl Notices {
         }
     }
 
-    /// A notice about heartbeats that is already waiting.
+    /// Returns a notice about heartbeats if one is queued, without waiting.
     pub fn waiting(&mut self) -> Option<Notice> {
         self.receiver.try_recv().ok()
     }
@@ -88,7 +88,7 @@ async fn relay(mut news: Subscriber, wake: &Notify) {
     }
 }
 
-/// Finds what [`relay`] missed, and the entries of a rival.
+/// Polls for messages that [`relay`] missed, and for entries by another reconciler.
 async fn poll_streams(client: &ControlClient, wake: &Notify) {
     let read = &client.positions;
     let streams =
@@ -136,7 +136,7 @@ async fn poll_heartbeats(
         sleep(HEARTBEAT_POLL).await;
         let at = Timestamp::now();
         let batch = client.batch(Topic::Heartbeat, position, usize::MAX, from_host).await;
-        // First, as after a quick restart the read fails as if the bus had lost its data.
+        // Check this first: after a quick restart, the read fails as if the bus had lost its data.
         if *connection.link.borrow() != link {
             return Err(BusError::Disconnected);
         }
@@ -144,7 +144,7 @@ async fn poll_heartbeats(
         if started.elapsed() > LONGEST_POLL {
             return Err(BusError::TimedOut { action: "read heartbeats".to_owned() });
         }
-        // Otherwise every host would seem to have been silent for as long.
+        // After a clock jump, every host would seem to have been silent for the length of the jump.
         if heard_until.is_some_and(|last| at.duration_since(last).unsigned_abs() > 2 * LONGEST_POLL)
         {
             return Err(BusError::failed("read heartbeats", "this machine's clock has jumped"));

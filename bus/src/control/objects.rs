@@ -1,7 +1,7 @@
-//! Named values of any size: releases, snapshots and their marks.
+//! Named values of any size: releases, snapshots and their checkpoints.
 //!
-//! NATS's own object store reads through a consumer, which may sit on a replica that is behind,
-//! and stalls after a restart. These are read from the stream's leader, part by part.
+//! NATS's own object store reads through a consumer, which may sit on a replica that is behind, and
+//! stalls after a restart. These are read from the stream's leader, part by part.
 
 use async_nats::HeaderMap;
 use bytes::Bytes;
@@ -20,10 +20,10 @@ const PARTS_AT_ONCE: usize = 8;
 pub(super) enum Kind {
     Release,
     Snapshot,
-    Mark,
-    /// The keys of enrolled hosts, which marks share.
+    Checkpoint,
+    /// The keys of enrolled hosts, which checkpoints share.
     Keys,
-    /// Stands while a restore is under way.
+    /// A marker that exists while a restore is unfinished.
     Restore,
 }
 
@@ -32,7 +32,7 @@ impl Kind {
         match self {
             Self::Release => "release",
             Self::Snapshot => "snapshot",
-            Self::Mark => "mark",
+            Self::Checkpoint => "mark",
             Self::Keys => "keys",
             Self::Restore => "restore",
         }
@@ -75,13 +75,13 @@ impl Connection {
         }
     }
 
-    /// For an object of one part.
+    /// Removes an object that has only one part.
     pub(super) async fn remove(&self, kind: Kind, name: &str) -> Result<(), BusError> {
         let subject = Topic::Object.subject(&self.fleet, &kind.token(name, 0));
         self.purge(Topic::Object, Some(&subject), self.extent(Topic::Object).await?.last()).await
     }
 
-    /// In order, with any that are not whole.
+    /// Lists the objects of a kind in sorted order, including incomplete ones.
     pub(super) async fn names(&self, kind: Kind) -> Result<Vec<String>, BusError> {
         let subjects = self.subjects(Topic::Object).await?;
         let names = subjects.iter().filter_map(|subject| kind.name_in(token_of(subject)));

@@ -1,9 +1,9 @@
-//! Where the output of tasks arrives as it comes. No stream holds it, so it costs no write.
+//! Receives the live output of tasks. No stream holds it, so it costs no disk write.
 
 use nixfleet_proto::{HostName, runs::Chunk};
 use tokio::task::JoinSet;
 
-use super::{ControlClient, inlet::Inlet};
+use super::{ControlClient, subscription::LimitedSubscription};
 use crate::{
     BusError,
     connection::{Connection, OnLoss},
@@ -17,7 +17,7 @@ const CHUNKS_PER_SECOND: usize = 1000;
 
 /// It has a connection of its own, so a host that floods or breaks it disturbs nothing else.
 pub struct OutputFeed {
-    chunks: Inlet,
+    chunks: LimitedSubscription,
     _connection: (Connection, JoinSet<()>),
 }
 
@@ -25,7 +25,7 @@ impl ControlClient {
     pub async fn output(&self) -> Result<OutputFeed, BusError> {
         let name = "nixfleet reconciler: output";
         let connection = Connection::open(&self.login, name, OnLoss::Reconnect).await?;
-        let chunks = self.inlet(&connection, Topic::Output, CHUNKS_PER_SECOND).await?;
+        let chunks = self.subscription(&connection, Topic::Output, CHUNKS_PER_SECOND).await?;
         let watch = connection.stay_with_the_log();
         Ok(OutputFeed { chunks, _connection: (connection, watch) })
     }
@@ -35,7 +35,7 @@ impl OutputFeed {
     /// The next chunk from a host whose login `is_expected` to send any. Safe to cancel.
     pub async fn next(&mut self, is_expected: impl Fn(&HostName) -> bool) -> (HostName, Chunk) {
         loop {
-            // Whoever follows the run is told of the gap.
+            // A chunk over the limit is dropped. Whoever follows the run is told of the gap.
             let Ok(message) = self.chunks.next().await else { continue };
             let host = host_of(&message.subject).filter(|_| message.payload.len() <= MAX_BYTES);
             if let Some(host) = host.filter(&is_expected)

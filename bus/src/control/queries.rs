@@ -1,4 +1,4 @@
-//! Operators' queries. Their keys take turns, so that slow or many queries delay only their asker.
+//! Operators' queries, queued fairly by key so that slow or many queries delay only their sender.
 
 use std::collections::VecDeque;
 
@@ -11,7 +11,7 @@ use nixfleet_proto::{
 use serde_json::value::RawValue;
 use tokio::sync::mpsc;
 
-use super::inlet::Inlet;
+use super::subscription::LimitedSubscription;
 use crate::{
     BusError,
     operator::{DOUBT_HEADER, Envelope, TOO_FAST_HEADER},
@@ -19,22 +19,22 @@ use crate::{
 };
 
 pub(super) const PER_SECOND: usize = 500;
-/// Of one key: two for each connection that it may have.
+/// The most queries that one key may have queued: two for each connection that it may have.
 const MOST_WAITING: usize = 128;
 const MAX_BYTES: usize = 4096;
 
 /// A query that waits for its answer. A reply that is lost makes the asker time out.
-pub struct Question {
+pub struct PendingQuery {
     client: Client,
     inbox: Subject,
 }
 
-impl Question {
+impl PendingQuery {
     pub async fn answer(self, answer: Result<Box<RawValue>, QueryError>) {
         self.reply(answer, false).await;
     }
 
-    /// For a reconciler that cannot reach the log. The asker looks for one that can.
+    /// Answers with a warning that the log is unreachable, so the client tries another server.
     pub async fn answer_in_doubt(self, answer: Result<Box<RawValue>, QueryError>) {
         self.reply(answer, true).await;
     }
@@ -49,7 +49,7 @@ impl Question {
         }
     }
 
-    async fn put_off(self) {
+    async fn refuse_too_fast(self) {
         let mut headers = HeaderMap::new();
         headers.insert(TOO_FAST_HEADER, "1");
         self.send(headers, Bytes::new()).await;
@@ -60,10 +60,10 @@ impl Question {
     }
 }
 
-/// A queue for each key that has one, the key whose turn is next first.
-struct Turns<T>(VecDeque<(Subject, VecDeque<T>)>);
+/// A queue for each key that has items waiting. The keys are served round-robin.
+struct FairQueue<T>(VecDeque<(Subject, VecDeque<T>)>);
 
-impl<T> Turns<T> {
+impl<T> FairQueue<T> {
     /// Gives the item back if its key's queue is full.
     fn push(&mut self, key: Subject, item: T) -> Option<T> {
         match self.0.iter_mut().find(|(other, _)| *other == key) {
@@ -82,34 +82,34 @@ impl<T> Turns<T> {
     }
 }
 
-/// Reads on while a query is being answered, so that each refusal comes at once.
-pub(super) async fn line_up(
-    mut inlet: Inlet,
+/// Queues queries for `next`. It keeps reading while one is answered, so refusals are prompt.
+pub(super) async fn queue_fairly(
+    mut subscription: LimitedSubscription,
     client: Client,
-    next: mpsc::Sender<(Query, Question)>,
+    next: mpsc::Sender<(Query, PendingQuery)>,
 ) {
-    let mut turns = Turns(VecDeque::new());
+    let mut queue = FairQueue(VecDeque::new());
     loop {
         let arrival = tokio::select! {
             biased;
-            Ok(place) = next.reserve(), if !turns.0.is_empty() => {
-                place.send(turns.pop().expect("no queue is empty"));
+            Ok(place) = next.reserve(), if !queue.0.is_empty() => {
+                place.send(queue.pop().expect("no queue is empty"));
                 continue;
             }
-            arrival = inlet.next() => arrival,
+            arrival = subscription.next() => arrival,
         };
         let is_within = arrival.is_ok();
         let (Ok(message) | Err(message)) = arrival;
         let Message { subject, payload, reply: Some(inbox), .. } = message else { continue };
-        let question = Question { client: client.clone(), inbox };
+        let question = PendingQuery { client: client.clone(), inbox };
         match is_within.then(|| decode(&payload)) {
             Some(Ok(query)) => {
-                if let Some((_, question)) = turns.push(subject, (query, question)) {
-                    question.put_off().await;
+                if let Some((_, question)) = queue.push(subject, (query, question)) {
+                    question.refuse_too_fast().await;
                 }
             }
             Some(Err(error)) => question.answer(Err(QueryError::Failed(Text::new(error)))).await,
-            None => question.put_off().await,
+            None => question.refuse_too_fast().await,
         }
     }
 }

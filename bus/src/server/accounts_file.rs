@@ -3,12 +3,14 @@
 use std::{
     collections::BTreeMap,
     fs::{self, File},
-    io::{BufRead, BufReader, Read, Write},
+    io::{BufRead, BufReader, Read},
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     process::Stdio,
     time::{Duration, SystemTime},
 };
 
+use nixfleet_files::write_atomically;
 use nixfleet_proto::Text;
 use tokio::{
     process::Command,
@@ -54,18 +56,8 @@ impl AccountsFile {
         }
         let left_out = accounts.leave_out(&taken)?;
 
-        let mut draft = path.clone().into_os_string();
-        draft.push(".new");
-        let write = || {
-            let mut file = File::create(&draft)?;
-            file.write_all(accounts.to_config().as_bytes())?;
-            if let Ok(earlier) = fs::metadata(&path) {
-                file.set_permissions(earlier.permissions())?;
-            }
-            file.sync_all()?;
-            fs::rename(&draft, &path)
-        };
-        write().map_err(file_error(&path))?;
+        let mode = fs::metadata(&path).map_or(0o644, |earlier| earlier.mode());
+        write_atomically(&path, accounts.to_config(), mode).map_err(file_error(&path))?;
         Ok(left_out)
     }
 

@@ -15,6 +15,7 @@ use std::{
     time::Duration,
 };
 
+use nixfleet_files::write_atomically;
 use nixfleet_proto::{FleetName, Identity, Text};
 use serde_json::json;
 use tokio::{
@@ -268,9 +269,8 @@ impl Supervisor {
             store = json!(dir.to_string_lossy()),
             accounts = accounts.to_config(),
         );
-        let (draft, path) = (dir.join("nats.conf.new"), dir.join("nats.conf"));
-        fs::write(&draft, config).map_err(file_error(&draft))?;
-        fs::rename(&draft, &path).map_err(file_error(&path))?;
+        let path = dir.join("nats.conf");
+        write_atomically(&path, config, 0o644).map_err(file_error(&path))?;
         Ok(path)
     }
 }

@@ -27,9 +27,9 @@ const START_TIMEOUT: Duration = Duration::from_secs(600);
 const RELOAD_TIMEOUT: Duration = Duration::from_secs(120);
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Becomes the server, and leaves a guard behind that reads from a pipe. If the pipe closes
-/// without a line, nixfleet has died, and the guard ends the server. That works after `kill -9`
-/// and on every Unix. Standard output is the lock file: the server holds the lock by having it
+/// A script that execs the server, and leaves a guard process that reads from a pipe. If the pipe
+/// closes without a line, nixfleet has died, and the guard ends the server. That works after `kill
+/// -9` and on every Unix. Standard output is the lock file: the server holds the lock by having it
 /// open, and its process ID goes there.
 const LAUNCHER: &str = r#"
 echo $$
@@ -52,7 +52,7 @@ pub async fn program_version(program: &Path) -> Result<Text, ServerError> {
     }
 }
 
-/// Locks the folder for a new server. One that is left over gets time to stop, and is then killed.
+/// Locks the folder for a new server. A leftover server gets time to stop, and is then killed.
 pub(super) async fn take_over(dir: &Path) -> Result<File, ServerError> {
     let path = dir.join("server.lock");
     let lock = File::options().create(true).append(true).open(&path).map_err(file_error(&path))?;
@@ -88,7 +88,7 @@ pub(super) struct Process {
     guard: ChildStdin,
     log: Split<BufReader<ChildStderr>>,
     last_complaint: Text,
-    /// Set once a write has found the disk full. The stream then takes no other until a restart.
+    /// Set once a write has found the disk full. That stream then drops writes until a restart.
     is_full: Arc<AtomicBool>,
 }
 
@@ -106,7 +106,7 @@ impl Process {
             .stdin(Stdio::piped())
             .stdout(lock)
             .stderr(Stdio::piped())
-            // Ctrl-C is for nixfleet, which stops the server after itself.
+            // Ctrl-C must reach only nixfleet, which stops the server as its last step.
             .process_group(0)
             .spawn()
             .map_err(|error| ServerError::Start(Text::new(error)))?;
@@ -164,7 +164,7 @@ impl Process {
         if timeout(STOP_TIMEOUT, self.ended()).await.is_err() {
             send(self.child.id(), Signal::KILL);
         }
-        // Dismissed before the server is reaped, the guard never signals an ID that was reused.
+        // End the guard before reaping the server, so that it never signals a reused process ID.
         let _ = self.guard.write_all(b"\n").await;
         let _ = self.child.wait().await;
     }

@@ -9,7 +9,7 @@ use std::{
 use futures_util::StreamExt;
 use nixfleet_bus::{
     BusError,
-    control::{Notice, Request},
+    control::{Notice, OperatorRequest},
 };
 use nixfleet_proto::{
     command::{Action, Answer, Command},
@@ -151,17 +151,20 @@ async fn answers_and_releases_may_be_larger_than_a_message() {
     let unserved = publisher.query::<String>(&Query::Status).await.unwrap_err();
     assert!(matches!(unserved, BusError::Unserved { .. }), "{unserved}");
 
-    let (mut desk, control) = (bus.control.desk().await.unwrap(), bus.control.clone());
+    let (mut operator_endpoint, control) =
+        (bus.control.operator_endpoint().await.unwrap(), bus.control.clone());
     let large = "0123456789".repeat(130_000);
     let answer = serde_json::value::to_raw_value(&large).unwrap();
     tokio::spawn(async move {
         loop {
-            match desk.next().await {
-                Request::Query(Query::Hosts, question) => question.answer(Ok(answer.clone())).await,
-                Request::Query(_, question) => {
+            match operator_endpoint.next().await {
+                OperatorRequest::Query(Query::Hosts, question) => {
+                    question.answer(Ok(answer.clone())).await
+                }
+                OperatorRequest::Query(_, question) => {
                     question.answer(Err(QueryError::NotFound("no".into()))).await
                 }
-                Request::Publish(bundle, publication) => {
+                OperatorRequest::Publish(bundle, publication) => {
                     control.store_release(Digest::of(&bundle), &bundle).await.unwrap();
                     publication.answer(Answer { done: true, message: "kept".into() });
                 }
@@ -186,7 +189,8 @@ async fn queries_past_a_keys_limit_are_refused_at_once_and_another_key_is_not_be
         format!("nixfleet.default.query.{}", user.public_key())
     };
     let body = |query| serde_json::json!({ "version": 1, "body": query }).to_string().into();
-    let (mut desk, viewer) = (bus.control.desk().await.unwrap(), bus.bare("viewer").await);
+    let (mut operator_endpoint, viewer) =
+        (bus.control.operator_endpoint().await.unwrap(), bus.bare("viewer").await);
     let mut replies = viewer.subscribe("_INBOX.a").await.unwrap();
     for _ in 0..200 {
         viewer.publish_with_reply(subject("viewer"), "_INBOX.a", body(Query::Hosts)).await.unwrap();
@@ -204,8 +208,10 @@ async fn queries_past_a_keys_limit_are_refused_at_once_and_another_key_is_not_be
     // The refusal of this shows that the desk has read the one before.
     other.request(subject("operator"), "".into()).await.unwrap();
     let mut before = 0;
-    while !matches!(soon(desk.next()).await, Request::Query(Query::Alerts, _)) {
+    while !matches!(soon(operator_endpoint.next()).await, OperatorRequest::Query(Query::Alerts, _))
+    {
         before += 1;
+        assert!(before <= 2, "another sender's query waits behind the whole flood");
     }
     assert_eq!(before, 2);
     bus.stop().await;

@@ -3,7 +3,7 @@
 use async_nats::{Client, HeaderMap};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use futures_util::{FutureExt, StreamExt};
-use nixfleet_bus::control::{Notice, Request};
+use nixfleet_bus::control::{Notice, OperatorRequest};
 use nixfleet_proto::access::Logins;
 
 use crate::*;
@@ -35,8 +35,8 @@ async fn start() -> Bus {
     logins.applicants.insert("new".parse().unwrap(), identity("applicant").public());
     let accounts = Accounts::for_logins(&logins, identity("reconciler").public());
     bus.server.set_accounts(accounts).await.unwrap();
-    let mut gate = bus.control.gate().await.unwrap();
-    tokio::spawn(async move { gate.next().await });
+    let mut enrolment_endpoint = bus.control.enrolment_endpoint().await.unwrap();
+    tokio::spawn(async move { enrolment_endpoint.next().await });
     let applicant = bus.bare("applicant").await;
     soon(async { while applicant.request(OWN_ENROLMENT, "".into()).await.is_err() {} }).await;
     bus
@@ -62,8 +62,10 @@ async fn a_host_an_applicant_and_a_viewer_reach_nothing_else_by_subject_reply_or
     let bus = start().await;
     bus.control.log().append("entry".into()).await.unwrap();
     bus.control.store_intents(vec![intent(DB, 1)]).await.unwrap();
-    let mut desk = bus.control.desk().await.unwrap();
-    tokio::spawn(async move { while let Request::Query(..) = desk.next().await {} });
+    let mut operator_endpoint = bus.control.operator_endpoint().await.unwrap();
+    tokio::spawn(async move {
+        while let OperatorRequest::Query(..) = operator_endpoint.next().await {}
+    });
 
     // It sees every message that arrives in the reconciler's account under those subjects.
     let witness = bus.bare("reconciler").await;
@@ -168,13 +170,16 @@ async fn headers_neither_erase_reports_nor_deafen_the_reconciler() {
         instance: None,
     };
     db.heartbeat(&beat).await.unwrap();
-    loop {
-        match soon(notices.next()).await {
-            Notice::Heartbeats { heard, .. } if !heard.is_empty() => break,
-            Notice::Deaf { cause, .. } => panic!("{cause}"),
-            _ => {}
+    soon(async {
+        loop {
+            match notices.next().await {
+                Notice::Heartbeats { heard, .. } if !heard.is_empty() => break,
+                Notice::Deaf { cause, .. } => panic!("{cause}"),
+                _ => {}
+            }
         }
-    }
+    })
+    .await;
     assert_eq!(stored_reports(&bus, 0).await, [(DB.to_owned(), 1), (DB.to_owned(), 2)]);
     bus.stop().await;
 }

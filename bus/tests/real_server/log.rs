@@ -6,12 +6,15 @@ use crate::*;
 
 async fn read_all(log: &mut Log) -> Vec<Vec<u8>> {
     let mut all = Vec::new();
-    loop {
-        match log.read().await.unwrap() {
-            entries if entries.is_empty() => return all,
-            entries => all.extend(entries),
+    soon(async {
+        loop {
+            match log.read().await.unwrap() {
+                entries if entries.is_empty() => return all,
+                entries => all.extend(entries),
+            }
         }
-    }
+    })
+    .await
 }
 
 #[tokio::test]

@@ -171,7 +171,7 @@ fn report(host: &str, sequence: u64) -> Signed<Report> {
         download: None,
         failed: vec![],
         floor: None,
-        station: None,
+        worker: None,
         agent: None,
         reboot_pending: None,
         observation_error: None,

@@ -45,7 +45,7 @@ impl Checkout<'_> {
         }
     }
 
-    /// `None` if the branch is yet to be made. One that holds other files is refused.
+    /// Returns the branch's tip, or `None` if it is absent. Fails if it holds other files.
     pub fn release_branch_tip(
         &self,
         remote: &str,

@@ -76,7 +76,7 @@ impl<'a> Checkout<'a> {
         })
     }
 
-    /// Moves none of the user's refs.
+    /// Fetches `name` and returns its commit, without moving any of the user's refs.
     fn fetch(&self, remote: &str, name: &str) -> Result<String, Error> {
         let own = format!("refs/nixfleet/fetched-{}", std::process::id());
         let depth = if self.is_shallow() { "--depth=1" } else { "--quiet" };

@@ -27,7 +27,7 @@ const OPERATOR_KEY: &str = "nixfleet-keys/operator.key";
 pub struct Started {
     /// Each path within the folder, and whether it is new.
     pub files: Vec<(&'static str, bool)>,
-    /// What the user must still see to.
+    /// What the user still has to fix or do.
     pub warnings: Vec<String>,
     pub is_flake: bool,
 }
@@ -82,7 +82,7 @@ impl Writer<'_> {
             fs::create_dir_all(path.parent().unwrap_or(self.folder))?;
             match OpenOptions::new().write(true).create_new(true).mode(mode).open(&path) {
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
-                // Half a file would be kept by the next run.
+                // Remove a partly written file, as the next run would not overwrite it.
                 opened => opened?.write_all(text.as_bytes()).map(|()| true).inspect_err(|_| {
                     let _ = fs::remove_file(&path);
                 }),
@@ -186,7 +186,7 @@ fn fleet_file(operator: &Identity, hosts: &[String], is_flake: bool) -> String {
         }
         false => "",
     };
-    // A wave that would be empty is only suggested.
+    // A wave that would be empty is written as a comment.
     let wave = |least: usize, rest: &str| {
         let mark = if hosts.len() < least { "# " } else { "" };
         format!("  {mark}{{ selector = {{ all = true }}{rest} }},\n")

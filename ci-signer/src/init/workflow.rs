@@ -18,13 +18,13 @@ pub enum Ci {
 /// What a workflow needs to know of its repository.
 pub(super) struct Repository {
     pub branch: GitRef,
-    /// The way from the repository's top to the fleet file; empty if it is at the top.
+    /// The path from the repository's root to the fleet file's folder; empty at the root.
     pub prefix: String,
     pub is_flake: bool,
 }
 
 impl Ci {
-    /// By the CI files that are there, or else by the remote's URL.
+    /// Guesses the git host from the CI files in `folder`, or else from the remote's URL.
     pub(super) fn guess(folder: &Path, remote_url: &str) -> Self {
         let has = |name| folder.join(name).exists();
         let named = |names: &[&str]| names.iter().any(|name| remote_url.contains(name));
@@ -48,7 +48,7 @@ impl Ci {
         }
     }
 
-    /// The folders of workflows that it reads only for as long as its own is missing.
+    /// The workflow folders that this CI reads only while its own folder is missing.
     pub(super) fn fallbacks(self) -> &'static [&'static str] {
         match self {
             Self::Gitea => &[".github/workflows"],

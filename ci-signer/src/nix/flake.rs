@@ -34,8 +34,8 @@ impl<'a> Flake<'a> {
         Ok(Self { reference, programs })
     }
 
-    /// The same flake at another commit. It is the closure that this commit gave when it was the
-    /// newest, as `self.rev` is kept.
+    /// The same flake at another commit. `self.rev` is kept, so it gives the same closures as it
+    /// did when that commit was the newest.
     pub(super) fn at(&self, pin: &GitRef, remote: &str) -> Result<Self, Error> {
         let reference = match self.folder() {
             Some(folder) => local_at(&folder, pin, remote, self.programs)?,

@@ -26,7 +26,7 @@ fn answer<T: DeserializeOwned>(command: &mut Command, what: &str) -> Result<T, E
     serde_json::from_str(&json).map_err(|error| Error::Program(format!("{what} gave {error}")))
 }
 
-/// A Nix expression for `value`, in which no text can pass for code.
+/// Writes `value` as a Nix expression, escaped so that no string in it is evaluated.
 fn literal(value: &impl serde::Serialize) -> String {
     let json = serde_json::to_string(value).expect("it is plain data");
     let escaped = json.replace('\\', r"\\").replace('"', r#"\""#).replace('$', r"\$");

@@ -50,7 +50,7 @@ function channel({ name, rollout, queued, freshUntil }, release) {
       legend(tally(rollout.waves), (state) => to('rollouts', rollout.id, { state })),
       !['Active', 'Terminal'].includes(rollout.state) && h('p.dim', short(rollout.reason)),
     ] : !queued && h('p.dim', 'No rollout has opened.'),
-    queued && h('p.queued', badge('Queued'), ' ', rolloutLink(queued.id), ' ', h('span.dim', short(queued.reason.replace(`${queued.id} `, '')))));
+    queued && h('p.queued', badge('Queued'), ' ', rolloutLink(queued.id), ' ', h('span.dim', short(queued.wait))));
 }
 
 /** Widths follow the root of a wave's size, so that a canary still shows beside thousands. */

@@ -12,12 +12,12 @@ import { count, short, span } from '../words.js';
 import { waves } from './overview.js';
 import { duration } from './rollouts.js';
 
-/** The full list of 10,000 hosts is fetched every ten seconds. Between times, only their moves are. */
+/** Lists are reloaded every 10 s for 10,000 hosts. In between, only state changes are fetched. */
 const PAUSE_PER_HOST_MS = 1;
 
 export function rollout(name) {
   let resolved, events, hosts, tracks, followed, lastMove, listed;
-  /** Counts what has come in, so that the timeline is worked out only when it may have changed. */
+  /** `version` counts loads, so the timeline is recomputed only when it may have changed. */
   let [version, drawn] = [0, {}];
 
   async function loadDetail(path, { state, endedAt }, sequence) {
@@ -54,7 +54,7 @@ export function rollout(name) {
       const detail = latest.rollout && (await loadDetail(path, latest.rollout, sequence));
       events = await history;
 
-      // All of it changes at once, so that the counts, the grid and the timeline agree.
+      // Apply all results together, so that the counts, the grid and the timeline agree.
       if (isNew) [followed, hosts, tracks, lastMove] = [attempt, new Map(), new Map(), 0];
       resolved = detail ? { ...latest, rollout: detail } : latest;
       take(moves);
@@ -105,7 +105,7 @@ export function rollout(name) {
   };
 }
 
-/** What the grid wants of a host. Few of thousands are ever asked for their address. */
+/** A host as the grid needs it. `href` is lazy, as few of thousands of cells need it. */
 class Cell {
   constructor(host) {
     [this.name, this.state, this.note] = [host.name, hostState(host), host.reason];
@@ -128,7 +128,7 @@ function waveHeading({ waves, wave: reached, endedAt }, index) {
     total(counts) > TILES && h('span.end', legend(counts)));
 }
 
-/** Those that fit the rollout's state. */
+/** The command lines that apply in the rollout's current state. */
 function commands(rollout, status) {
   const { id, waves, wave } = rollout;
   const isLatest = status.channels.some((channel) => channel.rollout?.id === id);

@@ -59,7 +59,7 @@ export function run(name) {
   let grid;
   return {
     title: name,
-    /** What hosts print is not in the log, so no event tells of it. */
+    /** Hosts' output is not in the log and causes no event, so a live run is polled. */
     isRestless: () => grid && !grid.endedAt,
     async load(filter) {
       grid = await get(`runs/${segment(name)}/grid`, { q: filter.q, host: filter.host, offset: startOf(filter), limit: TASKS });

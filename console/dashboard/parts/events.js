@@ -24,19 +24,19 @@ const chips = (all) => [
   all.length > CHIPS && [' ', h('span.chip', { title: all.slice(CHIPS).join('\n') }, `${all.length - CHIPS} more`)],
 ];
 
-function what(kind, transition, reason) {
-  if (transition) return h('span', { title: transition }, badge(transition.split(' -> ')[1]));
-  if (kind === 'alert') return reason.endsWith(': cleared') ? badge('Cleared', 'skip') : h('span.badge.bad', icon('warn'), 'Alert');
+function what({ kind, transition, to, alert }) {
+  if (transition) return h('span', { title: transition }, badge(to));
+  if (alert) return alert.message ? h('span.badge.bad', icon('warn'), 'Alert') : badge('Cleared', 'skip');
   return kind === 'rejection' ? badge('Rejected', 'bad') : h(kind === 'command' ? 'b.kind' : 'span.kind', kind);
 }
 
 /** `known` is `'host'` or `'rollout'`, if the whole page is about one. */
 export function eventTable(events, known) {
   if (!events.length) return empty('No events match.');
-  const row = ({ seq, ts, kind, rollout, host, hosts = [], transition, reason, budgets }) =>
+  const row = ({ seq, ts, rollout, host, hosts = [], reason, budgets, ...event }) =>
     h('tr', { key: seq },
       h('td.dim.tight', at(ts)),
-      h('td.tight', what(kind, transition, reason)),
+      h('td.tight', what(event)),
       h('td.subject',
         known !== 'rollout' && rollout && [rolloutLink(rollout), ' '],
         known !== 'host' && host && hostLink(host),

@@ -10,19 +10,19 @@ import { icon } from './states.js';
 
 export const TILES = 36;
 const LOOKS = ['wait', 'move', 'soak', 'good', 'bad', 'back', 'pause', 'skip'];
-/** Of a large grid, these also get tiles, in this order. */
+/** In a large grid, hosts with these looks also get tiles, in this order. */
 const NOTABLE = ['bad', 'back', 'pause', 'move', 'soak'];
 /** A larger grid in which all hosts look alike says nothing, and is shown only on request. */
 const ALIKE = 500;
 
 const isNarrow = () => innerWidth <= 720;
 
-/** The room inside a card. */
+/** The width of a card's content, in pixels. */
 export const cardWidth = () => Math.max(240, Math.min(document.documentElement.clientWidth, 1280) - (isNarrow() ? 50 : 82));
 
 export const cellSize = (hosts) => (hosts > 2000 ? (isNarrow() ? 7 : 11) : 18);
 
-/** Once on each page that has a grid. */
+/** Defines the SVG patterns that fill cells. A page with a grid must include this once. */
 export function patterns(size) {
   const pattern = (look) =>
     h('pattern', { id: `cell-${look}`, class: look, width: size, height: size, patternUnits: 'userSpaceOnUse' },

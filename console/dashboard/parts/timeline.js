@@ -11,7 +11,7 @@ const ROWS = 20;
 const CHART_HEIGHT = 180;
 const IN_FLIGHT = ['Activating', 'Soaking'];
 
-/** Flights have a length; where one ended is a point. */
+/** Turns a track into intervals. A state that is not in flight becomes a point in time. */
 function stretches(track, end) {
   return track.map(({ time, state }, index) => {
     const isFlight = IN_FLIGHT.includes(state);

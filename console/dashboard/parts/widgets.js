@@ -70,7 +70,7 @@ export const listFilter = (name, filter, label, options, paging = 'from') =>
     return h('option', { key: value, value }, text);
   }));
 
-/** Where the page starts; on the last one, if the list has shrunk. */
+/** The index of the page's first row. If the list has shrunk below it, the last page is shown. */
 export const startOf = (filter, length = Infinity, size = 1) =>
   Math.max(0, Math.min(Math.floor(Number(filter.from)) || 0, Math.floor((length - 1) / size) * size));
 

@@ -42,6 +42,6 @@ pub(super) async fn stream(State(api): State<Api>) -> Reply {
         let event = Event::default().data(data.to_string());
         Some((Ok::<_, Infallible>(event), (changes, reconciler, place, false)))
     });
-    // Or else nginx holds the events back.
+    // Without this header, nginx buffers the events.
     Ok(([("X-Accel-Buffering", "no")], Sse::new(events)).into_response())
 }

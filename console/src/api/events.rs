@@ -19,7 +19,7 @@ use serde::{
 
 use super::{
     Api,
-    reply::{Given, Named, Problem, Reply, json},
+    reply::{PathParam, Problem, QueryParams, Reply, json},
 };
 
 pub(super) const LINK_MEANS: &str = r#"On a full page, the next one: `<?after=7>; rel="next"`"#;
@@ -88,7 +88,7 @@ impl Filter {
 
 pub(super) async fn of_fleet(
     State(api): State<Api>,
-    Given(filter): Given<Filter>,
+    QueryParams(filter): QueryParams<Filter>,
     RawQuery(query): RawQuery,
 ) -> Reply {
     page(&api, filter.within(None)?, query).await
@@ -96,8 +96,8 @@ pub(super) async fn of_fleet(
 
 pub(super) async fn of_rollout(
     State(api): State<Api>,
-    Named(id): Named,
-    Given(filter): Given<Filter>,
+    PathParam(id): PathParam,
+    QueryParams(filter): QueryParams<Filter>,
     RawQuery(query): RawQuery,
 ) -> Reply {
     let id = api.view(move |view, _| view.resolve(&id)).await?.id;
@@ -150,8 +150,8 @@ struct Move {
 
 pub(super) async fn timeline(
     State(api): State<Api>,
-    Named(id): Named,
-    Given(Since { after }): Given<Since>,
+    PathParam(id): PathParam,
+    QueryParams(Since { after }): QueryParams<Since>,
 ) -> Reply {
     let resolved = api.view(move |view, _| view.resolve(&id)).await?;
     let attempt = resolved.rollout.map_or(1, |rollout| rollout.attempt);
@@ -165,7 +165,7 @@ pub(super) async fn timeline(
     let events = find(&api, filter).await?;
     let more = events.len() == Handle::MAX_EVENTS as usize;
     let moves = events.into_iter().filter_map(|event| {
-        let state = crate::arrival(&event)?;
+        let state = event.to?.of_host()?;
         Some(Move { seq: event.seq, ts: event.ts, host: event.host?, state })
     });
     json(Timeline { id: resolved.id, attempt, moves: moves.collect(), more }).await

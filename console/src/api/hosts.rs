@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::{
     Api,
-    reply::{Given, Named, Reply, json},
+    reply::{PathParam, QueryParams, Reply, json},
 };
 
 #[derive(Deserialize, JsonSchema)]
@@ -50,7 +50,10 @@ impl Filter {
     }
 }
 
-pub(super) async fn list(State(api): State<Api>, Given(filter): Given<Filter>) -> Reply {
+pub(super) async fn list(
+    State(api): State<Api>,
+    QueryParams(filter): QueryParams<Filter>,
+) -> Reply {
     let (offset, limit) = (filter.offset.unwrap_or(0), filter.limit.unwrap_or(u32::MAX));
     let matching = api.view(move |view, state| {
         let text = filter.q.as_deref().map(|text| text.trim().to_lowercase());
@@ -64,10 +67,10 @@ pub(super) async fn list(State(api): State<Api>, Given(filter): Given<Filter>) -
     Ok((total, json(page).await?).into_response())
 }
 
-pub(super) async fn show(State(api): State<Api>, Named(name): Named) -> Reply {
+pub(super) async fn show(State(api): State<Api>, PathParam(name): PathParam) -> Reply {
     api.answer(Query::Host(name.parse()?)).await
 }
 
-pub(super) async fn why(State(api): State<Api>, Named(name): Named) -> Reply {
+pub(super) async fn why(State(api): State<Api>, PathParam(name): PathParam) -> Reply {
     api.answer(Query::Why(name.parse()?)).await
 }

@@ -26,9 +26,9 @@ use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 use self::openapi::Route;
 pub(crate) use self::reply::{Problem, Reply};
 
-/// A reader keeps the tick from folding, so few read at once, and the others wait their turn.
+/// The most concurrent readers. Others wait, so that HTTP requests cannot starve the tick.
 const READERS: usize = 2;
-/// Requests that read or wait to. More are refused at once.
+/// The most requests that may be reading or waiting to read. More are refused at once.
 const REQUESTS: usize = 256;
 const STREAMS: usize = 256;
 
@@ -127,7 +127,7 @@ impl Api {
         self.requests.try_acquire().map_err(|_| Problem::busy("too many requests are waiting"))
     }
 
-    /// Just what the command prints.
+    /// Answers a query with the same JSON that the CLI prints.
     async fn answer(&self, query: Query) -> Reply {
         let reconciler = self.reconciler.clone();
         let answer = self.in_turn(async move { reconciler.query(query).await }).await?;

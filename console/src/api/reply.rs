@@ -58,7 +58,7 @@ impl From<NameError> for Problem {
     }
 }
 
-/// An answer can be megabytes, and the threads that serve HTTP also hear the hosts.
+/// Serializes on a blocking thread: answers can be megabytes, and async threads also serve the bus.
 pub(super) async fn json(answer: impl Serialize + Send + 'static) -> Reply {
     let written = tokio::task::spawn_blocking(move || serde_json::to_vec(&answer)).await;
     let bytes = written.ok().and_then(Result::ok).ok_or(Problem::busy("the answer was lost"))?;
@@ -70,9 +70,9 @@ pub(super) fn written(json: Vec<u8>) -> Response {
 }
 
 /// The one variable part of a path.
-pub(super) struct Named(pub String);
+pub(super) struct PathParam(pub String);
 
-impl<S: Send + Sync> FromRequestParts<S> for Named {
+impl<S: Send + Sync> FromRequestParts<S> for PathParam {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
@@ -82,9 +82,9 @@ impl<S: Send + Sync> FromRequestParts<S> for Named {
 }
 
 /// A query string.
-pub(super) struct Given<T>(pub T);
+pub(super) struct QueryParams<T>(pub T);
 
-impl<S: Send + Sync, T: DeserializeOwned> FromRequestParts<S> for Given<T> {
+impl<S: Send + Sync, T: DeserializeOwned> FromRequestParts<S> for QueryParams<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {

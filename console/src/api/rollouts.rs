@@ -10,7 +10,7 @@ use nixfleet_proto::{Digest, RolloutId, view::Query};
 
 use super::{
     Api,
-    reply::{Named, Problem, Reply},
+    reply::{PathParam, Problem, Reply},
 };
 
 pub(super) const RELEASE_HEADER: &str = "Nixfleet-Release";
@@ -28,20 +28,20 @@ pub(super) async fn list(State(api): State<Api>) -> Reply {
     api.answer(Query::Rollouts).await
 }
 
-pub(super) async fn state(State(api): State<Api>, Named(id): Named) -> Reply {
+pub(super) async fn state(State(api): State<Api>, PathParam(id): PathParam) -> Reply {
     api.answer(Query::Rollout(id)).await
 }
 
-pub(super) async fn summary(State(api): State<Api>, Named(id): Named) -> Reply {
+pub(super) async fn summary(State(api): State<Api>, PathParam(id): PathParam) -> Reply {
     api.answer(Query::Resolve(id)).await
 }
 
-pub(super) async fn manifest(State(api): State<Api>, Named(id): Named) -> Reply {
+pub(super) async fn manifest(State(api): State<Api>, PathParam(id): PathParam) -> Reply {
     let SignedManifest { of, manifest, .. } = signed(&api, id).await?;
     file("application/json", of.1, manifest)
 }
 
-pub(super) async fn signature(State(api): State<Api>, Named(id): Named) -> Reply {
+pub(super) async fn signature(State(api): State<Api>, PathParam(id): PathParam) -> Reply {
     let SignedManifest { of, signature, .. } = signed(&api, id).await?;
     file("application/octet-stream", of.1, signature)
 }
@@ -51,7 +51,7 @@ fn file(media_type: &'static str, release: Digest, bytes: Bytes) -> Reply {
     Ok(([(header::CONTENT_TYPE, media_type)], release, bytes).into_response())
 }
 
-/// A whole release comes from the bus for this, so one is fetched at a time, and the last is kept.
+/// Caches the last manifest and fetches one at a time, as each fetch reads a whole release.
 async fn signed(api: &Api, id: String) -> Result<SignedManifest, Problem> {
     let of = api.view(move |view, _| view.signed_release(&id)).await?;
     let _waiting = api.join_queue()?;

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Api,
-    reply::{Given, Named, Reply, json},
+    reply::{PathParam, QueryParams, Reply, json},
 };
 
 const LAST_LINES: usize = 5;
@@ -28,7 +28,7 @@ pub(super) async fn jobs(State(api): State<Api>) -> Reply {
     api.answer(Query::Runs(RunQuery::Jobs)).await
 }
 
-pub(super) async fn show(State(api): State<Api>, Named(id): Named) -> Reply {
+pub(super) async fn show(State(api): State<Api>, PathParam(id): PathParam) -> Reply {
     api.answer(Query::Runs(RunQuery::Show(id))).await
 }
 
@@ -57,8 +57,8 @@ pub(super) struct Grid {
 
 pub(super) async fn grid(
     State(api): State<Api>,
-    Named(id): Named,
-    Given(filter): Given<Filter>,
+    PathParam(id): PathParam,
+    QueryParams(filter): QueryParams<Filter>,
 ) -> Reply {
     let reconciler = api.reconciler.clone();
     let grid = api.in_turn(async move {

@@ -6,7 +6,7 @@ use nixfleet_proto::Text;
 use reqwest::{Client, StatusCode, Url};
 use serde_json::json;
 
-use super::{Outcome, Place};
+use super::{Outcome, StatusKey};
 use crate::{SecretError, SecretFile, web_client};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -49,7 +49,7 @@ pub enum ForgeError {
 }
 
 impl ForgeError {
-    /// A refused token can be replaced, but a commit that a force push removed stays away.
+    /// A refused token may be replaced, but a commit that a force push removed will not come back.
     pub(super) fn is_worth_retrying(&self) -> bool {
         !matches!(self, Self::Refused { status, .. } if [400, 404, 422].contains(&status.as_u16()))
     }
@@ -63,7 +63,7 @@ impl ForgeError {
 #[derive(Debug)]
 pub struct Forge {
     kind: ForgeKind,
-    /// With a commit added, the address to post to.
+    /// The URL to post a status to, without the commit at its end.
     statuses: String,
     token: SecretFile,
     client: Client,
@@ -84,7 +84,7 @@ impl Forge {
 
     pub(super) async fn post(
         &self,
-        (commit, name): &Place,
+        (commit, name): &StatusKey,
         outcome: Outcome,
         description: &str,
     ) -> Result<(), ForgeError> {
@@ -135,7 +135,7 @@ fn statuses_url(
     let site = url.origin().ascii_serialization();
     let path = url.path().trim_end_matches('/');
     let path = path.strip_suffix(".git").unwrap_or(path);
-    // What is before the owner is the folder that the host is served from, or GitLab's groups.
+    // The path before the owner is the git host's subfolder, or on GitLab the parent groups.
     let [name, owner, folder] = path.rsplitn(3, '/').collect::<Vec<_>>()[..] else {
         return Err(ForgeError::Repository);
     };

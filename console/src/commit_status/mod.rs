@@ -20,7 +20,7 @@ pub use self::forge::{Forge, ForgeError, ForgeKind};
 /// A busy rollout changes the state many times a second.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
-/// A start posts again what ended this long before it, in case that was never delivered.
+/// After a start, outcomes up to this old are posted again, in case they were never delivered.
 const LOOK_BACK_SECONDS: i64 = 24 * 3600;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -28,18 +28,18 @@ enum Outcome {
     Running,
     Success,
     Failure,
-    /// It ended, and that says nothing about the commit.
+    /// The rollout was cancelled or superseded, which says nothing about the commit.
     Stopped,
 }
 
 /// A commit, and the name of a status on it.
-type Place = (String, String);
+type StatusKey = (String, String);
 
-/// Runs until it is dropped.
+/// Keeps the commit statuses in step with the rollouts, until it is dropped.
 pub async fn follow(reconciler: Handle, fleet: FleetName, forge: Forge) {
     let since = after(Timestamp::now(), -LOOK_BACK_SECONDS);
     let mut changes = reconciler.changes();
-    let mut posted = BTreeMap::<Place, (Outcome, RolloutState)>::new();
+    let mut posted = BTreeMap::<StatusKey, (Outcome, RolloutState)>::new();
     let mut pause = SHORTEST_PAUSE;
     loop {
         changes.mark_unchanged();
@@ -84,7 +84,7 @@ fn wanted<'a>(
     fleet: &FleetName,
     rollouts: &'a [RolloutSummary],
     since: Timestamp,
-) -> BTreeMap<Place, (Outcome, &'a RolloutSummary)> {
+) -> BTreeMap<StatusKey, (Outcome, &'a RolloutSummary)> {
     let is_commit = |text: &&str| [40, 64].contains(&text.len()) && hex::decode(text).is_ok();
     let status = |rollout: &'a RolloutSummary| {
         let commit = rollout.ci_commit.as_ref().map(Text::as_str).filter(is_commit)?;
@@ -107,7 +107,7 @@ fn outcome(rollout: &RolloutSummary) -> Option<Outcome> {
     })
 }
 
-/// The reason stays out: it names hosts and quotes probes, and a repository may be public.
+/// Omits the rollout's reason: that names hosts and quotes probes, and a repository may be public.
 fn describe(outcome: Outcome, rollout: &RolloutSummary) -> String {
     let hosts: usize = rollout.waves.iter().flat_map(|wave| wave.states.values()).sum();
     let skipped: usize = rollout.waves.iter().map(|wave| wave.skipped).sum();

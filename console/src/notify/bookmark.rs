@@ -1,21 +1,21 @@
-//! How far a destination has been told. It is kept on the bus, for the next leader.
+//! The last event that a destination was notified of. It is kept on the bus, for the next leader.
 
 use nixfleet_proto::{Version, intent::Epoch, time::Timestamp};
 use nixfleet_reconciler::{EventFilter, Handle};
 use serde::{Deserialize, Serialize};
 
-use super::Setback;
+use super::DeliveryError;
 
 /// A stored format.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct Bookmark {
     pub version: Version<1>,
-    /// Of the log whose events `after` counts.
+    /// The epoch of the log that `after` refers to.
     pub epoch: Epoch,
-    /// The last event that is dealt with.
+    /// The last event that has been sent or skipped.
     pub after: u64,
-    /// Whether the alerts that were raised up to then have yet to be told, if they still stand.
+    /// Whether alerts that were raised up to `after`, and are still active, have yet to be sent.
     pub owes_standing: bool,
     pub sent_at: Option<Timestamp>,
 }
@@ -28,7 +28,7 @@ pub(super) struct End {
 }
 
 impl End {
-    pub async fn of(reconciler: &Handle) -> Result<Self, Setback> {
+    pub async fn of(reconciler: &Handle) -> Result<Self, DeliveryError> {
         let epoch = reconciler.read(|state| Ok(state.epoch())).await?;
         let newest = EventFilter { newest_first: true, limit: 1, ..EventFilter::default() };
         let last_event = reconciler.events(newest).await?.first().map_or(0, |event| event.seq);
@@ -37,18 +37,18 @@ impl End {
 }
 
 impl Bookmark {
-    /// Whether only later events can be left to tell.
+    /// Whether the bookmark fits this log, and only events after it remain to be sent.
     pub fn is_settled(&self, end: End) -> bool {
         !self.owes_standing && self.epoch == end.epoch && self.after <= end.last_event
     }
 
-    /// Where to go on, or `None` while the last leader's events have yet to be folded here.
+    /// Returns where to resume, or `None` until the last leader's events have been folded here.
     pub async fn load(
         reconciler: &Handle,
         destination: &str,
         own: Option<Self>,
         end: End,
-    ) -> Result<Option<Self>, Setback> {
+    ) -> Result<Option<Self>, DeliveryError> {
         let stored = reconciler.bookmark(&key(destination)).await?.and_then(|bytes| {
             let unreadable = |error: &_| {
                 tracing::warn!(
@@ -83,7 +83,7 @@ impl Bookmark {
         }
     }
 
-    pub async fn store(&self, reconciler: &Handle, destination: &str) -> Result<(), Setback> {
+    pub async fn store(&self, reconciler: &Handle, destination: &str) -> Result<(), DeliveryError> {
         let bytes = serde_json::to_vec(self).expect("it is plain data");
         Ok(reconciler.store_bookmark(&key(destination), bytes).await?)
     }
@@ -97,7 +97,7 @@ fn key(destination: &str) -> String {
 mod tests {
     use super::*;
 
-    /// Each mark is an epoch and an event. The log is of epoch 1, and ends at event 50.
+    /// Each bookmark is an epoch and an event. The log is of epoch 1, and ends at event 50.
     fn choose(stored: Option<(i64, u64)>, own: Option<(i64, u64)>) -> Option<(u64, bool)> {
         let mark = |(epoch, after)| {
             let (version, epoch) = (Version, Epoch(epoch));
@@ -108,7 +108,7 @@ mod tests {
     }
 
     #[test]
-    fn the_furthest_mark_counts_and_a_leader_that_lags_behind_it_waits() {
+    fn the_furthest_bookmark_counts_and_a_leader_that_lags_behind_it_waits() {
         assert_eq!(choose(Some((1, 30)), Some((1, 20))), Some((30, false)));
         assert_eq!(choose(Some((1, 20)), Some((1, 30))), Some((30, false)));
         assert_eq!(choose(Some((1, 60)), Some((1, 20))), None);

@@ -8,7 +8,7 @@ use nixfleet_proto::Digest;
 use reqwest::{Client, StatusCode, Url, header::RETRY_AFTER};
 use serde_json::json;
 
-use super::{Setback, wording::Message};
+use super::{DeliveryError, wording::Message};
 use crate::{SecretError, SecretFile, web_client};
 
 #[derive(Debug, thiserror::Error)]
@@ -77,7 +77,7 @@ impl Destination {
             "ntfy" => Form::Ntfy,
             _ => return Err(DestinationError::Form),
         };
-        // Named for its file, a destination keeps its bookmark when its address is replaced.
+        // A destination is named after its file, so it keeps its bookmark when its URL is replaced.
         let (label, address) = if place.contains("://") {
             (format!("{:.8}", Digest::of(place)), Address::Given(web_address(place)?))
         } else {
@@ -91,14 +91,14 @@ impl Destination {
             (name, Address::InFile(SecretFile::open(path)?))
         };
         let is_plain = address.url()?.scheme() == "http";
-        // A file may come to hold an https address, so certificates are loaded if there are any.
+        // The file may later hold an https address, so certificates are loaded if there are any.
         let client = web_client::build(true)
             .or_else(|error| if is_plain { web_client::build(false) } else { Err(error) });
         let client = client.map_err(|error| DestinationError::Client(causes(error)))?;
         Ok(Self { name: format!("{word}-{label}"), form, address, client })
     }
 
-    /// Names it in logs, in metrics and on the bus.
+    /// The name of this destination in logs, in metrics and on the bus.
     pub fn name(&self) -> &str {
         &self.name
     }
@@ -111,8 +111,8 @@ impl Destination {
         }
     }
 
-    pub(super) async fn send(&self, message: &Message<'_>) -> Result<(), Setback> {
-        let request = self.client.post(self.address.url().map_err(Setback::new)?);
+    pub(super) async fn send(&self, message: &Message<'_>) -> Result<(), DeliveryError> {
+        let request = self.client.post(self.address.url().map_err(DeliveryError::new)?);
         let (title, body, url) = (message.title(), message.body(), message.url());
         let request = match self.form {
             Form::Json => request.json(&json!({
@@ -124,7 +124,7 @@ impl Destination {
                 "notices": message.notices,
             })),
             Form::Slack => {
-                // In a block of code nothing that a host printed is taken for markup or a mention.
+                // A code block keeps Slack from reading a host's output as markup or a mention.
                 let body = for_slack(&body).replace("```", "'''");
                 let link = url.map(|url| format!("\n<{}|Open the dashboard>", for_slack(&url)));
                 let text = format!("*{title}*\n```\n{body}\n```{}", link.unwrap_or_default());
@@ -138,16 +138,16 @@ impl Destination {
                 headers.fold(request.body(body), |request, (name, text)| request.header(name, text))
             }
         };
-        let response = request.send().await.map_err(|error| Setback::new(causes(error)))?;
+        let response = request.send().await.map_err(|error| DeliveryError::new(causes(error)))?;
         let status = response.status();
         if status.is_success() {
             return Ok(());
         }
         let seconds = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
-        Err(Setback {
+        Err(DeliveryError {
             retry_after: seconds.and_then(|text| text.parse().ok()).map(Duration::from_secs),
             too_large: status == StatusCode::PAYLOAD_TOO_LARGE,
-            ..Setback::new(format_args!("the receiver answered {status}"))
+            ..DeliveryError::new(format_args!("the receiver answered {status}"))
         })
     }
 }

@@ -24,15 +24,15 @@ use tokio::time::{sleep, timeout};
 pub use self::destination::{Destination, DestinationError, Link};
 use self::{bookmark::Bookmark, notice::Notice, wording::Message};
 
-/// What one tick raises, and the next few, goes out together.
+/// How long to wait after a change, so that the events of a few ticks share one message.
 const GATHER: Duration = Duration::from_secs(1);
-/// Taking the lead changes no state, so it is looked for.
+/// How often to poll when idle. Becoming the leader changes no state, and so wakes nothing.
 const IDLE_PAUSE: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 /// The most of a `Retry-After` that is honoured.
 const LONGEST_ASKED_PAUSE: Duration = Duration::from_secs(3600);
 
-/// How deliveries fare, for `/metrics`.
+/// Counts of sent and failing notifications, for `/metrics`.
 #[derive(Clone)]
 pub struct Deliveries {
     sent: IntCounterVec,
@@ -57,25 +57,25 @@ impl Deliveries {
 }
 
 /// Why a message did not go out.
-struct Setback {
+struct DeliveryError {
     cause: Text,
     retry_after: Option<Duration>,
     too_large: bool,
 }
 
-impl Setback {
+impl DeliveryError {
     fn new(cause: impl std::fmt::Display) -> Self {
         Self { cause: Text::new(cause), retry_after: None, too_large: false }
     }
 }
 
-impl From<QueryError> for Setback {
+impl From<QueryError> for DeliveryError {
     fn from(error: QueryError) -> Self {
         Self::new(error)
     }
 }
 
-/// Keeps one destination informed.
+/// Sends notifications to one destination.
 pub struct Notifier {
     pub reconciler: Handle,
     pub fleet: FleetName,
@@ -86,17 +86,17 @@ pub struct Notifier {
     pub deliveries: Deliveries,
 }
 
-/// What a notifier knows of its own doing.
+/// What a notifier remembers of the messages that it has sent.
 #[derive(Default)]
-struct Memory {
+struct NotifierState {
     bookmark: Option<Bookmark>,
-    /// The alert that was last told of those that the log cannot hold, while it stands.
+    /// The local alert (one that the log cannot hold) that was last sent, until its end is sent.
     trouble: Option<AlertView>,
     trouble_sent_at: Option<Timestamp>,
 }
 
-/// The pause before the next step, or `None` if all is told.
-type Step = Result<Option<Duration>, Setback>;
+/// The pause before the next step, or `None` if nothing is left to send.
+type Step = Result<Option<Duration>, DeliveryError>;
 
 impl Notifier {
     /// Runs until it is dropped.
@@ -104,14 +104,14 @@ impl Notifier {
         let name = self.destination.name();
         let failing = self.deliveries.failing.with_label_values(&[name]);
         self.deliveries.sent.with_label_values(&[name]);
-        let (mut changes, mut memory) = (self.reconciler.changes(), Memory::default());
+        let (mut changes, mut memory) = (self.reconciler.changes(), NotifierState::default());
         let (mut batch, mut backoff) = (self.destination.batch(), Duration::ZERO);
         loop {
             changes.mark_unchanged();
-            let mut step = self.tell_trouble(&mut memory).await;
+            let mut step = self.send_local_alert(&mut memory).await;
             let leads = self.reconciler.leads() && crate::is_ready(&self.reconciler);
             if leads && step.is_ok() {
-                step = self.tell_news(&mut memory.bookmark, batch).await;
+                step = self.send_events(&mut memory.bookmark, batch).await;
             }
             failing.set(step.is_err().into());
             match step {
@@ -124,7 +124,7 @@ impl Notifier {
                     let _ = timeout(IDLE_PAUSE, changes.changed()).await;
                     sleep(GATHER).await;
                 }
-                Err(Setback { cause, retry_after, too_large }) => {
+                Err(DeliveryError { cause, retry_after, too_large }) => {
                     batch = if too_large { batch.div_ceil(4) } else { batch };
                     backoff = (backoff * 2).clamp(GATHER, LONGEST_PAUSE);
                     let pause = retry_after.unwrap_or_default().clamp(backoff, LONGEST_ASKED_PAUSE);
@@ -135,9 +135,9 @@ impl Notifier {
         }
     }
 
-    /// Without a bus there is no leader and no bookmark, so each reconciler speaks for itself.
-    async fn tell_trouble(&self, memory: &mut Memory) -> Step {
-        let trouble = self.reconciler.trouble();
+    /// Sends local alerts. Every reconciler does so, as there is no leader while the bus is down.
+    async fn send_local_alert(&self, memory: &mut NotifierState) -> Step {
+        let trouble = self.reconciler.local_alert();
         let notice = match (&memory.trouble, &trouble) {
             (None, Some(alert)) => Notice::of_alert(alert),
             (Some(alert), None) => Notice::of_cleared(alert),
@@ -152,7 +152,7 @@ impl Notifier {
     }
 
     /// Sends at most one message, about at most `batch` events.
-    async fn tell_news(&self, known: &mut Option<Bookmark>, batch: u32) -> Step {
+    async fn send_events(&self, known: &mut Option<Bookmark>, batch: u32) -> Step {
         let end = bookmark::End::of(&self.reconciler).await?;
         if let Some(known) = known.as_ref().filter(|known| known.is_settled(end))
             && self.reconciler.events(news(known.after, 1)).await?.is_empty()
@@ -179,21 +179,23 @@ impl Notifier {
             self.send(&notices).await?;
             next.sent_at = Some(Timestamp::now());
         }
-        // If this is not stored, the next message's bookmark makes up for it.
-        if let Err(Setback { cause, .. }) = known.insert(next).store(&self.reconciler, name).await {
+        // If this write fails, the bookmark of the next message covers these events too.
+        if let Err(DeliveryError { cause, .. }) =
+            known.insert(next).store(&self.reconciler, name).await
+        {
             tracing::warn!("a restart would repeat the last notification: {cause}");
         }
         Ok(Some(Duration::ZERO))
     }
 
-    async fn send(&self, notices: &[Notice]) -> Result<(), Setback> {
+    async fn send(&self, notices: &[Notice]) -> Result<(), DeliveryError> {
         let message = Message { fleet: &self.fleet, notices, link: self.dashboard.as_ref() };
         self.destination.send(&message).await?;
         self.deliveries.sent.with_label_values(&[self.destination.name()]).inc();
         Ok(())
     }
 
-    /// A time in the future, which another machine's clock may give, holds nothing up.
+    /// The time until the next message may go. A future `sent_at`, from clock skew, delays nothing.
     fn left_of_interval(&self, sent_at: Option<Timestamp>) -> Option<Duration> {
         self.interval.checked_sub(Timestamp::now().duration_since(sent_at?).try_into().ok()?)
     }

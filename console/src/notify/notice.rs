@@ -73,13 +73,13 @@ impl Notice {
     }
 
     fn of_event(event: &Event) -> Option<Self> {
-        let (news, kind, message) = if event.kind == EventKind::Alert {
-            match event.reason.as_str().split_once(": ")? {
-                (kind, "cleared") => (News::AlertCleared, kind.to_owned(), "cleared".into()),
-                (kind, message) => (News::AlertRaised, kind.to_owned(), message.into()),
+        let (news, kind, message) = if let Some(alert) = &event.alert {
+            match &alert.message {
+                Some(message) => (News::AlertRaised, alert.kind.to_string(), message.clone()),
+                None => (News::AlertCleared, alert.kind.to_string(), "cleared".into()),
             }
         } else {
-            let state: RolloutState = crate::arrival(event)?;
+            let state = event.to.filter(|_| event.kind == EventKind::Rollout)?.of_rollout()?;
             if state.is_live() || state == RolloutState::Pruned {
                 return None;
             }

@@ -28,7 +28,7 @@ impl Message<'_> {
         self.latest().any(|notice| notice.news == News::AlertRaised)
     }
 
-    /// In ASCII, as it goes into a header.
+    /// The title is ASCII, as it goes into an HTTP header.
     pub fn title(&self) -> String {
         let count = |news| self.latest().filter(|notice| notice.news == news).count();
         let parts = [
@@ -69,7 +69,7 @@ impl Message<'_> {
         body.trim_end().to_owned()
     }
 
-    /// The page that shows most of it.
+    /// Links to the host or rollout that all notices are about, or else to the overview.
     pub fn url(&self) -> Option<String> {
         let first = &self.notices[0];
         let all = |same: &dyn Fn(&Notice) -> bool| self.notices.iter().all(same);
@@ -83,7 +83,7 @@ impl Message<'_> {
         self.link.map(|link| format!("{link}#/{page}"))
     }
 
-    /// Without what a later notice overtakes, so that nobody is woken for an alert that is over.
+    /// The notices that no later one supersedes, so that nobody is woken for an alert that is over.
     fn latest(&self) -> impl Iterator<Item = &Notice> {
         let numbered = || self.notices.iter().enumerate();
         let last: BTreeMap<_, _> = numbered().map(|(index, n)| (n.about(), index)).collect();
@@ -167,7 +167,7 @@ mod tests {
     }
 
     #[test]
-    fn of_an_alert_that_came_and_went_the_last_word_counts() {
+    fn only_the_latest_notice_of_an_alert_counts() {
         let [raised, cleared] =
             [News::AlertRaised, News::AlertCleared].map(|n| notice(n, "silent", 1));
         let (title, _, urgent) = told(&[raised.clone(), cleared.clone()]);

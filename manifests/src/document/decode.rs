@@ -20,7 +20,7 @@ use super::{Problems, Step, at, did_you_mean, problem::nearest, quoted};
 /// What becomes of a key that the type does not have.
 pub(crate) enum UnknownKeys<'a> {
     Refuse,
-    /// They are listed here, and an empty string counts as unset: another program wrote the file.
+    /// Collect them here, and treat empty strings as unset, as another program wrote the file.
     Keep(&'a RefCell<Vec<(Vec<Step>, Value)>>),
 }
 
@@ -35,7 +35,8 @@ pub(crate) fn decode<T: DeserializeOwned>(
         let dropped = problems.dropped.clone();
         let context =
             Context { unknown, dropped, resume: &resume, problems: RefCell::new(problems) };
-        let error = match T::deserialize(Node { value, trail: &Trail::Root, context: &context }) {
+        let error = match T::deserialize(Node { value, trail: &LazyPath::Root, context: &context })
+        {
             Ok(decoded) if resume.is_empty() => return Some(decoded),
             Ok(_) => {
                 resume.clear();
@@ -66,15 +67,15 @@ struct Context<'a> {
     problems: RefCell<&'a mut Problems>,
 }
 
-/// A path that costs nothing until it is needed.
+/// A path as a linked list on the stack, which allocates only when it is converted.
 #[derive(Clone, Copy)]
-enum Trail<'a> {
+enum LazyPath<'a> {
     Root,
-    Key(&'a Trail<'a>, &'a str),
-    Index(&'a Trail<'a>, usize),
+    Key(&'a LazyPath<'a>, &'a str),
+    Index(&'a LazyPath<'a>, usize),
 }
 
-impl Trail<'_> {
+impl LazyPath<'_> {
     fn path(&self) -> Vec<Step> {
         match *self {
             Self::Root => Vec::new(),
@@ -102,7 +103,7 @@ struct Error {
 }
 
 impl Error {
-    fn at(mut self, trail: &Trail<'_>) -> Self {
+    fn at(mut self, trail: &LazyPath<'_>) -> Self {
         self.path.get_or_insert_with(|| trail.path());
         self
     }
@@ -127,7 +128,7 @@ impl de::Error for Error {
 #[derive(Clone, Copy)]
 struct Node<'a, 'c> {
     value: &'a Value,
-    trail: &'a Trail<'a>,
+    trail: &'a LazyPath<'a>,
     context: &'a Context<'c>,
 }
 
@@ -153,20 +154,20 @@ impl<'a, 'c> Node<'a, 'c> {
         }
     }
 
-    fn keeps(self, child: Trail<'_>) -> bool {
+    fn keeps(self, child: LazyPath<'_>) -> bool {
         !self.context.dropped.iter().any(|path| child.is(path))
     }
 
     /// Whether an earlier pass got past this entry of a top-level table or list.
-    fn has_passed(self, entry: Trail<'_>) -> bool {
-        let (Trail::Key(Trail::Root, section), [Step::Key(stop), within @ ..]) =
+    fn has_passed(self, entry: LazyPath<'_>) -> bool {
+        let (LazyPath::Key(LazyPath::Root, section), [Step::Key(stop), within @ ..]) =
             (self.trail, self.context.resume)
         else {
             return false;
         };
         let is_earlier = match (entry, within.first()) {
-            (Trail::Key(_, key), Some(Step::Key(stop))) => key < stop.as_str(),
-            (Trail::Index(_, index), Some(Step::Index(stop))) => index < *stop,
+            (LazyPath::Key(_, key), Some(Step::Key(stop))) => key < stop.as_str(),
+            (LazyPath::Index(_, index), Some(Step::Index(stop))) => index < *stop,
             _ => false,
         };
         *section < stop.as_str() || (section == stop && is_earlier)
@@ -174,7 +175,7 @@ impl<'a, 'c> Node<'a, 'c> {
 
     fn child<'de, S: DeserializeSeed<'de>>(
         self,
-        trail: Trail<'_>,
+        trail: LazyPath<'_>,
         value: &Value,
         seed: S,
     ) -> Result<S::Value, Error> {
@@ -188,13 +189,13 @@ impl<'a, 'c> Node<'a, 'c> {
     ) -> Result<Entries<'a, 'c, impl Iterator<Item = (&'a String, &'a Value)>>, Error> {
         let table = self.value.as_object().ok_or_else(|| self.expected("a table"))?;
         let rest = table.iter().filter(move |(key, value)| {
-            wanted(key, value) && self.keeps(Trail::Key(self.trail, key))
+            wanted(key, value) && self.keeps(LazyPath::Key(self.trail, key))
         });
         Ok(Entries { parent: self, rest, current: None })
     }
 
     fn unknown_key(self, key: &str, value: &Value, known: &'static [&'static str]) {
-        let path = || Trail::Key(self.trail, key).path();
+        let path = || LazyPath::Key(self.trail, key).path();
         if let UnknownKeys::Keep(kept) = self.context.unknown {
             return kept.borrow_mut().push((path(), value.clone()));
         }
@@ -206,7 +207,7 @@ impl<'a, 'c> Node<'a, 'c> {
         let hint = match nearest(key, known.clone()) {
             Some(meant) => {
                 if self.value.get(meant).is_none() {
-                    problems.misspelled.insert(Trail::Key(self.trail, meant).path());
+                    problems.misspelled.insert(LazyPath::Key(self.trail, meant).path());
                 }
                 format!("did you mean `{meant}`?")
             }
@@ -255,7 +256,7 @@ impl<'de> Deserializer<'de> for Node<'_, '_> {
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        visitor.visit_map(self.entries(|key, _| !self.has_passed(Trail::Key(self.trail, key)))?)
+        visitor.visit_map(self.entries(|key, _| !self.has_passed(LazyPath::Key(self.trail, key)))?)
     }
 
     fn deserialize_struct<V: Visitor<'de>>(
@@ -306,7 +307,7 @@ impl<'de> SeqAccess<'de> for Items<'_, '_> {
         seed: S,
     ) -> Result<Option<S::Value>, Error> {
         let parent = self.parent;
-        let trail = |index| Trail::Index(parent.trail, index);
+        let trail = |index| LazyPath::Index(parent.trail, index);
         let next =
             self.rest.find(|(i, _)| !parent.has_passed(trail(*i)) && parent.keeps(trail(*i)));
         next.map(|(index, value)| parent.child(trail(index), value, seed)).transpose()
@@ -329,11 +330,11 @@ impl<'de, 'a, I: Iterator<Item = (&'a String, &'a Value)>> MapAccess<'de> for En
         self.current = self.rest.next();
         let Some((key, _)) = self.current else { return Ok(None) };
         let decoded: Result<_, Error> = seed.deserialize(key.as_str().into_deserializer());
-        decoded.map(Some).map_err(|error| error.at(&Trail::Key(self.parent.trail, key)))
+        decoded.map(Some).map_err(|error| error.at(&LazyPath::Key(self.parent.trail, key)))
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {
         let (key, value) = self.current.take().expect("serde asks for a key before its value");
-        self.parent.child(Trail::Key(self.parent.trail, key), value, seed)
+        self.parent.child(LazyPath::Key(self.parent.trail, key), value, seed)
     }
 }

@@ -121,7 +121,7 @@ impl Problems {
         self.dropped.iter().chain(&self.misspelled)
     }
 
-    /// Counts the dropped items of each list again.
+    /// Converts list indices back to those in the file, by counting the dropped items.
     fn as_written(&self, mut path: Vec<Step>) -> Vec<Step> {
         for depth in 0..path.len() {
             let Step::Index(mut index) = path[depth] else { continue };

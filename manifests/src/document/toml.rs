@@ -10,14 +10,16 @@ use super::{MAX_DEPTH, Step, SyntaxError, too_deep};
 
 /// How much of a large file is tried first.
 const SAMPLE_BYTES: usize = 256 << 10;
-/// More errors than cutting a sound file short can cause.
-const HOPELESS: usize = 1000;
+/// More errors than this cannot come just from truncating a valid file.
+const MAX_SAMPLE_ERRORS: usize = 1000;
 
 pub(super) fn parse(text: &str) -> Result<Value, Vec<SyntaxError>> {
-    // The parser reads on after an error, and would fill memory with a huge file that is no TOML.
+    // Try a sample first: the parser collects all errors, so a huge bad file would fill memory.
     if let Some(end) = (SAMPLE_BYTES..text.len()).find(|at| text.is_char_boundary(*at)) {
         let errors = describe(&DeTable::parse_recoverable(&text[..end]).1);
-        if errors.len() > HOPELESS || errors.iter().any(|error| error.message == too_deep()) {
+        if errors.len() > MAX_SAMPLE_ERRORS
+            || errors.iter().any(|error| error.message == too_deep())
+        {
             return Err(errors);
         }
     }

@@ -11,7 +11,7 @@ use nixfleet_proto::{
 use super::select::Index;
 use crate::document::{Problems, Step, at, quoted};
 
-/// Each is matched against every host.
+/// The number of actions is limited because each is matched against every host.
 const MAX_ACTIONS: usize = 500;
 const MAX_ARGS: usize = 32;
 /// `nixfleet run NAME` means something else for these.
@@ -27,7 +27,7 @@ impl<'a> Actions<'a> {
         Self(actions.map(|(name, table)| (name, table.into())).collect())
     }
 
-    /// The places of those that a host may run.
+    /// The indices of the actions that a host may run.
     pub fn of(&self, name: &HostName, host: &Host) -> Vec<usize> {
         let allows =
             |place: &usize| self.0[*place].1.selector.matches(name, &host.channel, &host.tags);

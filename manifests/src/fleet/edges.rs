@@ -91,7 +91,7 @@ fn refuse_cycle(section: &str, edges: &[(&str, &str)], problems: &mut Problems) 
     let ordered: BTreeSet<_> = in_order(edges).into_iter().collect();
     let stuck = (0..edges.len()).filter(|position| !ordered.contains(position));
     let entering: BTreeMap<_, _> = stuck.map(|position| (edges[position].1, position)).collect();
-    // Every stuck edge starts where another ends, so walking backwards must come round.
+    // Every unordered edge starts where another ends, so walking backwards finds a cycle.
     let Some(mut node) = entering.keys().next().copied() else { return };
     let mut visited = BTreeSet::new();
     while visited.insert(node) {

@@ -198,7 +198,7 @@ fn resolve_channels(
         let policy = Policy::from(rules);
         let waves =
             waves::resolve(file, name, &channel.rollout_policy, rules, given, index, problems);
-        let mut shared = probes::Shared::new(file, &actions, channel, policy);
+        let mut shared = probes::ProfileInterner::new(file, &actions, channel, policy);
         let mut members = Vec::new();
         for (wave, hosts) in (0..).zip(waves.iter().map(|wave| &wave.hosts)) {
             members.extend(hosts.iter().map(|name| (name, wave)));

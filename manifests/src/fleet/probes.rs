@@ -84,27 +84,27 @@ struct Profile<'a> {
     reboot: Option<Reboot>,
     #[serde(skip_serializing_if = "WhenRebootNeeded::is_default")]
     when_reboot_needed: WhenRebootNeeded,
-    /// One for each key above that protects the host, and that an older agent would ignore.
+    /// A capability for each key above that protects the host and an older agent would ignore.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     requires: Vec<Capability>,
 }
 
-/// A host's tags that have settings, and its actions.
-type Likeness<'a> = (Vec<&'a str>, Vec<usize>);
+/// What hosts must share to share a profile: their tags that have settings, and their actions.
+type ProfileKey<'a> = (Vec<&'a str>, Vec<usize>);
 
 /// Numbers the distinct profiles and schedules of one channel.
-pub(super) struct Shared<'a> {
+pub(super) struct ProfileInterner<'a> {
     file: &'a FleetFile,
     actions: &'a Actions<'a>,
     channel: &'a Channel,
     policy: Policy,
-    /// For hosts with no settings of their own.
-    alike: BTreeMap<Likeness<'a>, (u32, Option<u32>)>,
+    /// Caches the profile and schedule numbers of hosts with no settings of their own.
+    alike: BTreeMap<ProfileKey<'a>, (u32, Option<u32>)>,
     profiles: Numbered<Box<RawValue>>,
     schedules: Numbered<Schedule>,
 }
 
-impl<'a> Shared<'a> {
+impl<'a> ProfileInterner<'a> {
     pub fn new(
         file: &'a FleetFile,
         actions: &'a Actions<'a>,
@@ -177,7 +177,7 @@ impl<'a> Shared<'a> {
             problems,
         )
         .unwrap_or(self.file.rollout_policies[&self.channel.rollout_policy].when_reboot_needed);
-        // An agent that ignores the other values only waits for a reboot that it need not wait for.
+        // Other values need no capability: ignoring them only costs a needless wait for a reboot.
         let requires = [
             optional.then(Capability::optional),
             (reboot == Some(Reboot::Manual)).then(Capability::reboot),

@@ -10,7 +10,7 @@ use nixfleet_proto::{
 
 use crate::document::{Problems, did_you_mean};
 
-/// Hosts are known by their place in the order of names. Every list of them is sorted.
+/// Identifies hosts by their index in name order. Every list of indices is sorted.
 pub(super) struct Index<'a> {
     hosts: Vec<(&'a HostName, &'a Host)>,
     everyone: Vec<usize>,
@@ -68,7 +68,7 @@ impl<'a> Index<'a> {
         hint.map(|hint| format!("; {hint}")).unwrap_or_default()
     }
 
-    /// At least the hosts that match.
+    /// A superset of the hosts that match.
     fn candidates(&self, selector: &Selector) -> Cow<'_, [usize]> {
         let tagged = |tag: &String| Cow::from(self.by_tag.get(&**tag).map_or(&[][..], |v| v));
         let found = match selector {

@@ -1,4 +1,4 @@
-//! What types cannot say of a fleet file: names that must exist, and values that must fit.
+//! Checks what types cannot: that referenced names exist, and that values are in range.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,7 +10,7 @@ use nixfleet_proto::{
 use super::{controls, probes};
 use crate::document::{Problems, Step, at};
 
-/// Every seal lists them, and every intent holds a seal.
+/// Operators are limited because every seal lists them all, and every intent holds a seal.
 const MAX_OPERATORS: usize = 1000;
 const MAX_CHANNELS: usize = 1000;
 const MAX_WAVES: usize = 1000;
@@ -86,7 +86,7 @@ impl Checker<'_> {
         }
     }
 
-    /// A key is a login to the bus, and says who signed a report or command.
+    /// Keys must be unique, as a key logs in to the bus and identifies a signer.
     fn distinct_keys(&mut self) {
         let file = self.file;
         let operators = file.operators.iter().map(|(n, o)| ("operators", n.as_str(), o.pubkey));

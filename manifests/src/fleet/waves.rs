@@ -43,7 +43,7 @@ pub(super) struct Given {
     waves: BTreeMap<ChannelName, Vec<ResolvedWave>>,
 }
 
-/// A wave before it takes its hosts.
+/// A wave's definition, before hosts are assigned to it.
 struct Rule {
     path: Vec<Step>,
     selector: Selector,

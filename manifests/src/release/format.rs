@@ -38,7 +38,7 @@ pub(super) struct Meta {
     pub schema_version: Version<1>,
     pub signed_at: Timestamp,
     pub ci_commit: Option<Text>,
-    /// For information: the pinned key decides.
+    /// Informational only: the pinned key decides the algorithm.
     pub signature_algorithm: Option<String>,
 }
 

@@ -16,7 +16,7 @@ use super::{
 use crate::{Trust, canonicalize};
 
 /// The keys and the time to judge signatures by. With `None` they are not checked.
-pub(super) type Judge<'a> = Option<(&'a Trust, Timestamp)>;
+pub(super) type TrustAt<'a> = Option<(&'a Trust, Timestamp)>;
 
 /// The files of one release, parsed.
 pub(super) struct Opened {
@@ -67,7 +67,7 @@ struct Document<T> {
 fn read<T: DeserializeOwned>(
     files: &ReleaseFiles,
     path: &str,
-    judge: Judge<'_>,
+    judge: TrustAt<'_>,
 ) -> Result<Document<T>, ReleaseError> {
     let get =
         |path: &str| files.get(path).ok_or_else(|| ReleaseError::Missing { path: path.into() });
@@ -98,7 +98,7 @@ pub(super) fn require<const N: usize>(
 }
 
 impl Opened {
-    pub fn new(files: &ReleaseFiles, judge: Judge<'_>) -> Result<Self, ReleaseError> {
+    pub fn new(files: &ReleaseFiles, judge: TrustAt<'_>) -> Result<Self, ReleaseError> {
         files.get(SNAPSHOT).ok_or(ReleaseError::Absent)?;
         let size = files.iter().map(|(path, bytes)| (path.len() + bytes.len() + 32) as u64);
         if size.sum::<u64>() > MAX_RELEASE_BYTES {
@@ -129,7 +129,7 @@ impl Opened {
         Ok(opened)
     }
 
-    /// Nobody may drop a channel's manifest, and so have the channels after it go untried.
+    /// Every host must be in a manifest, or dropping one would let later channels skip ahead.
     fn check_coverage(&self) -> Result<(), ReleaseError> {
         for (name, host) in &self.roster.hosts {
             let Some(rollout) = self.rollouts.get(&host.channel) else {
@@ -181,7 +181,7 @@ fn open_rollout(
     path: String,
     roster: &Roster,
     snapshot_hash: Digest,
-    judge: Judge<'_>,
+    judge: TrustAt<'_>,
 ) -> Result<OpenedRollout, ReleaseError> {
     let Document { content: manifest, canonical, .. } = read::<Manifest>(files, &path, judge)?;
     let (id, hash) = (manifest.id(), Digest::of(canonical));

@@ -30,7 +30,7 @@ pub trait Signer {
     fn sign(&self, canonical: &[u8]) -> Result<Signature, Box<dyn Error + Send + Sync>>;
 }
 
-// Hidden, so that a new major version of that crate breaks no promise.
+// Hidden, so that a new major version of `ed25519_dalek` is not a breaking change here.
 #[doc(hidden)]
 impl Signer for ed25519_dalek::SigningKey {
     fn algorithm(&self) -> Algorithm {
@@ -46,17 +46,17 @@ impl Signer for ed25519_dalek::SigningKey {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Stamp {
-    /// For the channels that have no `ref` of their own.
+    /// The ref for the channels that have no `ref` of their own.
     pub channel_ref: ChannelRef,
     pub signed_at: Timestamp,
     pub ci_commit: Option<Text>,
-    /// The git tree of that commit. By it a reconciler knows a revert of the commits since the
-    /// last good release, even if the closures differ.
+    /// The git tree of that commit. It lets a reconciler recognise a git revert to the last good
+    /// release, even if the closures differ.
     pub ci_tree: Option<Text>,
 }
 
 impl Stamp {
-    /// With no commit.
+    /// Makes a stamp with no commit.
     pub fn new(channel_ref: ChannelRef, signed_at: Timestamp) -> Self {
         Self { channel_ref, signed_at, ci_commit: None, ci_tree: None }
     }
@@ -79,7 +79,7 @@ pub enum SignError {
     Release(#[from] ReleaseError),
 }
 
-/// Resolves and signs the text of a fleet file, wholly in memory. The signer is taken at its word.
+/// Resolves and signs a fleet file's text in memory. The signatures are not verified.
 pub fn sign_fleet(
     text: &str,
     channel_ref: &ChannelRef,
@@ -230,7 +230,7 @@ impl Fleet {
         }
     }
 
-    /// A plan that a static control blocks gets none, so no reconciler can roll it out anyway.
+    /// The seal, or `None` if a static control blocks the plan, so that nothing can roll it out.
     fn seal(&self, manifest: &Manifest, manifest_hash: Digest) -> Option<Seal> {
         let plan = manifest.plan.as_ref().filter(|plan| !plan.is_blocked())?;
         let tree = format::tree(&manifest.host_set, &plan.waves, &plan.profiles);

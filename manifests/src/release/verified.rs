@@ -58,7 +58,7 @@ impl Sealed {
         self.tree.get_or_init(|| build().filter(|tree| tree.root() == self.root)).as_ref()
     }
 
-    /// `None` if the seal covers no keys, or others.
+    /// `None` if the seal covers no keys, or keys that differ from the release's.
     fn key_tree(&self, release: &Release) -> Option<&Tree> {
         let root = self.keys_root?;
         let build = || format::key_tree(&self.hosts, |name| release.hosts.get(name)?.key);
@@ -101,7 +101,7 @@ impl VerifiedRelease {
         self.sealed.get(channel).map(|sealed| sealed.seal.clone())
     }
 
-    /// `None` if the channel has no seal, or not this host.
+    /// `None` if the channel has no seal, or does not contain this host.
     pub fn proof(&self, channel: &ChannelName, host: &HostName) -> Option<Proof> {
         let sealed = self.sealed.get(channel)?;
         let index = sealed.hosts.binary_search_by(|entry| entry.hostname.cmp(host)).ok()?;

@@ -152,7 +152,7 @@ fn an_error_never_shows_a_private_key_or_steers_a_terminal() {
 }
 
 #[test]
-fn a_file_that_says_nothing_is_no_fleet() {
+fn an_empty_fleet_file_is_refused() {
     for text in ["", "\u{feff}\n", "# soon\n", "{}", "[]"] {
         assert!(Fleet::parse(text.as_bytes(), Format::Detect, now()).is_err(), "{text:?}");
     }

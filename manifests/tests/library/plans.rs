@@ -10,7 +10,7 @@ use nixfleet_proto::{
 use crate::{assert_each_holds, fleet, leaf, now, parse, plan, signed, signed_as, warnings};
 
 #[test]
-fn the_narrowest_probe_of_a_name_wins() {
+fn a_hosts_probe_overrides_a_tags_which_overrides_the_fleets() {
     let rest = "
         [healthChecks]
         p = { kind = 'tcp', port = 1 }

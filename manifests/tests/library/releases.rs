@@ -204,7 +204,7 @@ fn a_release_may_be_at_most_a_minute_in_the_future() {
 }
 
 #[test]
-fn reading_passes_over_what_an_earlier_release_left_behind() {
+fn reading_a_release_ignores_files_left_by_an_earlier_one() {
     let newer = signed_as(&two_channels(), "v2", after(now(), 1));
     let mut both = Files::of(&signed(&two_channels())).0;
     both.extend(Files::of(&newer).0);

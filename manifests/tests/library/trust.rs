@@ -52,7 +52,7 @@ fn a_key_reads_the_same_as_an_openssh_line_or_with_stray_space() {
 }
 
 #[test]
-fn a_trust_file_that_would_not_do_what_it_seems_to_is_refused() {
+fn a_trust_file_with_misspelled_incomplete_or_invalid_keys_is_refused() {
     let base64 = &json!(public(1))["public"];
     let identity_point = "AQAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA=";
     let cases = [

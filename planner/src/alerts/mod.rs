@@ -17,7 +17,7 @@ use crate::{
     explain::Explainer,
     gates::{self, approval, capability, revert, wave},
     stages::stall,
-    state::{ChannelId, Rollout, Seat, Signing},
+    state::{ChannelId, MemberRef, Rollout, Signing},
     tick::Tick,
 };
 
@@ -103,46 +103,49 @@ impl Causes<'_> {
             stall::stalls_at(state, rollout).is_some_and(|instant| self.is_past(instant));
         self.raise_if(is_stalled, || Alert::Stalled(attempt()));
         if let Some(rollback) = rollout.rollback.as_ref().filter(|_| rollout.is_reverting()) {
-            // An operator who asked for it needs to hear only of hosts that stayed behind.
+            // After an operator's own rollback, alert only if some hosts did not go back.
             let is_news = rollback.command.is_none()
                 || (!rollout.state.is_live()
                     && state
-                        .seats(rollout)
-                        .filter(Seat::is_required)
-                        .any(|seat| revert::is_missing(state, seat)));
+                        .members(rollout)
+                        .filter(MemberRef::is_required)
+                        .any(|member| revert::is_missing(state, member)));
             self.raise_if(is_news, || Alert::RolledBack(attempt()));
         }
         for &wave in rollout.unverified.iter().filter(|_| rollout.is_delivering()) {
             let is_proved =
-                state.wave(rollout, wave).any(|seat| seat.member.step == Step::Converged);
+                state.wave(rollout, wave).any(|member| member.status.step == Step::Converged);
             self.raise_if(!is_proved, || Alert::Unverified(attempt(), wave));
         }
     }
 
     fn of_members(&mut self, rollout: &Rollout) {
         let state = self.state;
-        let has_old_agents = rollout.is_delivering() && state.seats(rollout).any(has_old_agent);
+        let has_old_agents = rollout.is_delivering() && state.members(rollout).any(has_old_agent);
         self.raise_if(has_old_agents, || Alert::OldAgents(rollout.attempt.clone()));
-        let is_at_rest = |seat: &Seat| seat.member.step != Step::Pending && !seat.host.has_slot();
-        for seat in state.seats(rollout).filter(is_at_rest).filter(|seat| state.covers(*seat)) {
-            let name = || seat.host.name.clone();
-            self.raise_if(needs_a_reboot(seat), || Alert::NeedsReboot(rollout.attempt.clone()));
-            match &seat.member.failure {
-                _ if seat.member.aside.is_some() || seat.host.is_down_after_revert() => {}
+        let is_at_rest =
+            |member: &MemberRef| member.status.step != Step::Pending && !member.host.has_slot();
+        for member in
+            state.members(rollout).filter(is_at_rest).filter(|member| state.covers(*member))
+        {
+            let name = || member.host.name.clone();
+            self.raise_if(needs_a_reboot(member), || Alert::NeedsReboot(rollout.attempt.clone()));
+            match &member.status.failure {
+                _ if member.status.aside.is_some() || member.host.is_down_after_revert() => {}
                 Some(Failure::Refused(_)) => self.raise_if(true, || Alert::Refused(name())),
                 Some(Failure::RevertFailed { .. }) => {
                     self.raise_if(true, || Alert::HostFailed(name()))
                 }
-                // Otherwise the rollout's own alert names it.
+                // In the remaining cases, the rollout's own alert names the host.
                 Some(_) => {
-                    let is_alone = seat.planned.optional && !rollout.is_reverting();
+                    let is_alone = member.planned.optional && !rollout.is_reverting();
                     self.raise_if(
                         rollout.is_delivering() || is_alone,
                         || Alert::HostFailed(name()),
                     );
                 }
-                None if seat.member.step == Step::Converged && rollout.rollback.is_none() => {
-                    let has_drifted = !seat.runs_target() && !seat.host.is_unobservable();
+                None if member.status.step == Step::Converged && rollout.rollback.is_none() => {
+                    let has_drifted = !member.runs_target() && !member.host.is_unobservable();
                     self.raise_if(has_drifted, || Alert::Drifted(name()));
                 }
                 None => {}
@@ -152,8 +155,11 @@ impl Causes<'_> {
 
     fn of_reboots(&mut self) {
         let runs = &self.state.runs;
-        let stays_away = |host: &&HostName| runs.reboot_post(host).is_some_and(|post| post.lost);
-        self.alerts.extend(runs.posts.keys().filter(stays_away).cloned().map(Alert::RebootFailed));
+        let stays_away = |host: &&HostName| {
+            runs.reboot_task(host).is_some_and(|assigned_task| assigned_task.lost)
+        };
+        self.alerts
+            .extend(runs.assigned.keys().filter(stays_away).cloned().map(Alert::RebootFailed));
     }
 
     fn of_access(&mut self) {
@@ -179,31 +185,31 @@ impl Causes<'_> {
                 Alert::ClockSkew(name())
             });
             if matches!(host.health(), Health::Failed(_)) && !host.has_slot() && !is_down {
-                let seat = state.acting(channel).and_then(|acting| state.seat_of(acting, id));
-                let is_known = seat.is_some_and(|seat| seat.member.step == Step::Failed);
+                let member = state.acting(channel).and_then(|acting| state.member_of(acting, id));
+                let is_known = member.is_some_and(|member| member.status.step == Step::Failed);
                 self.raise_if(!is_known, || Alert::Unhealthy(name()));
             }
         }
     }
 }
 
-fn has_old_agent(seat: Seat) -> bool {
-    seat.member.wait == Some(Wait::OldAgent)
-        && seat.member.is_pending()
-        && capability::check(seat).is_err()
+fn has_old_agent(member: MemberRef) -> bool {
+    member.status.wait == Some(Wait::OldAgent)
+        && member.status.is_pending()
+        && capability::check(member).is_err()
 }
 
-fn needs_a_reboot(seat: Seat) -> bool {
-    // Nobody is urged to boot a release that was cancelled.
-    if seat.member.step == Step::Deferred && seat.rollout.state == RolloutState::Cancelled {
+fn needs_a_reboot(member: MemberRef) -> bool {
+    // Do not ask anyone to reboot into a release that was cancelled.
+    if member.status.step == Step::Deferred && member.rollout.state == RolloutState::Cancelled {
         return false;
     }
     let reboots_itself = || {
-        gates::reboot_due_at(seat).is_some()
-            && seat.member.backoff.is_none()
-            && seat.rollout.is_delivering()
+        gates::reboot_due_at(member).is_some()
+            && member.status.backoff.is_none()
+            && member.rollout.is_delivering()
     };
-    seat.member.step == Step::RevertDeferred || (wave::awaits_reboot(seat) && !reboots_itself())
+    member.status.step == Step::RevertDeferred || (wave::awaits_reboot(member) && !reboots_itself())
 }
 
 /// The signature that a channel's next dispatch would rest on.

@@ -14,7 +14,7 @@ use crate::{
     events::skew,
     explain::{Explainer, Explanation, Subject, command_line, reboot_command},
     gates::revert,
-    state::{Rollout, Seat},
+    state::{MemberRef, Rollout},
 };
 
 type Wording = (Text, Option<Text>);
@@ -30,7 +30,7 @@ pub fn describe<'a>(
             state.attempt(attempt).map(|rollout| of_rollout(state, explainer, alert, rollout, now))
         }
         (_, Some(host)) => of_host(state, explainer, alert, host),
-        _ => of_supply(state, explainer, alert, now),
+        _ => of_source(state, explainer, alert, now),
     };
     wording.unwrap_or_else(|| (alert.kind().into(), None))
 }
@@ -51,12 +51,16 @@ fn of_rollout<'a>(
     now: Timestamp,
 ) -> Wording {
     let id = &rollout.attempt.id;
-    let names = |is_one: &dyn Fn(Seat) -> bool| -> Names {
-        state.seats(rollout).filter(|seat| is_one(*seat)).map(|seat| &seat.host.name).collect()
+    let names = |is_one: &dyn Fn(MemberRef) -> bool| -> Names {
+        state
+            .members(rollout)
+            .filter(|member| is_one(*member))
+            .map(|member| &member.host.name)
+            .collect()
     };
     match (alert, &rollout.reason) {
         (Alert::RolledBack(_), Reason::RolledBack { after, .. }) => {
-            let missing = names(&|seat| revert::is_missing(state, seat));
+            let missing = names(&|member| revert::is_missing(state, member));
             let reason = Reason::RolledBack { after: after.clone(), missing };
             let resume = Action::Resume { rollout: id.clone(), skip_failed: false };
             let message = format!("{id} was rolled back: {reason}; push a fix, or resume it.");
@@ -69,8 +73,8 @@ fn of_rollout<'a>(
         }
         (Alert::NeedsReboot(_), _) => {
             let message = format!("{id} waits for a reboot of {}.", names(&needs_a_reboot));
-            let hosts = state.seats(rollout).filter(|seat| needs_a_reboot(*seat));
-            (message.into(), reboot_command(state, hosts.map(|seat| seat.id)))
+            let hosts = state.members(rollout).filter(|member| needs_a_reboot(*member));
+            (message.into(), reboot_command(state, hosts.map(|member| member.id)))
         }
         (Alert::OldAgents(_), _) => {
             let message = format!(
@@ -95,7 +99,7 @@ fn of_host<'a>(
 ) -> Option<Wording> {
     let id = state.hosts.id(name)?;
     let host = &state.hosts[id];
-    let seat = match (alert, host.presence, host.health()) {
+    let member = match (alert, host.presence, host.health()) {
         (Alert::ClockSkew(_), Some(Presence::Skewed { ahead_seconds }), _) => {
             let by = skew(ahead_seconds);
             return Some(plain(format!("The clock of {name} is {by}, so it gets no release.")));
@@ -114,18 +118,18 @@ fn of_host<'a>(
         (Alert::RebootFailed(_), ..) => return Some(told(explainer.busy_host(host))),
         (Alert::RevertFailed(_), ..) => return Some(told(explainer.after_revert(id))),
         (Alert::Unobservable(_), ..) => return Some(told(explainer.observation_error(host))),
-        (Alert::Silent(_), ..) if host.silent => state.ordered_seat(id)?,
+        (Alert::Silent(_), ..) if host.silent => state.ordered_member(id)?,
         _ => {
             let serving = state.serving().into_iter().map(|key| &state[key]);
             serving
-                .filter_map(|rollout| state.seat_of(rollout, id))
-                .find(|seat| state.covers(*seat))?
+                .filter_map(|rollout| state.member_of(rollout, id))
+                .find(|member| state.covers(*member))?
         }
     };
-    Some(told(explainer.explain(Subject::Seat(seat))))
+    Some(told(explainer.explain(Subject::MemberRef(member))))
 }
 
-fn of_supply<'a>(
+fn of_source<'a>(
     state: &'a State,
     explainer: &Explainer<'a>,
     alert: &Alert,

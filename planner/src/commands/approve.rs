@@ -35,9 +35,9 @@ pub fn allow_old_agents(tick: &mut Tick, id: &RolloutId) -> Outcome {
     if !rollout.state.is_live() && !tick.serving().contains(&rollout.key) {
         return Err(format!("{id} has ended as {}, and no host follows it", rollout.state));
     }
-    let seats = tick.seats(rollout).filter(|seat| seat.member.is_pending());
-    let held = seats.filter(|seat| capability::check(*seat).is_err());
-    let names: Names = held.map(|seat| &seat.host.name).collect();
+    let members = tick.members(rollout).filter(|member| member.status.is_pending());
+    let held = members.filter(|member| capability::check(*member).is_err());
+    let names: Names = held.map(|member| &member.host.name).collect();
     if names.count == 0 {
         return Err(format!("no host of {id} is held back by the age of its agent"));
     }

@@ -9,7 +9,7 @@ use nixfleet_proto::{
 use super::{Outcome, Request};
 use crate::{
     State,
-    state::{HostId, Seat},
+    state::{HostId, MemberRef},
     tick::Tick,
 };
 
@@ -27,8 +27,8 @@ pub fn hold(tick: &mut Tick, request: &Request, name: &HostName) -> Outcome {
 /// It also takes back a `host skip` that left the host out of a rollout.
 pub fn unhold(tick: &mut Tick, name: &HostName) -> Outcome {
     let id = find(tick, name)?;
-    let skipped = current(tick, id).filter(|seat| seat.member.aside == Some(Aside::Skipped));
-    let skipped = skipped.map(|seat| seat.rollout.attempt.clone());
+    let skipped = current(tick, id).filter(|member| member.status.aside == Some(Aside::Skipped));
+    let skipped = skipped.map(|member| member.rollout.attempt.clone());
     let (is_held, by_owner) = (tick.hosts[id].hold.is_some(), tick.hosts[id].is_held_by_owner());
     let owner = "its owner holds it: remove the file `hold` from its agent's state folder";
     if !is_held && skipped.is_none() {
@@ -50,9 +50,11 @@ pub fn unhold(tick: &mut Tick, name: &HostName) -> Outcome {
 }
 
 pub fn skip(tick: &mut Tick, name: &HostName) -> Outcome {
-    let removed = tick.hosts.id(name).and_then(|id| tick.ordered_seat(id));
-    if let Some(seat) = removed.filter(|seat| seat.host.channel.is_none() && seat.host.in_flight) {
-        tick.move_host(seat.into(), Step::Pending, None, Cause::Removed);
+    let removed = tick.hosts.id(name).and_then(|id| tick.ordered_member(id));
+    if let Some(member) =
+        removed.filter(|member| member.host.channel.is_none() && member.host.in_flight)
+    {
+        tick.move_host(member.into(), Step::Pending, None, Cause::Removed);
         return Ok(format!("{name} no longer takes a slot"));
     }
     let id = find(tick, name)?;
@@ -74,14 +76,16 @@ pub fn skip(tick: &mut Tick, name: &HostName) -> Outcome {
         tick.decide(Decision::GiveUp { host: name.clone(), absent: false });
         return Ok(format!("the failed revert of {name} no longer holds other hosts back"));
     }
-    let is_awaited = |seat: &Seat| {
+    let is_awaited = |member: &MemberRef| {
         let is_believed = !tick.shares_key(host) && !host.is_unobservable();
-        let is_done =
-            seat.member.step == Step::Converged && *host.health() == Health::Passing && is_believed;
-        seat.member.aside != Some(Aside::Skipped) && (!is_done || seat.rollout.is_reverting())
+        let is_done = member.status.step == Step::Converged
+            && *host.health() == Health::Passing
+            && is_believed;
+        member.status.aside != Some(Aside::Skipped) && (!is_done || member.rollout.is_reverting())
     };
-    let rollout = current(tick, id).filter(is_awaited).map(|seat| seat.rollout.attempt.clone());
-    let was_silent = host.silent || tick.runs.posts(name).iter().any(|post| post.lost);
+    let rollout = current(tick, id).filter(is_awaited).map(|member| member.rollout.attempt.clone());
+    let was_silent =
+        host.silent || tick.runs.assigned(name).iter().any(|assigned_task| assigned_task.lost);
     if was_silent {
         tick.decide(Decision::GiveUp { host: name.clone(), absent: false });
     }
@@ -105,7 +109,9 @@ pub(super) fn find(state: &State, name: &HostName) -> Result<HostId, String> {
     listed.ok_or_else(|| format!("the fleet has no host {name}; see `nixfleet host list`"))
 }
 
-/// The host's part in the rollout that its channel follows.
-fn current(state: &State, id: HostId) -> Option<Seat<'_>> {
-    state.seat_of(state.acting(state.hosts[id].channel?)?, id).filter(|seat| !seat.member.left)
+/// The host as a member of the rollout that its channel follows.
+fn current(state: &State, id: HostId) -> Option<MemberRef<'_>> {
+    state
+        .member_of(state.acting(state.hosts[id].channel?)?, id)
+        .filter(|member| !member.status.left)
 }

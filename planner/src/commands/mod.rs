@@ -23,7 +23,6 @@ use crate::{
 /// What was done, or why not. A refusal comes before any decision.
 type Outcome = Result<String, String>;
 
-/// A command, and who signed it.
 struct Request<'a> {
     by: OperatorName,
     command: &'a Signed<Command>,
@@ -69,7 +68,7 @@ fn carry_out(tick: &mut Tick, request: &Request) -> Outcome {
         Action::Run(_) | Action::CancelRun(_) | Action::CancelJob(_) | Action::RetryJob(_)
     );
     if stopped(&command.action).is_none() && !is_about_runs {
-        // Nothing is let through on a view that this tick's reports have outdated.
+        // First apply this tick's reports, so that no command acts on an outdated view.
         review::review_hosts(tick);
         failures::judge_waves(tick);
     }

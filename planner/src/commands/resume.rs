@@ -7,10 +7,10 @@ use nixfleet_proto::{
 
 use super::{Outcome, Request, find};
 use crate::{
-    fold::Place,
+    fold::MemberKey,
     gates::quarantine,
     stages::opening,
-    state::{RolloutKey, Seat},
+    state::{MemberRef, RolloutKey},
     tick::Tick,
 };
 
@@ -19,15 +19,17 @@ pub fn resume(tick: &mut Tick, request: &Request, id: &RolloutId, skip_failed: b
     let (key, channel, state) = (rollout.key, rollout.channel, rollout.state);
     let is_acting = tick[channel].acting == Some(key) && tick[channel].listed;
     let is_latest = is_acting && tick[channel].latest == Some(key);
-    // To end a pause, or to retry a failure, is not to ask for what an operator has rolled back.
-    let is_held_back = |seat: Seat| matches!(seat.member.failure, Some(Failure::RolledBack(_)));
-    let lifts_rollback = state != RolloutState::Halted || tick.seats(rollout).any(is_held_back);
-    let has_failed = |seat: &Seat| {
-        let is_rolled_back = lifts_rollback && quarantine::rolled_back_in(*seat).is_some();
-        !seat.member.left
-            && (seat.member.failure.is_some() || quarantine::holds(*seat) || is_rolled_back)
+    // Resuming after a pause or a failure must not lift an operator's rollback quarantine.
+    let is_held_back =
+        |member: MemberRef| matches!(member.status.failure, Some(Failure::RolledBack(_)));
+    let lifts_rollback = state != RolloutState::Halted || tick.members(rollout).any(is_held_back);
+    let has_failed = |member: &MemberRef| {
+        let is_rolled_back = lifts_rollback && quarantine::rolled_back_in(*member).is_some();
+        !member.status.left
+            && (member.status.failure.is_some() || quarantine::holds(*member) || is_rolled_back)
     };
-    let failed: Vec<_> = tick.seats(rollout).filter(has_failed).map(|seat| seat.index).collect();
+    let failed: Vec<_> =
+        tick.members(rollout).filter(has_failed).map(|member| member.index).collect();
 
     let (key, done) = match state {
         RolloutState::Reverted | RolloutState::Cancelled if is_latest => {
@@ -53,7 +55,7 @@ pub fn resume(tick: &mut Tick, request: &Request, id: &RolloutId, skip_failed: b
     };
 
     let hosts: Vec<_> =
-        failed.iter().map(|index| tick.seat(&tick[key], *index).host.name.clone()).collect();
+        failed.iter().map(|index| tick.member(&tick[key], *index).host.name.clone()).collect();
     let names: Names = hosts.iter().collect();
     Ok(match skip_failed {
         _ if failed.is_empty() => done,
@@ -74,9 +76,9 @@ fn set_aside(tick: &mut Tick, key: RolloutKey, hosts: Vec<HostName>, aside: Opti
 }
 
 fn retry(tick: &mut Tick, key: RolloutKey, failed: &[usize]) {
-    let names = |tick: &Tick, is_one: fn(Seat) -> bool| -> Vec<_> {
-        let seats = failed.iter().map(|index| tick.seat(&tick[key], *index));
-        seats.filter(|seat| is_one(*seat)).map(|seat| seat.host.name.clone()).collect()
+    let names = |tick: &Tick, is_one: fn(MemberRef) -> bool| -> Vec<_> {
+        let members = failed.iter().map(|index| tick.member(&tick[key], *index));
+        members.filter(|member| is_one(*member)).map(|member| member.host.name.clone()).collect()
     };
     let rollout = tick[key].attempt.clone();
     let lift = |rolled_back| {
@@ -84,15 +86,15 @@ fn retry(tick: &mut Tick, key: RolloutKey, failed: &[usize]) {
         move |hosts| Decision::Lift { rollout, hosts, rolled_back }
     };
     tick.decide_for(names(tick, quarantine::holds), lift(false));
-    tick.decide_for(names(tick, |seat| quarantine::rolled_back_in(seat).is_some()), lift(true));
-    let left_out = names(tick, |seat| seat.member.aside == Some(Aside::Failed));
+    tick.decide_for(names(tick, |member| quarantine::rolled_back_in(member).is_some()), lift(true));
+    let left_out = names(tick, |member| member.status.aside == Some(Aside::Failed));
     set_aside(tick, key, left_out, None);
 
     for &index in failed {
-        let seat = tick.seat(&tick[key], index);
-        let (at, wave, step) = (Place::from(seat), seat.planned.wave, seat.member.step);
-        if seat.member.failure.is_some() {
-            // One that is still going back keeps its slot until it is there.
+        let member = tick.member(&tick[key], index);
+        let (at, wave, step) = (MemberKey::from(member), member.planned.wave, member.status.step);
+        if member.status.failure.is_some() {
+            // A host that is still reverting keeps its slot until it has finished.
             let step = if step.is_in_flight() { step } else { Step::Pending };
             tick.move_host(at, step, None, Cause::Retry);
         }

@@ -11,17 +11,17 @@ pub fn roll_back(tick: &mut Tick, request: &Request, id: &RolloutId) -> Outcome 
     let key = rollout.key;
     let (by, reason) = (request.by.clone(), request.command.reason.clone());
     rollback::start(tick, key, Reason::RollbackAsked { by, reason }, Some(request.command.clone()));
-    Ok(match tick.seats(&tick[key]).filter(|seat| revert::is_owed(tick, *seat)).count() {
+    Ok(match tick.members(&tick[key]).filter(|member| revert::is_owed(tick, *member)).count() {
         0 => format!("{id} is rolled back; it had changed no host"),
         1 => format!("{id} is being rolled back; 1 host goes back"),
         count => format!("{id} is being rolled back; {count} hosts go back"),
     })
 }
 
-/// Whether a revert has left a host short of where it was sent.
+/// Whether any host's revert failed and can be ordered again.
 fn has_hosts_to_retry(state: &State, rollout: &Rollout) -> bool {
     state[rollout.channel].acting == Some(rollout.key)
-        && state.seats(rollout).any(|seat| revert::may_retry(state, seat))
+        && state.members(rollout).any(|member| revert::may_retry(state, member))
 }
 
 fn check(state: &State, rollout: &Rollout) -> Result<(), String> {
@@ -36,7 +36,7 @@ fn check(state: &State, rollout: &Rollout) -> Result<(), String> {
         RolloutState::Terminal if channel.last_terminal() == Some(rollout.key) => {
             let is_in_the_way = |later: &&Rollout| {
                 later.state.is_live()
-                    || state.seats(later).any(|seat| revert::is_missing(state, seat))
+                    || state.members(later).any(|member| revert::is_missing(state, member))
             };
             state.acting(rollout.channel).filter(is_in_the_way).map_or(Ok(()), |later| {
                 Err(format!("{} has come after {id}; roll that back first", later.attempt.id))

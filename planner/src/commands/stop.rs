@@ -37,7 +37,7 @@ pub fn cancel(tick: &mut Tick, request: &Request, id: &RolloutId) -> Outcome {
 }
 
 fn flights(rollout: &Rollout) -> String {
-    match rollout.members.iter().filter(|member| member.step.is_in_flight()).count() {
+    match rollout.members.iter().filter(|status| status.step.is_in_flight()).count() {
         0 => String::new(),
         1 => "; 1 host in flight will finish".into(),
         count => format!("; {count} hosts in flight will finish"),

@@ -6,7 +6,7 @@ use super::{Explainer, Link, link};
 use crate::state::{Applicant, Host};
 
 impl<'a> Explainer<'a> {
-    /// For a host that is not trusted.
+    /// Explains why an untrusted host is not let in.
     pub(super) fn kept_out(&self, host: &Host) -> Link<'a> {
         let (access, name) = (&self.state.access, &host.name);
         let listed = self.state.release.as_ref().and_then(|release| release.hosts.get(name));

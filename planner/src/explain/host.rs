@@ -19,7 +19,7 @@ use crate::{
         revert::{self, Reverts},
     },
     stages::flights,
-    state::{ChannelId, Host, HostId, Rollout, Seat},
+    state::{ChannelId, Host, HostId, MemberRef, Rollout},
 };
 
 impl<'a> Explainer<'a> {
@@ -43,11 +43,11 @@ impl<'a> Explainer<'a> {
     }
 
     fn failed_revert(&self, id: HostId) -> Link<'a> {
-        let (host, seat) = (&self.state.hosts[id], self.state.ordered_seat(id));
-        let seat = seat.filter(|seat| seat.member.has_failed_revert());
-        let what = match seat.and_then(|seat| Some((seat, seat.member.failure.as_ref()?))) {
-            Some((seat, failure)) => {
-                format!("has not recovered from {}: {failure}", seat.rollout.attempt.id)
+        let (host, member) = (&self.state.hosts[id], self.state.ordered_member(id));
+        let member = member.filter(|member| member.status.has_failed_revert());
+        let what = match member.and_then(|member| Some((member, member.status.failure.as_ref()?))) {
+            Some((member, failure)) => {
+                format!("has not recovered from {}: {failure}", member.rollout.attempt.id)
             }
             None => "has not recovered since its revert failed".to_owned(),
         };
@@ -66,10 +66,10 @@ impl<'a> Explainer<'a> {
 
     fn first_link(&self, id: HostId, channel: ChannelId) -> Link<'a> {
         let (state, host) = (self.state, &self.state.hosts[id]);
-        if let Some(flying) = state.ordered_seat(id).filter(|_| host.in_flight) {
-            return self.seat(flying);
+        if let Some(flying) = state.ordered_member(id).filter(|_| host.in_flight) {
+            return self.member(flying);
         }
-        if state.runs.reboot_post(&host.name).is_some() {
+        if state.runs.reboot_task(&host.name).is_some() {
             return self.tasked(host);
         }
         if !host.is_trusted() && !host.silent {
@@ -81,64 +81,69 @@ impl<'a> Explainer<'a> {
         if host.is_unobservable() && host.is_online() {
             return unobservable(host);
         }
-        let seat = state.acting(channel).and_then(|acting| state.seat_of(acting, id));
-        let seat = seat.filter(|seat| !seat.member.left);
-        let is_in_hand =
-            |seat: &Seat| seat.rollout.state.is_live() && seat.member.step != Step::Converged;
-        if let Some(seat) = seat.filter(is_in_hand) {
-            return self.seat(seat);
+        let member = state.acting(channel).and_then(|acting| state.member_of(acting, id));
+        let member = member.filter(|member| !member.status.left);
+        let is_in_hand = |member: &MemberRef| {
+            member.rollout.state.is_live() && member.status.step != Step::Converged
+        };
+        if let Some(member) = member.filter(is_in_hand) {
+            return self.member(member);
         }
 
-        // Something newer matters only if it would change the host, or nothing else holds it.
+        // Mention a newer release only if it would change the host, or the host is in no rollout.
         let matters = |plan: &ChannelPlan| {
-            seat.is_none() || plan.host(&host.name).is_some_and(|planned| !host.has_passed(planned))
+            member.is_none()
+                || plan.host(&host.name).is_some_and(|planned| !host.has_passed(planned))
         };
         let latest = state[channel].latest.map(|key| &state[key]);
         let blocked = latest.filter(|latest| latest.state == RolloutState::Failed);
-        match (state[channel].queue.last(), blocked, seat) {
+        match (state[channel].queue.last(), blocked, member) {
             (Some(offer), ..) if matters(&offer.plan) => {
                 let code = self.offer(channel, offer).code;
                 link(code, format!("waits for {}", offer.plan.id))
                     .then(Subject::Offer(channel, offer))
             }
             (None, Some(blocked), _) if matters(blocked.plan()) => self.stopped_by(blocked),
-            (.., Some(seat)) => self.seat(seat),
+            (.., Some(member)) => self.member(member),
             (.., None) => link(Code::Queued, "is in no rollout yet; sign a release to start one"),
         }
     }
 
-    pub(super) fn seat(&self, seat: Seat<'a>) -> Link<'a> {
-        let (rollout, id) = (seat.rollout, &seat.rollout.attempt.id);
-        let is_owed = rollout.is_reverting() && Reverts::is_due(self.state, seat);
-        if is_owed && !seat.member.step.is_in_flight() {
-            return self.owed_revert(seat);
+    pub(super) fn member(&self, member: MemberRef<'a>) -> Link<'a> {
+        let (rollout, id) = (member.rollout, &member.rollout.attempt.id);
+        let is_owed = rollout.is_reverting() && Reverts::is_due(self.state, member);
+        if is_owed && !member.status.step.is_in_flight() {
+            return self.owed_revert(member);
         }
-        match seat.member.step {
-            step if step.is_in_flight() => {
-                link(Code::InFlight, format!("is {} ({id}){}", self.flight(seat), warning(seat)))
+        match member.status.step {
+            step if step.is_in_flight() => link(
+                Code::InFlight,
+                format!("is {} ({id}){}", self.flight(member), warning(member)),
+            ),
+            Step::Deferred | Step::RevertDeferred => self.deferred(member),
+            _ if member.host.silent => {
+                self.wait(member, &Wait::Silent, member.status.failure.as_ref())
             }
-            Step::Deferred | Step::RevertDeferred => self.deferred(seat),
-            _ if seat.host.silent => self.wait(seat, &Wait::Silent, seat.member.failure.as_ref()),
-            Step::Failed if seat.host.is_down_after_revert() => self.failed_revert(seat.id),
-            Step::Failed | Step::Reverted => self.failed(seat),
-            Step::Converged => self.converged(seat),
-            _ if rollout.is_delivering() => self.gated(seat),
+            Step::Failed if member.host.is_down_after_revert() => self.failed_revert(member.id),
+            Step::Failed | Step::Reverted => self.failed(member),
+            Step::Converged => self.converged(member),
+            _ if rollout.is_delivering() => self.gated(member),
             _ => self.stopped_by(rollout),
         }
     }
 
-    /// Such as `soaking, 4m left`.
-    pub(super) fn flight(&self, seat: Seat) -> String {
-        let step = seat.member.step;
-        if seat.host.channel.is_none() {
-            let left = flights::removal_deadline(self.state, seat).map(|end| self.until(end));
+    /// Describes a host in flight, such as `soaking, 4m left`.
+    pub(super) fn flight(&self, member: MemberRef) -> String {
+        let step = member.status.step;
+        if member.host.channel.is_none() {
+            let left = flights::removal_deadline(self.state, member).map(|end| self.until(end));
             return format!("removed while {step}, for {} more", left.unwrap_or(Span(0)));
         }
         let step = match step {
-            Step::Soaking { until } => Step::Soaking { until: flights::soak_end(seat, until) },
+            Step::Soaking { until } => Step::Soaking { until: flights::soak_end(member, until) },
             step => step,
         };
-        match (step, seat.host.health(), flights::deadline(self.state, step)) {
+        match (step, member.host.health(), flights::deadline(self.state, step)) {
             (Step::Reverting { .. }, Health::Failing(fault), _) => {
                 format!("going back, and waiting for its probes: {fault}")
             }
@@ -154,23 +159,26 @@ impl<'a> Explainer<'a> {
         }
     }
 
-    pub(super) fn gated(&self, seat: Seat<'a>) -> Link<'a> {
-        // Along a chain of edges, setting the gates up for each link would take quadratic time.
-        let known = seat.member.wait.clone().filter(|wait| matches!(wait, Wait::Edge { .. }));
-        let gates = || Gates::new(self.state, seat.rollout, self.now);
-        match known.or_else(|| gates().check(self.state, self.ledger(), seat).err()) {
-            Some(wait) => self.wait(seat, &wait, None),
+    pub(super) fn gated(&self, member: MemberRef<'a>) -> Link<'a> {
+        // Reuse a logged edge wait: building the gates for each link of a chain is quadratic.
+        let known = member.status.wait.clone().filter(|wait| matches!(wait, Wait::Edge { .. }));
+        let gates = || Gates::new(self.state, member.rollout, self.now);
+        match known.or_else(|| gates().check(self.state, self.usage(), member).err()) {
+            Some(wait) => self.wait(member, &wait, None),
             None => link(Code::Queued, "is dispatched at the next tick"),
         }
     }
 
-    fn owed_revert(&self, seat: Seat<'a>) -> Link<'a> {
-        let id = &seat.rollout.attempt.id;
-        let cause =
-            match Reverts::new(self.state, seat.rollout).check(self.state, self.ledger(), seat) {
-                Ok(_) => link(Code::Reverted, "is sent back at the next tick"),
-                Err(wait) => self.wait(seat, &wait, None),
-            };
+    fn owed_revert(&self, member: MemberRef<'a>) -> Link<'a> {
+        let id = &member.rollout.attempt.id;
+        let cause = match Reverts::new(self.state, member.rollout).check(
+            self.state,
+            self.usage(),
+            member,
+        ) {
+            Ok(_) => link(Code::Reverted, "is sent back at the next tick"),
+            Err(wait) => self.wait(member, &wait, None),
+        };
         Link {
             code: Code::Reverted,
             clause: format!("has yet to go back from {id}: it {}", cause.clause),
@@ -178,9 +186,9 @@ impl<'a> Explainer<'a> {
         }
     }
 
-    fn failed(&self, seat: Seat<'a>) -> Link<'a> {
-        let (rollout, id) = (seat.rollout, &seat.rollout.attempt.id);
-        let Some(failure) = &seat.member.failure else {
+    fn failed(&self, member: MemberRef<'a>) -> Link<'a> {
+        let (rollout, id) = (member.rollout, &member.rollout.attempt.id);
+        let Some(failure) = &member.status.failure else {
             if rollout.rollback.is_none() && rollout.state == RolloutState::Cancelled {
                 return self.stopped_by(rollout);
             }
@@ -189,12 +197,12 @@ impl<'a> Explainer<'a> {
                 link(Code::Reverted, format!("went back from {id}: {}", rollout.reason)),
             );
         };
-        if rollout.is_reverting() && revert::may_retry(self.state, seat) {
+        if rollout.is_reverting() && revert::may_retry(self.state, member) {
             let clause =
                 format!("has not gone back from {id}: {failure}; push a fix, or send it again");
             return link(Code::Failed, clause).ended_by(Action::Rollback(id.clone()));
         }
-        let (code, what) = match (failure, seat.member.step) {
+        let (code, what) = match (failure, member.status.step) {
             (Failure::Quarantined | Failure::RolledBack(_), _) => {
                 (Code::Quarantined, format!("is not given {id}"))
             }
@@ -202,7 +210,7 @@ impl<'a> Explainer<'a> {
             _ => (Code::Failed, format!("failed on {id}")),
         };
         let left_out =
-            if seat.member.aside == Some(Aside::Failed) { "it is left out; " } else { "" };
+            if member.status.aside == Some(Aside::Failed) { "it is left out; " } else { "" };
         self.resumable(
             rollout,
             link(code, format!("{what}: {failure}; {left_out}push a fix, or try it again")),
@@ -219,12 +227,15 @@ impl<'a> Explainer<'a> {
         }
     }
 
-    fn converged(&self, seat: Seat<'a>) -> Link<'a> {
-        let (host, target, id) = (seat.host, &seat.planned.closure, &seat.rollout.attempt.id);
+    fn converged(&self, member: MemberRef<'a>) -> Link<'a> {
+        let (host, target, id) = (member.host, &member.planned.closure, &member.rollout.attempt.id);
         if host.is_unobservable() {
             return unobservable(host);
         }
-        if self.state.shares_key(host) && seat.rollout.is_advancing() && !edge::is_given_up(seat) {
+        if self.state.shares_key(host)
+            && member.rollout.is_advancing()
+            && !edge::is_given_up(member)
+        {
             let clause = "counts towards no wave, as two machines use its key; give one of them a \
                           new key, and then clear it";
             return link(Code::SharedKey, clause).ended_by(Action::Clear(host.name.clone()));
@@ -239,27 +250,27 @@ impl<'a> Explainer<'a> {
                 ),
             );
         }
-        if seat.rollout.rollback.is_some() {
+        if member.rollout.rollback.is_some() {
             return link(Code::UpToDate, format!("runs {target}, which {id} did not change"));
         }
         let up_to_date = |remark: &str| {
             self.with_pending_reboot(
-                seat,
-                link(Code::UpToDate, format!("runs {target} of {id}{remark}{}", warning(seat))),
+                member,
+                link(Code::UpToDate, format!("runs {target} of {id}{remark}{}", warning(member))),
             )
         };
         let skip = Action::Skip(host.name.clone());
         match host.health() {
-            Health::Passing => up_to_date(&offline_remark(self.state, seat.id)),
-            Health::Unknown if !seat.rollout.state.is_live() => {
-                up_to_date(&offline_remark(self.state, seat.id))
+            Health::Passing => up_to_date(&offline_remark(self.state, member.id)),
+            Health::Unknown if !member.rollout.state.is_live() => {
+                up_to_date(&offline_remark(self.state, member.id))
             }
             Health::Unknown => up_to_date(", but has no probe results yet").ended_by(skip),
             Health::Failing(fault) | Health::Failed(fault) => up_to_date(&format!(", but {fault}")),
         }
     }
 
-    /// For a host that a rollout has not reached, and will not as things stand.
+    /// Explains a host that a stopped rollout has not reached.
     fn stopped_by(&self, rollout: &'a Rollout) -> Link<'a> {
         let clause = if rollout.state.is_live() { "waits for" } else { "was not given" };
         link(self.rollout(rollout).code, format!("{clause} {}", rollout.attempt.id))
@@ -268,8 +279,8 @@ impl<'a> Explainer<'a> {
 }
 
 /// The end of a clause, if the host's agent has warned of something.
-pub(super) fn warning(seat: Seat) -> String {
-    seat.warning().map(|warning| format!("; warning: {warning}")).unwrap_or_default()
+pub(super) fn warning(member: MemberRef) -> String {
+    member.warning().map(|warning| format!("; warning: {warning}")).unwrap_or_default()
 }
 
 pub(super) fn unobservable<'a>(host: &Host) -> Link<'a> {
@@ -281,7 +292,7 @@ pub(super) fn unobservable<'a>(host: &Host) -> Link<'a> {
     link(Code::Unobservable, clause)
 }
 
-/// For a host that has not been heard since a release renamed it.
+/// Explains a host that has not been heard from since a release renamed it.
 pub(super) fn renamed<'a>(host: &Host) -> Link<'a> {
     let (name, was) = (&host.name, host.former_name.as_ref().unwrap_or(&host.name));
     let clause = match host.report.is_none() || host.has_capability(&Capability::rename()) {

@@ -21,8 +21,8 @@ use nixfleet_proto::{
 pub use self::reboot::reboot_command;
 use crate::{
     State,
-    gates::budget::Ledger,
-    state::{ChannelId, Offer, Rollout, Seat},
+    gates::budget::BudgetUsage,
+    state::{ChannelId, MemberRef, Offer, Rollout},
 };
 
 /// How many links of a long chain are told at its start, and at its end.
@@ -31,13 +31,15 @@ const TOLD: usize = 3;
 pub struct Explainer<'a> {
     state: &'a State,
     now: Timestamp,
-    ledger: OnceCell<Ledger>,
+    usage: OnceCell<BudgetUsage>,
 }
 
 pub struct Explanation {
     /// Of the first link.
     pub code: WhyCode,
     pub sentence: Text,
+    /// The same without its subject, for a row that has named it.
+    pub brief: Text,
     /// The command line that ends the wait nearest to the root.
     pub command: Option<Text>,
 }
@@ -45,7 +47,7 @@ pub struct Explanation {
 /// Something that can wait.
 #[derive(Clone, Copy)]
 pub enum Subject<'a> {
-    Seat(Seat<'a>),
+    MemberRef(MemberRef<'a>),
     Rollout(&'a Rollout),
     Offer(ChannelId, &'a Offer),
 }
@@ -54,12 +56,14 @@ pub enum Subject<'a> {
 struct Link<'a> {
     code: WhyCode,
     clause: String,
+    /// What stands for the clause after its subject's row has said that it is queued.
+    brief: Option<String>,
     next: Option<Subject<'a>>,
     command: Option<Text>,
 }
 
 fn link<'a>(code: WhyCode, clause: impl Into<String>) -> Link<'a> {
-    Link { code, clause: clause.into(), next: None, command: None }
+    Link { code, clause: clause.into(), brief: None, next: None, command: None }
 }
 
 impl<'a> Link<'a> {
@@ -76,7 +80,9 @@ impl Subject<'_> {
     /// Tells subjects apart.
     fn key(self) -> (*const (), Option<usize>) {
         match self {
-            Self::Seat(seat) => (std::ptr::from_ref(seat.rollout).cast(), Some(seat.index)),
+            Self::MemberRef(member) => {
+                (std::ptr::from_ref(member.rollout).cast(), Some(member.index))
+            }
             Self::Rollout(rollout) => (std::ptr::from_ref(rollout).cast(), None),
             Self::Offer(_, offer) => (std::ptr::from_ref(offer).cast(), None),
         }
@@ -84,7 +90,7 @@ impl Subject<'_> {
 
     fn name(self) -> String {
         match self {
-            Self::Seat(seat) => seat.host.name.to_string(),
+            Self::MemberRef(member) => member.host.name.to_string(),
             Self::Rollout(rollout) => rollout.attempt.id.to_string(),
             Self::Offer(_, offer) => offer.plan.id.to_string(),
         }
@@ -93,7 +99,7 @@ impl Subject<'_> {
 
 impl<'a> Explainer<'a> {
     pub fn new(state: &'a State, now: Timestamp) -> Self {
-        Self { state, now, ledger: OnceCell::new() }
+        Self { state, now, usage: OnceCell::new() }
     }
 
     pub fn explain(&self, subject: Subject<'a>) -> Explanation {
@@ -102,7 +108,7 @@ impl<'a> Explainer<'a> {
 
     fn link(&self, subject: Subject<'a>) -> Link<'a> {
         match subject {
-            Subject::Seat(seat) => self.seat(seat),
+            Subject::MemberRef(member) => self.member(member),
             Subject::Rollout(rollout) => self.rollout(rollout),
             Subject::Offer(channel, offer) => self.offer(channel, offer),
         }
@@ -114,7 +120,7 @@ impl<'a> Explainer<'a> {
         let mut next = |link: &Link<'a>| link.next.filter(|next| seen.insert(next.key()));
         let links: Vec<_> =
             std::iter::successors(Some(first), |link| Some(self.link(next(link)?))).collect();
-        let mut sentence = format!("{name} {}", links[0].clause);
+        let mut sentence = String::new();
         let untold = TOLD..links.len().saturating_sub(TOLD);
         for (index, link) in links.iter().enumerate().skip(1) {
             match link.next.filter(|_| untold.contains(&index)) {
@@ -127,15 +133,18 @@ impl<'a> Explainer<'a> {
         }
         debug_assert!(links.last().is_none_or(|last| last.next.is_none()), "a circle: {sentence}");
 
+        let Link { code, clause, brief, .. } = &links[0];
+        let ended = |text: String| Text::new(format!("{}.", text.trim_end().trim_end_matches('.')));
         Explanation {
-            code: links[0].code,
-            sentence: Text::new(format!("{}.", sentence.trim_end().trim_end_matches('.'))),
+            code: *code,
+            brief: ended(format!("{}{sentence}", brief.as_ref().unwrap_or(clause))),
+            sentence: ended(format!("{name} {clause}{sentence}")),
             command: links.iter().rev().find_map(|link| link.command.clone()),
         }
     }
 
-    fn ledger(&self) -> &Ledger {
-        self.ledger.get_or_init(|| Ledger::binding(self.state))
+    fn usage(&self) -> &BudgetUsage {
+        self.usage.get_or_init(|| BudgetUsage::binding(self.state))
     }
 
     fn until(&self, instant: Timestamp) -> Span {

@@ -9,19 +9,19 @@ use super::{Explainer, Link, host::warning, link};
 use crate::{
     State,
     gates::{self, availability},
-    state::{HostId, Seat},
+    state::{HostId, MemberRef},
 };
 
-/// A command for more hosts than this asks for all that are pending.
+/// For more hosts than this, the suggested command uses `--pending` instead of names.
 const NAMED: usize = 5;
 
 impl<'a> Explainer<'a> {
-    pub(super) fn deferred(&self, seat: Seat<'a>) -> Link<'a> {
-        let (rollout, id) = (seat.rollout, &seat.rollout.attempt.id);
-        let is_only_staged = seat.member.step == Step::Deferred && !seat.runs_target();
+    pub(super) fn deferred(&self, member: MemberRef<'a>) -> Link<'a> {
+        let (rollout, id) = (member.rollout, &member.rollout.attempt.id);
+        let is_only_staged = member.status.step == Step::Deferred && !member.runs_target();
         if is_only_staged && rollout.state == RolloutState::Cancelled {
-            let cause = match availability::check(self.state, seat) {
-                Err(wait) => self.wait(seat, &wait, None),
+            let cause = match availability::check(self.state, member) {
+                Err(wait) => self.wait(member, &wait, None),
                 Ok(()) => link(Code::Cancelled, "drops it as soon as it can"),
             };
             let clause = format!(
@@ -30,46 +30,46 @@ impl<'a> Explainer<'a> {
             );
             return Link { code: Code::Cancelled, clause, ..cause };
         }
-        let work = seat.host.report.as_ref().and_then(|report| report.work.as_ref());
+        let work = member.host.report.as_ref().and_then(|report| report.work.as_ref());
         let why = match work.map(|work| &work.stage) {
             Some(Stage::Deferred(why)) => format!(" ({why})"),
             _ => String::new(),
         };
-        let staged = match seat.member.step == Step::Deferred && !is_only_staged {
+        let staged = match member.status.step == Step::Deferred && !is_only_staged {
             true => format!("runs {id}, which has yet to boot{why}"),
-            false => format!("is {}{why}", seat.member.step),
+            false => format!("is {}{why}", member.status.step),
         };
-        let cause = match gates::reboot_due_at(seat).filter(|_| rollout.is_delivering()) {
-            Some(due) if due <= self.now || seat.member.backoff.is_some() => self.gated(seat),
+        let cause = match gates::reboot_due_at(member).filter(|_| rollout.is_delivering()) {
+            Some(due) if due <= self.now || member.status.backoff.is_some() => self.gated(member),
             Some(_) => link(Code::Window, "reboots in its next window"),
             None => {
-                let alternative = if is_only_staged { alternative(seat) } else { "" };
-                let clause = format!("{staged}{}; reboot it{alternative}", warning(seat));
-                let command = reboot_command(self.state, [seat.id]);
+                let alternative = if is_only_staged { alternative(member) } else { "" };
+                let clause = format!("{staged}{}; reboot it{alternative}", warning(member));
+                let command = reboot_command(self.state, [member.id]);
                 return Link { command, ..link(Code::NeedsReboot, clause) };
             }
         };
-        // The reason for a backoff is the warning.
-        let warning = if cause.code == Code::Busy { String::new() } else { warning(seat) };
+        // A backoff's clause already includes the warning.
+        let warning = if cause.code == Code::Busy { String::new() } else { warning(member) };
         let clause = format!("{staged}{warning}, and {}", cause.clause);
         Link { code: Code::NeedsReboot, clause, ..cause }
     }
 
-    /// Adds to what is said of a host that runs its target.
-    pub(super) fn with_pending_reboot(&self, seat: Seat, said: Link<'a>) -> Link<'a> {
-        let Some(reason) = self.state.reboot_reason(seat.id) else { return said };
+    /// Adds any pending reboot to the explanation of a host that runs its target.
+    pub(super) fn with_pending_reboot(&self, member: MemberRef, said: Link<'a>) -> Link<'a> {
+        let Some(reason) = self.state.reboot_reason(member.id) else { return said };
         let clause = format!("{}; a reboot is pending ({reason})", said.clause);
-        Link { clause, command: reboot_command(self.state, [seat.id]), ..said }
+        Link { clause, command: reboot_command(self.state, [member.id]), ..said }
     }
 }
 
 /// How a host could take such a release without a reboot.
-fn alternative(seat: Seat) -> &'static str {
-    match seat.planned.when_reboot_needed {
+fn alternative(member: MemberRef) -> &'static str {
+    match member.planned.when_reboot_needed {
         WhenRebootNeeded::Stage => {
             ", or set whenRebootNeeded = \"switch\" to have such a release applied live"
         }
-        _ if !seat.host.has_capability(&Capability::reboot()) => {
+        _ if !member.host.has_capability(&Capability::reboot()) => {
             "; its agent is too old for whenRebootNeeded = \"switch\""
         }
         _ => "",

@@ -52,15 +52,17 @@ impl<'a> Explainer<'a> {
 
     fn rolling_back(&self, rollout: &'a Rollout) -> Link<'a> {
         let lead = format!("is being rolled back ({})", rollout.reason);
-        let seats = || self.state.seats(rollout);
-        let flying = rollout.first_flight().map(|index| self.state.seat(rollout, index));
+        let members = || self.state.members(rollout);
+        let flying = rollout.first_flight().map(|index| self.state.member(rollout, index));
         let owed = || {
-            let owed = seats().filter(|seat| revert::is_owed(self.state, *seat));
-            owed.max_by_key(|seat| (seat.host.is_online(), seat.planned.wave))
+            let owed = members().filter(|member| revert::is_owed(self.state, *member));
+            owed.max_by_key(|member| (member.host.is_online(), member.planned.wave))
         };
         match flying.or_else(owed) {
-            Some(seat) => link(Code::Reverted, format!("{lead} and waits for {}", seat.host.name))
-                .then(Subject::Seat(seat)),
+            Some(member) => {
+                link(Code::Reverted, format!("{lead} and waits for {}", member.host.name))
+                    .then(Subject::MemberRef(member))
+            }
             None => link(Code::Reverted, lead),
         }
     }
@@ -74,7 +76,10 @@ impl<'a> Explainer<'a> {
             }
             Some(QueueWait::Behind(id)) => {
                 let behind = link(Code::Queued, format!("is queued behind {id}"));
-                (behind, self.state.live(channel).map(Subject::Rollout))
+                (
+                    Link { brief: Some(format!("behind {id}")), ..behind },
+                    self.state.live(channel).map(Subject::Rollout),
+                )
             }
             Some(QueueWait::Edge(id)) => (
                 link(Code::ChannelEdge, format!("waits for {id} (channel edge)")),

@@ -22,7 +22,10 @@ impl<'a> Explainer<'a> {
     pub(super) fn task(&self, host: &Host) -> (String, Option<Action>) {
         let runs = &self.state.runs;
         let skip = Action::Skip(host.name.clone());
-        match runs.reboot_post(&host.name).map(|post| (post.task.run, post.lost)) {
+        match runs
+            .reboot_task(&host.name)
+            .map(|assigned_task| (assigned_task.task.run, assigned_task.lost))
+        {
             Some((id, true)) => {
                 let doing =
                     format!("not back from its reboot in run {id}, and keeps its slot until it is");
@@ -31,19 +34,23 @@ impl<'a> Explainer<'a> {
             Some((id, false)) => return (format!("rebooting for run {id}"), None),
             None => {}
         }
-        let Some(post) = runs.posts(&host.name).iter().find(|post| post.mutating) else {
+        let Some(assigned_task) =
+            runs.assigned(&host.name).iter().find(|assigned_task| assigned_task.mutating)
+        else {
             let doing = "busy with an action that the log does not know";
             return (doing.into(), host.is_offline().then_some(skip));
         };
-        let (id, run) = (post.task.run, runs.get(post.task.run));
+        let (id, run) = (assigned_task.task.run, runs.get(assigned_task.task.run));
         let named = run.map_or(id.to_string(), |run| {
             format!("{} {id} ({})", run.noun(), run.request().action)
         });
         match run {
-            _ if post.lost && (!host.is_online() || post.stop || run.is_none()) => {
+            _ if assigned_task.lost
+                && (!host.is_online() || assigned_task.stop || run.is_none()) =>
+            {
                 (format!("silent under {named}, and keeps its slot until it reports"), Some(skip))
             }
-            Some(run) if !post.stop => (format!("busy with {named}"), Some(run.cancel())),
+            Some(run) if !assigned_task.stop => (format!("busy with {named}"), Some(run.cancel())),
             _ => (format!("busy with {named}, which is being stopped"), None),
         }
     }

@@ -17,17 +17,22 @@ use crate::{
     events::{put_off_reason, skew},
     gates::{
         capability, census, quarantine,
-        wave::{self, Verdict},
+        wave::{self, WaveStatus},
     },
-    state::{Host, HostId, Seat},
+    state::{Host, HostId, MemberRef},
 };
 
 /// How many of the hosts that fill a budget are named.
 const NAMED: usize = 3;
 
 impl<'a> Explainer<'a> {
-    pub(super) fn wait(&self, seat: Seat<'a>, wait: &Wait, failure: Option<&Failure>) -> Link<'a> {
-        let (host, id) = (seat.host, &seat.rollout.attempt.id);
+    pub(super) fn wait(
+        &self,
+        member: MemberRef<'a>,
+        wait: &Wait,
+        failure: Option<&Failure>,
+    ) -> Link<'a> {
+        let (host, id) = (member.host, &member.rollout.attempt.id);
         let resume = || Action::Resume { rollout: id.clone(), skip_failed: false };
         match wait {
             Wait::Stale => {
@@ -37,25 +42,25 @@ impl<'a> Explainer<'a> {
                 Code::Quarantined,
                 format!(
                     "will not be given {}, which {}; push a fix, or try it again",
-                    seat.planned.closure,
-                    match quarantine::rolled_back_in(seat) {
+                    member.planned.closure,
+                    match quarantine::rolled_back_in(member) {
                         Some(id) => format!("an operator rolled back in {id}"),
                         None => "failed on it before".to_owned(),
                     }
                 ),
             )
             .ended_by(resume()),
-            Wait::SetAside if seat.member.aside == Some(Aside::Failed) => {
+            Wait::SetAside if member.status.aside == Some(Aside::Failed) => {
                 link(Code::Failed, format!("failed on {id} before, and is left out"))
                     .ended_by(resume())
             }
             Wait::SetAside => link(Code::Held, format!("is left out of {id} by `host skip`"))
                 .ended_by(Action::Unhold(host.name.clone())),
             Wait::NotEnrolled | Wait::Revoked | Wait::Suspended => self.kept_out(host),
-            Wait::OtherFlight => link(Code::InFlight, format!("is {}", self.occupant(seat.id))),
-            Wait::Silent => self.silent(seat, failure),
+            Wait::OtherFlight => link(Code::InFlight, format!("is {}", self.occupant(member.id))),
+            Wait::Silent => self.silent(member, failure),
             Wait::Offline | Wait::Unheard if host.former_name.is_some() => renamed(host),
-            Wait::Offline => self.offline(seat),
+            Wait::Offline => self.offline(member),
             Wait::Unheard => link(Code::Offline, "has not been heard from yet; start its agent"),
             Wait::Held => match &host.hold {
                 Some(hold) => {
@@ -79,16 +84,16 @@ impl<'a> Explainer<'a> {
                 link(Code::ClockSkew, format!("has a clock that is {by}; set it right"))
             }
             Wait::Unobservable => unobservable(host),
-            Wait::OldAgent => old_agent(seat),
-            Wait::Unhealthy => self.bystander(seat),
+            Wait::OldAgent => old_agent(member),
+            Wait::Unhealthy => self.bystander(member),
             Wait::Census => self.census(),
             Wait::Probing => {
                 link(Code::InFlight, "runs its target, and waits for its first probe results")
             }
-            Wait::Wave => self.earlier_wave(seat),
+            Wait::Wave => self.earlier_wave(member),
             Wait::Approval => link(
                 Code::Approval,
-                format!("waits for wave {} of {id} to be approved", seat.planned.wave),
+                format!("waits for wave {} of {id} to be approved", member.planned.wave),
             )
             .ended_by(Action::Approve(id.clone())),
             Wait::Window { opens: Some(opens) } => link(
@@ -101,15 +106,15 @@ impl<'a> Explainer<'a> {
             Wait::Window { opens: None } => {
                 link(Code::Window, "has windows that never overlap; change them in the fleet file")
             }
-            Wait::Edge { gate } | Wait::GateFailed { gate } => self.edge(seat, gate),
-            Wait::Backoff => self.backoff(seat),
+            Wait::Edge { gate } | Wait::GateFailed { gate } => self.edge(member, gate),
+            Wait::Backoff => self.backoff(member),
             Wait::Run => self.tasked(host),
-            Wait::Budget { .. } => self.budget(seat),
+            Wait::Budget { .. } => self.budget(member),
             Wait::DownloadSlot => link(
                 Code::Download,
                 format!(
                     "waits for a turn to download (maxDownloads = {})",
-                    seat.rollout.policy().max_downloads.unwrap_or_default()
+                    member.rollout.policy().max_downloads.unwrap_or_default()
                 ),
             ),
             Wait::RevertOrder => {
@@ -119,14 +124,14 @@ impl<'a> Explainer<'a> {
         }
     }
 
-    fn bystander(&self, seat: Seat<'a>) -> Link<'a> {
-        let (host, id) = (seat.host, &seat.rollout.attempt.id);
+    fn bystander(&self, member: MemberRef<'a>) -> Link<'a> {
+        let (host, id) = (member.host, &member.rollout.attempt.id);
         let fault = match host.health() {
             Health::Failing(fault) | Health::Failed(fault) => format!(": {fault}"),
             _ => String::new(),
         };
         let clause = format!("is unhealthy, though {id} has not changed it{fault}; repair it");
-        match seat.rollout.is_advancing() && seat.is_required() {
+        match member.rollout.is_advancing() && member.is_required() {
             true => link(Code::Unhealthy, clause + ", or skip it")
                 .ended_by(Action::Skip(host.name.clone())),
             false => link(Code::Unhealthy, clause),
@@ -142,17 +147,17 @@ impl<'a> Explainer<'a> {
         )
     }
 
-    fn silent(&self, seat: Seat<'a>, failure: Option<&Failure>) -> Link<'a> {
-        let name = &seat.host.name;
-        let earlier = self.state.ordered_seat(seat.id).unwrap_or(seat);
-        if seat.host.optional {
+    fn silent(&self, member: MemberRef<'a>, failure: Option<&Failure>) -> Link<'a> {
+        let name = &member.host.name;
+        let earlier = self.state.ordered_member(member.id).unwrap_or(member);
+        if member.host.optional {
             let id = &earlier.rollout.attempt.id;
             let clause =
                 format!("went silent under {id}; it is optional, and goes on when it is back");
             return link(Code::Offline, clause);
         }
         let how =
-            failure.or(earlier.member.failure.as_ref()).map(|failure| format!(" ({failure})"));
+            failure.or(earlier.status.failure.as_ref()).map(|failure| format!(" ({failure})"));
         let clause = format!(
             "went silent under {}{}, and keeps its slot until it reports or is skipped",
             earlier.rollout.attempt.id,
@@ -162,49 +167,56 @@ impl<'a> Explainer<'a> {
         link(code, clause).ended_by(Action::Skip(name.clone()))
     }
 
-    fn offline(&self, seat: Seat<'a>) -> Link<'a> {
-        let since = self.since(seat.host.presence_since);
-        let clause = match seat.host.report {
+    fn offline(&self, member: MemberRef<'a>) -> Link<'a> {
+        let since = self.since(member.host.presence_since);
+        let clause = match member.host.report {
             Some(_) => format!("has been offline for {since}, and catches up when it is back"),
             None => "has never been heard from; start its agent".into(),
         };
         let offline = link(Code::Offline, clause);
-        let gates_others = !seat.rollout.layout.gated[seat.index].is_empty() && !seat.host.absent;
-        if gates_others { offline.ended_by(Action::Skip(seat.host.name.clone())) } else { offline }
+        let gates_others =
+            !member.rollout.layout.gated[member.index].is_empty() && !member.host.absent;
+        if gates_others {
+            offline.ended_by(Action::Skip(member.host.name.clone()))
+        } else {
+            offline
+        }
     }
 
-    fn earlier_wave(&self, seat: Seat<'a>) -> Link<'a> {
-        let (rollout, id) = (seat.rollout, &seat.rollout.attempt.id);
+    fn earlier_wave(&self, member: MemberRef<'a>) -> Link<'a> {
+        let (rollout, id) = (member.rollout, &member.rollout.attempt.id);
         let lead = format!(
             "is in wave {} of {id}, and waits for wave {}",
-            seat.planned.wave, rollout.passed
+            member.planned.wave, rollout.passed
         );
         let rest = self.wave(rollout, wave::verdict(self.state, rollout));
         Link { code: Code::Wave, clause: format!("{lead}, which {}", rest.clause), ..rest }
     }
 
     /// What the current wave does.
-    pub(super) fn wave(&self, rollout: &'a crate::state::Rollout, verdict: Verdict) -> Link<'a> {
+    pub(super) fn wave(&self, rollout: &'a crate::state::Rollout, verdict: WaveStatus) -> Link<'a> {
         let waits_for = |code, index| {
-            let seat = self.state.seat(rollout, index);
-            link(code, format!("waits for {}", seat.host.name)).then(Subject::Seat(seat))
+            let member = self.state.member(rollout, index);
+            link(code, format!("waits for {}", member.host.name)).then(Subject::MemberRef(member))
         };
         match verdict {
-            Verdict::Passes { .. } | Verdict::Done => link(Code::Wave, "passes at the next tick"),
-            Verdict::Approval => link(Code::Approval, "waits to be approved")
+            WaveStatus::Passes { .. } | WaveStatus::Done => {
+                link(Code::Wave, "passes at the next tick")
+            }
+            WaveStatus::Approval => link(Code::Approval, "waits to be approved")
                 .ended_by(Action::Approve(rollout.attempt.id.clone())),
-            Verdict::Host(index) => waits_for(Code::Wave, index),
-            Verdict::Reboots(index) => waits_for(Code::NeedsReboot, index),
-            Verdict::TooFewHealthy { healthy, needed } => {
+            WaveStatus::Host(index) => waits_for(Code::Wave, index),
+            WaveStatus::Reboots(index) => waits_for(Code::NeedsReboot, index),
+            WaveStatus::TooFewHealthy { healthy, needed } => {
                 let lack = format!(
                     "has {healthy} of the {needed} healthy hosts that it needs (minHealthy)"
                 );
-                let is_unproven = |seat: &Seat| {
-                    seat.is_required() && (!seat.has_passed() || seat.member.is_pending())
+                let is_unproven = |member: &MemberRef| {
+                    member.is_required() && (!member.has_passed() || member.status.is_pending())
                 };
                 match self.state.wave(rollout, rollout.passed).find(is_unproven) {
-                    Some(seat) => {
-                        let missing = waits_for(Code::Wave, seat.index);
+                    Some(member) => {
+                        let missing = waits_for(Code::Wave, member.index);
                         Link { clause: format!("{lack} and {}", missing.clause), ..missing }
                     }
                     None => link(Code::Wave, format!("{lack}; push a release with other waves")),
@@ -213,21 +225,21 @@ impl<'a> Explainer<'a> {
         }
     }
 
-    fn edge(&self, seat: Seat<'a>, gate: &HostName) -> Link<'a> {
-        let (mut edges, aliases) = (seat.rollout.plan().edges.iter(), &seat.rollout.aliases);
+    fn edge(&self, member: MemberRef<'a>, gate: &HostName) -> Link<'a> {
+        let (mut edges, aliases) = (member.rollout.plan().edges.iter(), &member.rollout.aliases);
         let edge =
-            edges.find(|it| it.gated == seat.planned.name && aliases.current(&it.gates) == gate);
+            edges.find(|it| it.gated == member.planned.name && aliases.current(&it.gates) == gate);
         let reason = edge.and_then(|edge| edge.reason.as_ref()).map(|reason| format!(": {reason}"));
         let waits =
             link(Code::Edge, format!("waits for {gate} (edge{})", reason.unwrap_or_default()));
-        match self.state.hosts.id(gate).and_then(|id| self.state.seat_of(seat.rollout, id)) {
-            Some(gate) => waits.then(Subject::Seat(gate)),
+        match self.state.hosts.id(gate).and_then(|id| self.state.member_of(member.rollout, id)) {
+            Some(gate) => waits.then(Subject::MemberRef(gate)),
             None => waits,
         }
     }
 
-    fn backoff(&self, seat: Seat<'a>) -> Link<'a> {
-        let Some(backoff) = &seat.member.backoff else {
+    fn backoff(&self, member: MemberRef<'a>) -> Link<'a> {
+        let Some(backoff) = &member.status.backoff else {
             return link(Code::Busy, "is tried again soon");
         };
         let code = match backoff.decline {
@@ -236,17 +248,17 @@ impl<'a> Explainer<'a> {
             Some(Decline::Clock) => Code::ClockSkew,
             Some(Decline::Busy(_) | Decline::Expired) | None => Code::Busy,
         };
-        let why = put_off_reason(seat.member.step, backoff.decline.as_ref());
+        let why = put_off_reason(member.status.step, backoff.decline.as_ref());
         let (left, next) = (self.until(backoff.until), backoff.tries + 1);
-        let clause = match seat.member.step {
+        let clause = match member.status.step {
             Step::Deferred => format!("is tried again in {left}, as {why}"),
             _ => format!("gets try {next} in {left}, as {why}"),
         };
         link(code, clause).ended_by(Action::Nudge)
     }
 
-    fn budget(&self, seat: Seat<'a>) -> Link<'a> {
-        let Some((budget, hosts)) = self.ledger().occupied(self.state, seat.id) else {
+    fn budget(&self, member: MemberRef<'a>) -> Link<'a> {
+        let Some((budget, hosts)) = self.usage().occupied(self.state, member.id) else {
             return link(Code::Budget, "gets a slot at the next tick");
         };
         let name = |id: &HostId| format!("{}, {}", self.state.hosts[*id].name, self.occupant(*id));
@@ -274,8 +286,8 @@ impl<'a> Explainer<'a> {
         }
     }
 
-    /// For a budget that no landing will free. The fix for the hosts that fill it may itself wait,
-    /// behind a channel edge, for the host that they keep out.
+    /// Explains a budget that stays full even when all hosts in flight finish. The fix for its
+    /// unhealthy hosts may itself wait, behind a channel edge, for the host that they block.
     fn repair(&self, waits: Link<'a>, unhealthy: &[HostId]) -> Link<'a> {
         let mut channels = unhealthy.iter().filter_map(|id| self.state.hosts[*id].channel);
         let held_fix = channels.find_map(|channel| {
@@ -295,8 +307,8 @@ impl<'a> Explainer<'a> {
     /// Why a host counts in a budget.
     fn occupant(&self, id: HostId) -> String {
         let host = &self.state.hosts[id];
-        match self.state.ordered_seat(id) {
-            Some(seat) if host.in_flight => self.flight(seat),
+        match self.state.ordered_member(id) {
+            Some(member) if host.in_flight => self.flight(member),
             _ if host.is_lost() => "silent".into(),
             _ if host.stray && host.report.as_ref().is_some_and(|it| it.earlier_work.is_some()) => {
                 "finishing an earlier order".into()
@@ -310,10 +322,10 @@ impl<'a> Explainer<'a> {
     }
 }
 
-fn old_agent<'a>(seat: Seat) -> Link<'a> {
-    let id = &seat.rollout.attempt.id;
-    let missing: Vec<_> = capability::missing(seat).map(|it| format!("`{it}`")).collect();
-    let version = seat.host.agent().map(|agent| agent.version).unwrap_or_default();
+fn old_agent<'a>(member: MemberRef) -> Link<'a> {
+    let id = &member.rollout.attempt.id;
+    let missing: Vec<_> = capability::missing(member).map(|it| format!("`{it}`")).collect();
+    let version = member.host.agent().map(|agent| agent.version).unwrap_or_default();
     let clause = format!(
         "is not given {id}, as its agent ({version}) would ignore {}; upgrade the agent with a \
          release that lacks that setting, or allow this one",

@@ -13,13 +13,13 @@ use super::{Fold, FoldError};
 use crate::state::{Access, Applicant, Host, HostId, Sighting};
 
 impl Fold<'_> {
-    /// Follows the release that has just replaced `earlier`.
+    /// Updates keys and revocations for the release that has just replaced `earlier`.
     pub(super) fn adopt_keys(&mut self, earlier: Option<&Release>, release: &Release) {
         let before = self.state.access.clone();
         let key_before = |name: &HostName| before.key(earlier?, name);
         let access = Arc::make_mut(&mut self.state.access);
 
-        // An entry is about the key that its host had when the entry came, and not a later one.
+        // A revocation by name applies to the key that the host had then, not to a later key.
         let is_new = |name: &&HostName| {
             earlier.is_none_or(|earlier| !earlier.security.revoked_hosts.contains(*name))
         };
@@ -99,7 +99,7 @@ impl Fold<'_> {
         access
     }
 
-    /// Brings a host's row in line with its key.
+    /// Updates a host's enrolled, revoked and suspended flags from its current key.
     fn settle(&mut self, id: HostId) {
         let state = &mut self.state;
         let Host { name, forgotten: false, .. } = &state.hosts[id] else { return };
@@ -119,7 +119,7 @@ impl Fold<'_> {
             host.key = key.map(Arc::new);
         }
         if is_replaced && listed.is_some() {
-            // The old key's word does not bind the new one: not even its count of reports.
+            // Forget what was reported under the old key, including the report sequence.
             (host.report, host.former_name, host.revert_failed) = (None, None, false);
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use nixfleet_proto::{Closure, Digest, intent::Position, log::Hold};
 
-use super::{Fold, Place};
+use super::{Fold, MemberKey};
 use crate::state::HostId;
 
 /// How many failed closures are remembered for each host.
@@ -12,7 +12,7 @@ const QUARANTINE_LIMIT: usize = 64;
 
 impl Fold<'_> {
     pub(super) fn next_intent(&mut self, host: HostId) -> Position {
-        // By the clock, so that a log whose files were put back gives out no number twice.
+        // Numbers follow the clock, so that a log restored from a backup never reuses one.
         let clock = u64::try_from(self.now.as_microsecond()).unwrap_or(0);
         self.state.intents = (self.state.intents + 1).max(clock);
         self.state.hosts[host].intent = self.state.intents;
@@ -20,17 +20,17 @@ impl Fold<'_> {
         Position { epoch: self.state.epoch, sequence: self.state.intents }
     }
 
-    pub(super) fn quarantine(&mut self, at: Place) {
+    pub(super) fn quarantine(&mut self, at: MemberKey) {
         let planned = &self.state[at.rollout].plan().hosts[at.index];
         let target = (planned.closure.clone(), planned.probes_hash);
-        // New probes that fail say nothing against a closure that passed the old ones.
-        if self.state.seat(&self.state[at.rollout], at.index).is_changed() {
+        // If only the probes changed, their failure does not disprove the closure.
+        if self.state.member(&self.state[at.rollout], at.index).is_changed() {
             self.disprove(at.host, &target.0);
         }
         self.add_quarantine(at.host, target);
     }
 
-    pub(super) fn quarantine_rolled_back(&mut self, at: Place) {
+    pub(super) fn quarantine_rolled_back(&mut self, at: MemberKey) {
         self.lift(at, true);
         let rollout = &self.state[at.rollout];
         let entry = (rollout.plan().hosts[at.index].closure.clone(), rollout.attempt.id.clone());
@@ -42,7 +42,7 @@ impl Fold<'_> {
         push_bounded(&mut self.state.hosts[host].quarantine, target);
     }
 
-    pub(super) fn lift(&mut self, at: Place, rolled_back: bool) {
+    pub(super) fn lift(&mut self, at: MemberKey, rolled_back: bool) {
         let planned = &self.state[at.rollout].plan().hosts[at.index];
         let target = (planned.closure.clone(), planned.probes_hash);
         let host = &mut self.state.hosts[at.host];

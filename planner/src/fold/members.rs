@@ -8,11 +8,11 @@ use nixfleet_proto::{
     time::Timestamp,
 };
 
-use super::{Fold, FoldError, Place};
-use crate::state::{Backoff, Download, Member, Order, Origin};
+use super::{Fold, FoldError, MemberKey};
+use crate::state::{Backoff, Download, MemberStatus, Order, Origin};
 
 impl Fold<'_> {
-    pub(super) fn member(&mut self, at: Place) -> &mut Member {
+    pub(super) fn status(&mut self, at: MemberKey) -> &mut MemberStatus {
         &mut self.state[at.rollout].members[at.index]
     }
 
@@ -21,7 +21,7 @@ impl Fold<'_> {
         Ok(())
     }
 
-    pub fn dispatch_at(&mut self, at: Place, dispatch: &Dispatch) {
+    pub fn dispatch_at(&mut self, at: MemberKey, dispatch: &Dispatch) {
         let id = self.next_intent(at.host);
         let signed_at = self.state[at.rollout].signing.signed_at;
         let host = &mut self.state.hosts[at.host];
@@ -48,9 +48,9 @@ impl Fold<'_> {
         let running = host.running().cloned();
 
         self.end_wait(at);
-        let member = self.member(at);
-        member.step = step;
-        member.origin.get_or_insert(Origin(running));
+        let status = self.status(at);
+        status.step = step;
+        status.origin.get_or_insert(Origin(running));
     }
 
     pub(super) fn move_member(&mut self, step: &Move) -> Result<(), FoldError> {
@@ -58,32 +58,32 @@ impl Fold<'_> {
         Ok(())
     }
 
-    pub fn move_at(&mut self, at: Place, change: &Move) {
+    pub fn move_at(&mut self, at: MemberKey, change: &Move) {
         if let Cause::Replaced(by) = &change.cause {
             self.hand_over_origin(at, by);
         }
         self.end_wait(at);
         let rollout = &mut self.state[at.rollout];
-        let member = &mut rollout.members[at.index];
-        member.step = change.step;
-        member.failure = change.failure.clone();
+        let status = &mut rollout.members[at.index];
+        status.step = change.step;
+        status.failure = change.failure.clone();
         match &change.cause {
             Cause::PutOff { decline, until } => {
-                let tries = member.backoff.as_ref().map_or(0, |backoff| backoff.tries) + 1;
+                let tries = status.backoff.as_ref().map_or(0, |backoff| backoff.tries) + 1;
                 let backoff = Backoff { until: *until, tries, decline: decline.clone() };
-                member.backoff = Some(Arc::new(backoff));
+                status.backoff = Some(Arc::new(backoff));
             }
-            Cause::StillSick => member.stayed_sick = true,
-            Cause::Outage => member.excuses = member.excuses.saturating_add(1),
+            Cause::StillSick => status.stayed_sick = true,
+            Cause::Outage => status.excuses = status.excuses.saturating_add(1),
             _ => {}
         }
         if is_progress(change.step) && !matches!(change.cause, Cause::PutOff { .. }) {
-            member.backoff = None;
+            status.backoff = None;
             rollout.progress_at = self.now;
         }
 
         let signed_at = rollout.signing.signed_at;
-        // A host that was found on its target vouches for it only in a rollout that has succeeded.
+        // A host found already on its target proves that closure only if the rollout succeeded.
         let is_proof =
             change.cause != Cause::AlreadyThere || rollout.state == RolloutState::Terminal;
         if change.step == Step::Converged && is_proof && !rollout.discredited {
@@ -104,7 +104,7 @@ impl Fold<'_> {
             return;
         };
         let order = Arc::make_mut(order);
-        // A revert does not expire, so it stands until the host has been heard to end it.
+        // A revert does not expire, so it stays open until the host reports its end.
         let stands = order.is_revert()
             && (matches!(change.step, Step::Reverting { .. }) || change.cause == Cause::Silence);
         let withdrawn = order.open && change.step == Step::Pending;
@@ -131,45 +131,46 @@ impl Fold<'_> {
         }
     }
 
-    /// A closure that was only on trial is no place for the next rollout to go back to.
-    fn hand_over_origin(&mut self, at: Place, to: &RolloutId) {
+    /// Passes the host's origin to the next rollout, which must not revert to an unproven closure.
+    fn hand_over_origin(&mut self, at: MemberKey, to: &RolloutId) {
         let acting = self.state.channel_id(&to.channel).and_then(|it| self.state.acting(it));
-        let next = acting.and_then(|acting| self.state.seat_of(acting, at.host)).map(Place::from);
-        let origin = self.member(at).origin.clone();
-        if let Some(next) = next.map(|next| self.member(next)).filter(|it| it.origin.is_none()) {
+        let next =
+            acting.and_then(|acting| self.state.member_of(acting, at.host)).map(MemberKey::from);
+        let origin = self.status(at).origin.clone();
+        if let Some(next) = next.map(|next| self.status(next)).filter(|it| it.origin.is_none()) {
             next.origin = origin;
         }
     }
 
-    pub(super) fn wait(&mut self, at: Place, wait: &Wait, skipped: bool) {
+    pub(super) fn wait(&mut self, at: MemberKey, wait: &Wait, skipped: bool) {
         self.end_wait(at);
-        let member = self.member(at);
-        member.wait = Some(wait.clone());
-        member.skipped = skipped;
+        let status = self.status(at);
+        status.wait = Some(wait.clone());
+        status.skipped = skipped;
     }
 
-    fn end_wait(&mut self, at: Place) {
+    fn end_wait(&mut self, at: MemberKey) {
         let rollout = &mut self.state[at.rollout];
-        let member = &mut rollout.members[at.index];
-        member.skipped = false;
+        let status = &mut rollout.members[at.index];
+        status.skipped = false;
         // Time spent waiting for a window does not count towards a stall.
-        if matches!(member.wait.take(), Some(Wait::Window { .. })) {
+        if matches!(status.wait.take(), Some(Wait::Window { .. })) {
             rollout.progress_at = self.now;
         }
     }
 
-    pub(super) fn download(&mut self, at: Place, deadline: Timestamp) {
+    pub(super) fn download(&mut self, at: MemberKey, deadline: Timestamp) {
         let id = self.next_intent(at.host);
         self.state.hosts[at.host].download =
             Some(Download { id, rollout: at.rollout, deadline, fetched: None });
     }
 
-    pub(super) fn rejoin(&mut self, at: Place) {
-        let member = self.member(at);
-        if !member.step.is_in_flight() {
-            *member = Member { origin: member.origin.take(), ..Member::default() };
+    pub(super) fn rejoin(&mut self, at: MemberKey) {
+        let status = self.status(at);
+        if !status.step.is_in_flight() {
+            *status = MemberStatus { origin: status.origin.take(), ..MemberStatus::default() };
         }
-        member.left = false;
+        status.left = false;
     }
 
     pub(super) fn end_backoff(&mut self) {

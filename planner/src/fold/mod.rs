@@ -50,7 +50,6 @@ pub enum FoldError {
     UnknownRun(RunId),
 }
 
-/// What an entry leaves to be done.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Applied {
     /// The hosts whose intent has changed.
@@ -86,7 +85,7 @@ pub fn apply(state: &mut State, entry: &Entry, releases: &Releases) -> Result<Ap
     Ok(applied)
 }
 
-/// A state in the middle of an entry.
+/// The state while an entry is being applied.
 pub(crate) struct Fold<'a> {
     pub state: State,
     pub now: Timestamp,
@@ -97,7 +96,7 @@ pub(crate) struct Fold<'a> {
 impl<'a> Fold<'a> {
     pub fn new(mut state: State, releases: &'a Releases, now: Timestamp) -> Self {
         if now < state.at {
-            // The clock was set back, so a grace that it granted would last far too long.
+            // The clock was set back, so a grace period granted earlier would last far too long.
             state.grace_until = state.grace_until.min(now);
         }
         Self { state, now, releases, intents: Vec::new() }
@@ -145,11 +144,11 @@ impl<'a> Fold<'a> {
                 self.each(rollout, hosts, |fold, at| fold.download(at, *deadline))?;
             }
             D::Leave { rollout, hosts } => {
-                self.each(rollout, hosts, |fold, at| fold.member(at).left = true)?;
+                self.each(rollout, hosts, |fold, at| fold.status(at).left = true)?;
             }
             D::Rejoin { rollout, hosts } => self.each(rollout, hosts, Self::rejoin)?,
             D::SetAside { rollout, hosts, aside } => {
-                self.each(rollout, hosts, |fold, at| fold.member(at).aside = *aside)?;
+                self.each(rollout, hosts, |fold, at| fold.status(at).aside = *aside)?;
             }
             D::Quarantine { rollout, host } => {
                 self.quarantine(self.place(self.key(rollout)?, host)?)
@@ -186,11 +185,11 @@ impl<'a> Fold<'a> {
         self.state.hosts.id(name).ok_or_else(|| FoldError::UnknownHost(name.clone()))
     }
 
-    fn place(&self, rollout: RolloutKey, name: &HostName) -> Result<Place, FoldError> {
+    fn place(&self, rollout: RolloutKey, name: &HostName) -> Result<MemberKey, FoldError> {
         let host = self.host(name)?;
         let found = &self.state[rollout];
-        match found.layout.member(host) {
-            Some(index) => Ok(Place { rollout, index, host }),
+        match found.layout.status(host) {
+            Some(index) => Ok(MemberKey { rollout, index, host }),
             None => Err(FoldError::NotMember(name.clone(), found.attempt.clone())),
         }
     }
@@ -199,7 +198,7 @@ impl<'a> Fold<'a> {
         &mut self,
         rollout: &Attempt,
         hosts: &[HostName],
-        change: impl Fn(&mut Self, Place),
+        change: impl Fn(&mut Self, MemberKey),
     ) -> Result<(), FoldError> {
         let key = self.key(rollout)?;
         for name in hosts {
@@ -210,16 +209,16 @@ impl<'a> Fold<'a> {
     }
 }
 
-/// Finds one member of one rollout.
+/// Identifies one member of one rollout, without borrowing the state.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Place {
+pub(crate) struct MemberKey {
     pub rollout: RolloutKey,
     pub index: usize,
     pub host: HostId,
 }
 
-impl From<crate::state::Seat<'_>> for Place {
-    fn from(seat: crate::state::Seat) -> Self {
-        Self { rollout: seat.rollout.key, index: seat.index, host: seat.id }
+impl From<crate::state::MemberRef<'_>> for MemberKey {
+    fn from(member: crate::state::MemberRef) -> Self {
+        Self { rollout: member.rollout.key, index: member.index, host: member.id }
     }
 }

@@ -2,15 +2,15 @@
 
 use nixfleet_proto::{Closure, log::Step};
 
-use super::{Fold, Place};
+use super::{Fold, MemberKey};
 use crate::state::{HostId, RolloutKey};
 
-/// Beyond these, a host goes to its closure of the channel's last good release.
+/// How many proven closures are remembered. The channel's last good release is the fallback.
 const REMEMBERED: usize = 3;
 
 impl Fold<'_> {
-    /// The host has converged on its target, in a rollout that nothing speaks against.
-    pub(super) fn prove(&mut self, at: Place) {
+    /// Records the host's target as a closure that a rollback may send it to.
+    pub(super) fn prove(&mut self, at: MemberKey) {
         let closure = self.state[at.rollout].plan().hosts[at.index].closure.clone();
         let proven = &self.state.hosts[at.host].proven;
         if proven.first() != Some(&closure) {
@@ -28,25 +28,27 @@ impl Fold<'_> {
         }
     }
 
-    /// A rollout has succeeded, whatever went wrong on the way.
-    pub(super) fn vindicate(&mut self, key: RolloutKey) {
+    /// Marks a rollout's closures as proven because it has succeeded, despite earlier failures.
+    pub(super) fn prove_rollout(&mut self, key: RolloutKey) {
         self.state[key].discredited = false;
-        let seats = self.state.seats(&self.state[key]);
+        let members = self.state.members(&self.state[key]);
         let converged =
-            seats.filter(|seat| seat.member.step == Step::Converged && !seat.member.left);
-        for at in converged.map(Place::from).collect::<Vec<_>>() {
+            members.filter(|member| member.status.step == Step::Converged && !member.status.left);
+        for at in converged.map(MemberKey::from).collect::<Vec<_>>() {
             self.prove(at);
         }
     }
 
-    /// A rollout was halted by failures, rolled back or withdrawn. What it brought is no way back.
+    /// Stops using a rollout's closures as rollback targets, after it was halted by failures,
+    /// rolled back or withdrawn.
     pub(super) fn discredit(&mut self, key: RolloutKey) {
         self.state[key].discredited = true;
         let state = &self.state;
-        let seats = state.seats(&state[key]);
-        let brought =
-            seats.filter(|seat| seat.is_changed() && !state.has_closure_of_last_good(*seat));
-        let brought: Vec<_> = brought.map(|seat| (seat.id, seat.planned.closure.clone())).collect();
+        let members = state.members(&state[key]);
+        let brought = members
+            .filter(|member| member.is_changed() && !state.has_closure_of_last_good(*member));
+        let brought: Vec<_> =
+            brought.map(|member| (member.id, member.planned.closure.clone())).collect();
         brought.iter().for_each(|(host, closure)| self.disprove(*host, closure));
     }
 }

@@ -1,4 +1,4 @@
-//! Folds what tells a log that it has missed part of the fleet's past.
+//! Folds the facts and decisions that follow the loss or restore of a log.
 
 use nixfleet_proto::{
     intent::Epoch,
@@ -24,7 +24,7 @@ impl Fold<'_> {
         }
     }
 
-    /// Takes in what a host did on the orders of a log that is gone.
+    /// Records what a host reports having done on the orders of a lost log.
     pub(super) fn count(&mut self, id: HostId, report: &Report) {
         let epoch = self.state.epoch;
         let host = &mut self.state.hosts[id];

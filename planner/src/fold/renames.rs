@@ -1,5 +1,5 @@
-//! Folds the renaming of a host. Its row is the machine's, so all in it stays: its slot, its
-//! order, its holds and quarantines, and its place in the rollouts that know it by the old name.
+//! Folds a host's rename. The row belongs to the machine, so it keeps its slot, its order, its
+//! holds and quarantines, and its membership of rollouts that use the old name.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -17,9 +17,10 @@ impl Fold<'_> {
             let host = &mut state.hosts[id];
             let first = host.former_name.take().unwrap_or_else(|| was.clone());
             host.former_name = Some(first).filter(|it| host.key.is_some() && *it != host.name);
-            // Tasks stay under the name that was signed for them, but one that runs keeps the slot.
+            // Tasks stay under the name they were signed for, but a running one keeps the slot.
             host.stray_task |= host.mutating_task;
-            host.mutating_task = state.runs.posts(&host.name).iter().any(|post| post.mutating);
+            host.mutating_task =
+                state.runs.assigned(&host.name).iter().any(|assigned_task| assigned_task.mutating);
             host.lose_login();
         }
         let access = Arc::make_mut(&mut state.access);

@@ -11,7 +11,7 @@ use nixfleet_proto::{
 
 use super::{Fold, FoldError};
 use crate::state::{
-    Aliases, ChannelId, Layout, Member, Offer, Order, Origin, Rollback, Rollout, RolloutKey,
+    Aliases, ChannelId, Layout, MemberStatus, Offer, Order, Origin, Rollback, Rollout, RolloutKey,
     Signing, Table,
 };
 
@@ -106,17 +106,22 @@ impl<'a> Fold<'a> {
         };
         let earlier = inherits.map(|attempt| self.key(attempt)).transpose()?;
         let members = layout.hosts.iter().map(|host| {
-            let seat = earlier.and_then(|key| self.state.seat_of(&self.state[key], *host));
-            let origin = seat.filter(|seat| !seat.member.left).and_then(|seat| {
-                // One that has come back starts afresh.
-                let Origin(before) = seat.member.origin.as_ref()?;
-                let sent_back = seat.host.order_of(seat.rollout.key).is_some_and(Order::is_revert);
-                let is_back = seat.member.step == Step::Reverted
-                    && (sent_back || seat.host.running() == before.as_ref())
-                    && !seat.host.silent;
+            let member = earlier.and_then(|key| self.state.member_of(&self.state[key], *host));
+            let origin = member.filter(|member| !member.status.left).and_then(|member| {
+                // A host that has already reverted inherits no origin.
+                let Origin(before) = member.status.origin.as_ref()?;
+                let sent_back =
+                    member.host.order_of(member.rollout.key).is_some_and(Order::is_revert);
+                let is_back = member.status.step == Step::Reverted
+                    && (sent_back || member.host.running() == before.as_ref())
+                    && !member.host.silent;
                 (!is_back).then(|| Origin(before.clone()))
             });
-            Member { origin, was_sick: self.state.hosts[*host].is_sick(), ..Member::default() }
+            MemberStatus {
+                origin,
+                was_sick: self.state.hosts[*host].is_sick(),
+                ..MemberStatus::default()
+            }
         });
         let members = members.collect();
         let key = self.record(attempt, signing, layout, members)?;
@@ -134,7 +139,7 @@ impl<'a> Fold<'a> {
         attempt: &Attempt,
         signing: Signing,
         layout: Arc<Layout>,
-        members: Table<Member>,
+        members: Table<MemberStatus>,
     ) -> Result<RolloutKey, FoldError> {
         let key = self.state.next_key();
         let rollout = Rollout {
@@ -165,7 +170,7 @@ impl<'a> Fold<'a> {
 
     pub(super) fn set_state(&mut self, key: RolloutKey, to: RolloutState, reason: &Reason) {
         match (to, reason) {
-            (RolloutState::Terminal, _) => self.vindicate(key),
+            (RolloutState::Terminal, _) => self.prove_rollout(key),
             (RolloutState::Halted, Reason::Failures { first, .. }) if first.blames_release() => {
                 self.discredit(key);
             }

@@ -5,14 +5,14 @@ use std::{collections::BTreeSet, sync::Arc};
 use nixfleet_proto::{
     HostName, OperatorName, Signed, Text,
     command::{Action, Command},
-    log::{Halt, Hindrance, RunChange, Verdict},
+    log::{Halt, RunChange, TaskBlocker, Verdict},
     report::Report,
     runs::{Roster, RunId, TaskId, view::TaskStatus},
     time::{Timestamp, after},
 };
 
 use super::{Fold, FoldError};
-use crate::state::{HostId, Post, Row, Run};
+use crate::state::{AssignedTask, HostId, Row, Run};
 
 /// How many earlier attempts a job keeps through a `job retry`.
 const EARLIER_ROWS: usize = 20;
@@ -30,7 +30,7 @@ impl Fold<'_> {
                 hosts.iter().try_for_each(|host| self.assign(*task, host, *mutating, *start_by))
             }
             C::Begin { task, hosts } => hosts.iter().try_for_each(|host| {
-                self.post(*task, host)?.began = true;
+                self.assigned_task(*task, host)?.began = true;
                 self.change_row(*task, host, |row| row.status = TaskStatus::Running);
                 Ok(())
             }),
@@ -68,19 +68,29 @@ impl Fold<'_> {
         }
     }
 
-    /// A task that changes its host takes a slot, even if a log that is gone had assigned it.
+    /// Notes mutating tasks that a lost log assigned, as they still take a slot.
     pub(super) fn note_stray_tasks(&mut self, id: HostId, report: &Report) {
-        let posts = self.state.runs.posts(&report.host);
-        let mut tasks = report.station.iter().flat_map(|station| &station.tasks);
+        let assigned = self.state.runs.assigned(&report.host);
+        let mut tasks = report.worker.iter().flat_map(|worker| &worker.tasks);
         self.state.hosts[id].stray_task = tasks.any(|task| {
-            task.mutating && task.result.is_none() && posts.iter().all(|post| post.task != task.id)
+            task.mutating
+                && task.result.is_none()
+                && assigned.iter().all(|assigned_task| assigned_task.task != task.id)
         });
     }
 
     pub(super) fn give_up_tasks(&mut self, id: HostId) {
         self.state.hosts[id].stray_task = false;
-        if self.state.runs.posts(&self.state.hosts[id].name).iter().any(|post| post.lost) {
-            self.change_posts(id, |posts| posts.retain(|post| !post.lost));
+        if self
+            .state
+            .runs
+            .assigned(&self.state.hosts[id].name)
+            .iter()
+            .any(|assigned_task| assigned_task.lost)
+        {
+            self.change_assigned_tasks(id, |assigned| {
+                assigned.retain(|assigned_task| !assigned_task.lost)
+            });
         }
     }
 
@@ -143,13 +153,14 @@ impl Fold<'_> {
         Ok(())
     }
 
-    fn skip_hosts(&mut self, id: RunId, hosts: &[HostName], why: &Hindrance) -> Folded {
-        self.run(id)?.abandoned |= matches!(why, Hindrance::Stopped(_));
+    fn skip_hosts(&mut self, id: RunId, hosts: &[HostName], why: &TaskBlocker) -> Folded {
+        self.run(id)?.abandoned |= matches!(why, TaskBlocker::Stopped(_));
         let (detail, now) = (Text::new(why), self.now);
         for host in hosts {
             self.change_row(TaskId { run: id, attempt: 0 }, host, |row| {
                 (row.status, row.ended_at) = (TaskStatus::Skipped, Some(now));
                 row.detail = Some(detail.clone());
+                row.was_needless = *why == TaskBlocker::NothingPending;
             });
         }
         Ok(())
@@ -163,18 +174,18 @@ impl Fold<'_> {
         start_by: Timestamp,
     ) -> Folded {
         let (id, now) = (self.host(host)?, self.now);
-        let born = self.state.hosts[id].station().map(|station| station.born);
+        let born = self.state.hosts[id].worker().map(|worker| worker.born);
         let born = born.ok_or_else(|| FoldError::UnknownHost(host.clone()))?;
         if self.run(task.run)?.is_job() {
-            // An attempt that was taken for lost must not go on beside this one.
-            self.stop_posts(task.run)?;
+            // Stop any attempt that was presumed lost, so that two do not run at once.
+            self.stop_assigned_tasks(task.run)?;
             let row = Row { attempt: task.attempt, ..Row::waiting(host.clone(), 0) };
             self.run(task.run)?.rows.push(row);
         }
         let run = self.run(task.run)?;
         run.attempts = task.attempt;
         let left = run.deadline.duration_since(now).as_millis().unsigned_abs().div_ceil(1000);
-        let post = Post {
+        let assigned_task = AssignedTask {
             task,
             born,
             is_job: run.is_job(),
@@ -189,13 +200,13 @@ impl Fold<'_> {
             (row.attempt, row.status, row.assigned_at) =
                 (task.attempt, TaskStatus::Assigned, Some(now));
         });
-        self.change_posts(id, |posts| posts.push(post));
+        self.change_assigned_tasks(id, |assigned| assigned.push(assigned_task));
         Ok(())
     }
 
     fn lose(&mut self, task: TaskId, host: &HostName, why: &Text) -> Folded {
         let now = self.now;
-        self.post(task, host)?.lost = true;
+        self.assigned_task(task, host)?.lost = true;
         self.change_row(task, host, |row| {
             (row.status, row.detail, row.ended_at) =
                 (TaskStatus::Lost, Some(why.clone()), Some(now));
@@ -206,7 +217,9 @@ impl Fold<'_> {
 
     fn end_task(&mut self, task: TaskId, host: &HostName, verdict: &Verdict) -> Folded {
         let (id, now) = (self.host(host)?, self.now);
-        self.change_posts(id, |posts| posts.retain(|post| post.task != task));
+        self.change_assigned_tasks(id, |assigned| {
+            assigned.retain(|assigned_task| assigned_task.task != task)
+        });
         let Some(run) = self.state.runs.get(task.run) else { return Ok(()) };
         let result = self.state.hosts[id].task(task).and_then(|task| task.result.as_ref());
         let output =
@@ -220,7 +233,9 @@ impl Fold<'_> {
     }
 
     fn take_back(&mut self, task: TaskId, host: &HostName) -> Folded {
-        self.change_posts(self.host(host)?, |posts| posts.retain(|post| post.task != task));
+        self.change_assigned_tasks(self.host(host)?, |assigned| {
+            assigned.retain(|assigned_task| assigned_task.task != task)
+        });
         let run = self.run(task.run)?;
         if run.is_job() {
             run.rows = run.rows.iter().filter(|row| row.attempt != task.attempt).cloned().collect();
@@ -235,19 +250,23 @@ impl Fold<'_> {
         run.stopped.get_or_insert_with(|| why.clone());
         if kills {
             run.killed = Some(why.clone());
-            self.stop_posts(id)?;
+            self.stop_assigned_tasks(id)?;
         }
         Ok(())
     }
 
-    fn stop_posts(&mut self, id: RunId) -> Folded {
-        let goes_on = |post: &Post| post.task.run == id && !post.stop;
+    fn stop_assigned_tasks(&mut self, id: RunId) -> Folded {
+        let goes_on =
+            |assigned_task: &AssignedTask| assigned_task.task.run == id && !assigned_task.stop;
         let runs = &self.state.runs;
         let rows = runs.get(id).into_iter().flat_map(|run| run.rows.iter());
-        let hosts = rows.map(|row| &row.host).filter(|host| runs.posts(host).iter().any(goes_on));
+        let hosts =
+            rows.map(|row| &row.host).filter(|host| runs.assigned(host).iter().any(goes_on));
         for host in hosts.map(|host| self.host(host)).collect::<Result<Vec<_>, _>>()? {
-            self.change_posts(host, |posts| {
-                posts.iter_mut().for_each(|post| post.stop |= post.task.run == id);
+            self.change_assigned_tasks(host, |assigned| {
+                assigned
+                    .iter_mut()
+                    .for_each(|assigned_task| assigned_task.stop |= assigned_task.task.run == id);
             });
         }
         Ok(())
@@ -257,10 +276,16 @@ impl Fold<'_> {
         self.state.runs.get_mut(id).ok_or(FoldError::UnknownRun(id))
     }
 
-    fn post(&mut self, task: TaskId, host: &HostName) -> Result<&mut Post, FoldError> {
-        let mut posts =
-            Arc::make_mut(&mut self.state.runs.posts).get_mut(host).into_iter().flatten();
-        posts.find(|post| post.task == task).ok_or(FoldError::UnknownRun(task.run))
+    fn assigned_task(
+        &mut self,
+        task: TaskId,
+        host: &HostName,
+    ) -> Result<&mut AssignedTask, FoldError> {
+        let mut assigned =
+            Arc::make_mut(&mut self.state.runs.assigned).get_mut(host).into_iter().flatten();
+        assigned
+            .find(|assigned_task| assigned_task.task == task)
+            .ok_or(FoldError::UnknownRun(task.run))
     }
 
     /// Does nothing if the row is forgotten.
@@ -272,13 +297,13 @@ impl Fold<'_> {
         }
     }
 
-    fn change_posts(&mut self, id: HostId, change: impl FnOnce(&mut Vec<Post>)) {
+    fn change_assigned_tasks(&mut self, id: HostId, change: impl FnOnce(&mut Vec<AssignedTask>)) {
         let host = &mut self.state.hosts[id];
-        let all = Arc::make_mut(&mut self.state.runs.posts);
-        let posts = all.entry(host.name.clone()).or_default();
-        change(posts);
-        host.mutating_task = posts.iter().any(|post| post.mutating);
-        if posts.is_empty() {
+        let all = Arc::make_mut(&mut self.state.runs.assigned);
+        let assigned = all.entry(host.name.clone()).or_default();
+        change(assigned);
+        host.mutating_task = assigned.iter().any(|assigned_task| assigned_task.mutating);
+        if assigned.is_empty() {
             all.remove(&host.name);
         }
         self.next_intent(id);

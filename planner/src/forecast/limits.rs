@@ -1,4 +1,4 @@
-//! Reads a played release for its timeline, and for where the time went.
+//! Turns a simulated rollout into a timeline, and attributes its duration to causes.
 
 use std::collections::BTreeMap;
 
@@ -11,7 +11,7 @@ use nixfleet_proto::{
 
 use super::{
     ChannelForecast, Forecast, HostForecast, Limit, Scenario, WaveForecast,
-    play::{Played, planned},
+    play::{Simulation, planned},
 };
 use crate::{
     explain::{Explainer, Subject},
@@ -21,13 +21,13 @@ use crate::{
 /// Seconds, by cause.
 type Shares = BTreeMap<String, u64>;
 
-pub fn summarise(release: &Release, played: &Played, scenario: &Scenario) -> Forecast {
+pub fn summarise(release: &Release, played: &Simulation, scenario: &Scenario) -> Forecast {
     let reading = Reading { played, scenario };
     let state = &played.state;
     let (mut channels, mut spent) = (Vec::new(), BTreeMap::<ChannelId, (u64, Shares)>::new());
     for id in state.channel_order() {
         let plan = &release.channels[&state[id].name].plan;
-        // A channel opens when the last of its predecessors ends, so it goes on from that one.
+        // A channel opens when its last predecessor ends, so start from that one's totals.
         let earlier = state[id].predecessors.iter().filter_map(|earlier| spent.get(earlier));
         let mut shares = earlier
             .max_by_key(|(end, _)| *end)
@@ -58,7 +58,7 @@ pub fn summarise(release: &Release, played: &Played, scenario: &Scenario) -> For
 }
 
 struct Reading<'a> {
-    played: &'a Played,
+    played: &'a Simulation,
     scenario: &'a Scenario<'a>,
 }
 
@@ -109,7 +109,7 @@ impl Reading<'_> {
             .filter_map(|flight| flight.last_moved);
         let end = passed(wave).or(at_rest.max());
 
-        // The host that went last has waited through all that made the wave long.
+        // The waits of the last host to be dispatched explain the wave's duration.
         let soak_seconds = plan.waves[wave as usize].soak_seconds;
         let mut own = Shares::new();
         let last = flights().max_by_key(|flight| flight.dispatched);
@@ -141,9 +141,9 @@ impl Reading<'_> {
     fn host(&self, channel: ChannelId, host: &PlannedHost) -> HostForecast {
         let state = &self.played.state;
         let before = self.scenario.against.and_then(|against| planned(against, &host.name));
-        let seat = state
+        let member = state
             .acting(channel)
-            .and_then(|acting| state.seat_of(acting, state.hosts.id(&host.name)?));
+            .and_then(|acting| state.member_of(acting, state.hosts.id(&host.name)?));
         let dispatched = self.played.hosts.get(&host.name).and_then(|flight| flight.dispatched);
         HostForecast {
             name: host.name.clone(),
@@ -153,8 +153,8 @@ impl Reading<'_> {
                 (&before.closure, before.probes_hash) != (&host.closure, host.probes_hash)
             }),
             dispatched: dispatched.map(|at| self.seconds(at)),
-            state: seat.map_or(HostState::Pending, |seat| seat.member.step.state()),
-            skipped: seat.is_some_and(|seat| seat.member.skipped),
+            state: member.map_or(HostState::Pending, |member| member.status.step.state()),
+            skipped: member.is_some_and(|member| member.status.skipped),
             optional: host.optional,
         }
     }

@@ -21,7 +21,7 @@ pub struct Scenario<'a> {
     pub against: Option<&'a Release>,
     /// How long a host takes to download and switch, and to go back.
     pub switch_seconds: u32,
-    /// Their probes fail on the release.
+    /// The hosts whose probes fail on the release.
     pub failing: BTreeSet<HostName>,
     pub offline: BTreeSet<HostName>,
 }
@@ -39,7 +39,7 @@ pub struct Forecast {
     pub reached: usize,
     /// In the order of their edges.
     pub channels: Vec<ChannelForecast>,
-    /// The hosts of the release that this one is held against, which it no longer has.
+    /// The hosts that are in the `against` release but not in this one.
     pub removed: Vec<HostName>,
 }
 
@@ -79,13 +79,13 @@ pub struct WaveForecast {
 #[serde(rename_all = "camelCase")]
 pub struct HostForecast {
     pub name: HostName,
-    /// Its closure in the release that this one is held against.
+    /// The host's closure in the `against` release.
     pub from: Option<Closure>,
     pub to: Closure,
-    /// Whether its closure or its probes differ from those.
+    /// Whether the host's closure or probes differ from those in the `against` release.
     pub changes: bool,
     pub dispatched: Option<u64>,
-    /// In the end.
+    /// The host's state when the forecast ends.
     pub state: HostState,
     pub skipped: bool,
     /// No wave waits for it.

@@ -1,4 +1,4 @@
-//! Plays a release through, jumping from one report to the next.
+//! Simulates the rollout of a release, jumping from one report to the next.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -12,12 +12,12 @@ use nixfleet_proto::{
     time::{Timestamp, after},
 };
 
-use super::{Scenario, unsigned, unsigned::Nobody};
+use super::{Scenario, unsigned, unsigned::NullSigner};
 use crate::{Releases, State, apply, plan};
 
 const CENTURY_SECONDS: i64 = 100 * 365 * 86400;
 
-pub struct Played {
+pub struct Simulation {
     pub state: State,
     pub hosts: BTreeMap<HostName, Flight>,
     pub opened: BTreeMap<ChannelName, Timestamp>,
@@ -32,10 +32,10 @@ pub struct Flight {
     pub waits: Vec<(Timestamp, Wait)>,
 }
 
-/// Reports to come. An instant with none is a window that opens.
-type Agenda = BTreeMap<Timestamp, Vec<Report>>;
+/// Future reports by time. An empty list marks the opening of a window.
+type PendingReports = BTreeMap<Timestamp, Vec<Report>>;
 
-pub fn play(release: &Release, scenario: &Scenario) -> Played {
+pub fn play(release: &Release, scenario: &Scenario) -> Simulation {
     let release = Arc::new(idealised(release, scenario.start));
     let releases = Releases::from([(release.digest, release.clone())]);
     let mut facts = vec![Fact::Release(release.digest)];
@@ -48,8 +48,8 @@ pub fn play(release: &Release, scenario: &Scenario) -> Played {
 
     let state = State::new(release.fleet.clone(), Epoch(0));
     let (hosts, opened, passed) = Default::default();
-    let mut played = Played { state, hosts, opened, passed };
-    let (mut agenda, mut now) = (Agenda::new(), scenario.start);
+    let mut played = Simulation { state, hosts, opened, passed };
+    let (mut agenda, mut now) = (PendingReports::new(), scenario.start);
     loop {
         let decisions =
             plan(&played.state, &facts, &releases, now).expect("the facts fold").decisions;
@@ -82,7 +82,7 @@ pub fn play(release: &Release, scenario: &Scenario) -> Played {
 
 fn idealised(release: &Release, start: Timestamp) -> Release {
     let mut release = Release { signed_at: start, ..release.clone() };
-    let key = Nobody.public();
+    let key = NullSigner.public();
     release.hosts.values_mut().for_each(|host| _ = host.key.get_or_insert(key));
     for part in release.channels.values_mut() {
         part.fresh_until = after(start, CENTURY_SECONDS);
@@ -116,13 +116,13 @@ fn first_report(release: &Release, name: &HostName, scenario: &Scenario) -> Repo
     serde_json::from_value(report).expect("these are the fields that a report needs")
 }
 
-impl Played {
+impl Simulation {
     fn note(
         &mut self,
         decision: &Decision,
         now: Timestamp,
         scenario: &Scenario,
-        agenda: &mut Agenda,
+        agenda: &mut PendingReports,
     ) {
         match decision {
             Decision::Open { rollout, .. } => {
@@ -154,10 +154,10 @@ impl Played {
 
     /// What the host will report of an order, and how much later.
     fn reports(&self, dispatch: &Dispatch, scenario: &Scenario) -> Option<Vec<(i64, Report)>> {
-        let seat = self.state.ordered_seat(self.state.hosts.id(&dispatch.host)?)?;
-        let (order, before) = (seat.host.order.as_ref()?.id, seat.host.report.as_deref()?);
-        let (policy, switch) = (seat.rollout.policy(), i64::from(scenario.switch_seconds));
-        let soak = seat.rollout.plan().waves[dispatch.wave as usize].soak_seconds;
+        let member = self.state.ordered_member(self.state.hosts.id(&dispatch.host)?)?;
+        let (order, before) = (member.host.order.as_ref()?.id, member.host.report.as_deref()?);
+        let (policy, switch) = (member.rollout.policy(), i64::from(scenario.switch_seconds));
+        let soak = member.rollout.plan().waves[dispatch.wave as usize].soak_seconds;
         let as_before = |stage| Report { work: Some(Work::new(order, stage)), ..before.clone() };
         let switched = |stage, health, passed| Report {
             running: Some(dispatch.closure.clone()),
@@ -173,13 +173,13 @@ impl Played {
         let mut reports = vec![(0, as_before(Stage::Switching)), (switch, soaking)];
         let fault = Fault::Probe { name: "health".into(), detail: "assumed for this plan".into() };
         let fails = switch + i64::from(policy.fail_after_seconds);
-        let on_failure = match seat.planned.optional {
+        let on_failure = match member.planned.optional {
             true => OnHealthFailure::RollbackAndHalt,
             false => policy.on_health_failure,
         };
         match (scenario.failing.contains(&dispatch.host), on_failure) {
             (false, _) => {
-                let passed = Some(seat.planned.probes_hash);
+                let passed = Some(member.planned.probes_hash);
                 reports.push((
                     switch + i64::from(soak),
                     switched(Stage::Converged, Health::Passing, passed),

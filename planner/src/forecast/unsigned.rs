@@ -3,9 +3,9 @@
 use nixfleet_proto::{Identity, KeyError, Signature, Signed, Signer, SshKey, report::Report};
 
 #[derive(Debug)]
-pub(super) struct Nobody;
+pub(super) struct NullSigner;
 
-impl Signer for Nobody {
+impl Signer for NullSigner {
     fn public(&self) -> SshKey {
         Identity::from_seed(&[0; 32]).public()
     }
@@ -15,7 +15,7 @@ impl Signer for Nobody {
     }
 }
 
-/// For forecasts and tests. [`Admission`](crate::Admission) would reject it.
+/// For forecasts and tests. A reconciler would reject it.
 pub fn unsigned(report: Report) -> Signed<Report> {
-    Signed::by(report, &Nobody).expect("nobody always signs")
+    Signed::by(report, &NullSigner).expect("nobody always signs")
 }

@@ -1,12 +1,12 @@
-//! A wave can ask for an operator's word before it starts.
+//! A wave can require an operator's approval before it starts.
 
 use nixfleet_proto::log::Wait;
 
-use crate::state::{Rollout, Seat};
+use crate::state::{MemberRef, Rollout};
 
-pub fn check(seat: Seat) -> Result<(), Wait> {
-    let is_current = seat.planned.wave == seat.rollout.passed;
-    if is_current && is_missing(seat.rollout) { Err(Wait::Approval) } else { Ok(()) }
+pub fn check(member: MemberRef) -> Result<(), Wait> {
+    let is_current = member.planned.wave == member.rollout.passed;
+    if is_current && is_missing(member.rollout) { Err(Wait::Approval) } else { Ok(()) }
 }
 
 fn is_missing(rollout: &Rollout) -> bool {

@@ -7,15 +7,15 @@ use nixfleet_proto::{
 
 use crate::{
     State,
-    state::{HostId, Seat},
+    state::{HostId, MemberRef},
 };
 
-pub fn check(state: &State, seat: Seat) -> Result<(), Wait> {
-    if seat.member.aside.is_some() { Err(Wait::SetAside) } else { check_host(state, seat.id) }
+pub fn check(state: &State, member: MemberRef) -> Result<(), Wait> {
+    if member.status.aside.is_some() { Err(Wait::SetAside) } else { check_host(state, member.id) }
 }
 
-/// A flight and a silence come first: a host that died under an order must not pass for one that
-/// is merely offline.
+/// Checks for a host in flight or silent first, so that one which died during an order is not
+/// mistaken for one that is merely offline.
 pub fn check_host(state: &State, id: HostId) -> Result<(), Wait> {
     let host = &state.hosts[id];
     Err(match () {
@@ -32,12 +32,12 @@ pub fn check_host(state: &State, id: HostId) -> Result<(), Wait> {
     })
 }
 
-pub fn check_readiness(seat: Seat) -> Result<(), Wait> {
-    if matches!(seat.host.presence, Some(Presence::Skewed { .. })) {
+pub fn check_readiness(member: MemberRef) -> Result<(), Wait> {
+    if matches!(member.host.presence, Some(Presence::Skewed { .. })) {
         return Err(Wait::ClockSkew);
     }
-    // Its first results will show whether it needs a dispatch at all.
-    if *seat.host.health() == Health::Unknown && seat.has_passed() {
+    // Wait for the first probe results, which show whether it needs a dispatch at all.
+    if *member.host.health() == Health::Unknown && member.has_passed() {
         return Err(Wait::Probing);
     }
     Ok(())

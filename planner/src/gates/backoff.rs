@@ -2,10 +2,10 @@
 
 use nixfleet_proto::{log::Wait, time::Timestamp};
 
-use crate::state::Seat;
+use crate::state::MemberRef;
 
-pub fn check(seat: Seat, now: Timestamp) -> Result<(), Wait> {
-    match &seat.member.backoff {
+pub fn check(member: MemberRef, now: Timestamp) -> Result<(), Wait> {
+    match &member.status.backoff {
         Some(backoff) if now < backoff.until => Err(Wait::Backoff),
         _ => Ok(()),
     }

@@ -20,7 +20,7 @@ const SHOWN: usize = 16;
 
 /// The use of some rollouts' budgets. Those with equal selectors are one, with the hosts of all
 /// and the smallest cap.
-pub struct Ledger {
+pub struct BudgetUsage {
     rollouts: BTreeSet<RolloutKey>,
     budgets: Vec<Budget>,
     /// The budgets of each host, as linked lists: by host, the first of its `links`.
@@ -34,7 +34,7 @@ pub struct Budget {
     pub hosts: usize,
     counts_unhealthy: bool,
     in_flight: u32,
-    /// Of those that are not in flight, the ones that count.
+    /// The members that are not in flight but count as unhealthy.
     down: u32,
     failed_reverts: u32,
 }
@@ -46,28 +46,28 @@ struct Link {
 
 /// How a host counts in its budgets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
+pub enum BudgetStatus {
     Free,
     InFlight,
     /// Failed or offline.
     Unhealthy,
-    /// Down after a revert. It counts in every budget, and no healthy member is changed beside it.
+    /// Down after a revert. It counts in all its budgets, and blocks their healthy members.
     RevertFailed,
-    /// The same, and in flight.
+    /// Down after a revert, and now in flight.
     Repairing,
 }
 
-impl Standing {
+impl BudgetStatus {
     pub fn of(state: &State, id: HostId) -> Self {
         let host = &state.hosts[id];
         // A host that is removed in flight goes on with its change all the same.
         let Some(channel) = host.channel else {
             return if host.in_flight { Self::InFlight } else { Self::Free };
         };
-        // While its service is up, a soak that proves nothing any more holds no other host back.
+        // A soak for a superseded rollout takes no slot while the host's probes pass.
         let is_idle = || *host.health() == Health::Passing && state.has_abandoned_soak(id);
-        let flies = (host.has_slot() && !is_idle()) || host.is_tasked();
-        match (flies, host.blocks_its_budgets()) {
+        let is_in_flight = (host.has_slot() && !is_idle()) || host.is_tasked();
+        match (is_in_flight, host.blocks_its_budgets()) {
             (true, true) => return Self::Repairing,
             (true, false) => return Self::InFlight,
             (false, true) => return Self::RevertFailed,
@@ -83,12 +83,12 @@ impl Standing {
         }
     }
 
-    /// The standing of the same host once it is given an order or a task.
+    /// How the same host counts once it is given an order or a task.
     pub fn in_flight(self) -> Self {
         if self.blocks() { Self::Repairing } else { Self::InFlight }
     }
 
-    fn flies(self) -> bool {
+    fn is_in_flight(self) -> bool {
         matches!(self, Self::InFlight | Self::Repairing)
     }
 
@@ -106,15 +106,16 @@ impl Budget {
         self.in_flight > 0
     }
 
-    pub fn counts(&self, standing: Standing) -> bool {
-        standing != Standing::Free && (standing != Standing::Unhealthy || self.counts_unhealthy)
+    pub fn counts(&self, standing: BudgetStatus) -> bool {
+        standing != BudgetStatus::Free
+            && (standing != BudgetStatus::Unhealthy || self.counts_unhealthy)
     }
 
-    /// Counts a host in with 1, or out with -1.
-    fn count(&mut self, standing: Standing, change: i32) {
-        let is_down = self.counts(standing) && !standing.flies();
+    /// Adds a host to the counters if `change` is 1, and removes it if `change` is -1.
+    fn count(&mut self, standing: BudgetStatus, change: i32) {
+        let is_down = self.counts(standing) && !standing.is_in_flight();
         for (counter, applies) in [
-            (&mut self.in_flight, standing.flies()),
+            (&mut self.in_flight, standing.is_in_flight()),
             (&mut self.down, is_down),
             (&mut self.failed_reverts, standing.blocks()),
         ] {
@@ -127,8 +128,8 @@ impl Budget {
     }
 }
 
-impl Ledger {
-    /// Of the rollouts whose budgets bind now.
+impl BudgetUsage {
+    /// Counts the budgets that are enforced now.
     pub fn binding(state: &State) -> Self {
         Self::new(state, binding(state))
     }
@@ -137,18 +138,18 @@ impl Ledger {
         self.rollouts == binding(state)
     }
 
-    /// Also of the rollouts that have come to rest, for display.
+    /// Also counts the budgets of idle rollouts, for display.
     pub fn known(state: &State) -> Self {
         let listed = state.channels.iter().filter(|channel| channel.listed);
         let at_rest = Self::new(state, listed.filter_map(|channel| channel.acting).collect());
-        let mut ledger = Self::binding(state);
-        let idle = |idle: &Budget| ledger.budgets.iter().all(|budget| budget.name != idle.name);
+        let mut usage = Self::binding(state);
+        let idle = |idle: &Budget| usage.budgets.iter().all(|budget| budget.name != idle.name);
         let idle: Vec<_> = at_rest.budgets.into_iter().filter(idle).collect();
-        ledger.budgets.extend(idle);
-        ledger
+        usage.budgets.extend(idle);
+        usage
     }
 
-    /// Runs and jobs freeze no plan, so the budgets of the release in force bind them too.
+    /// Also counts the budgets of the release in force, as runs and jobs have no frozen plan.
     pub fn for_tasks(state: &State) -> Self {
         let mut in_force: Vec<(&plan::Budget, Text, Vec<HostId>)> = Vec::new();
         let channels = state.release.iter().flat_map(|release| release.channels.values());
@@ -203,10 +204,10 @@ impl Ledger {
                 first[host.index()] = Some(links.len() as u32);
                 links.push(Link { budget: index, next });
                 budget.hosts += 1;
-                let member = &state.hosts[host];
-                let may_count = member.has_slot() || member.is_tasked() || member.revert_failed;
+                let status = &state.hosts[host];
+                let may_count = status.has_slot() || status.is_tasked() || status.revert_failed;
                 if budget.counts_unhealthy || may_count {
-                    budget.count(Standing::of(state, host), 1);
+                    budget.count(BudgetStatus::of(state, host), 1);
                 }
             }
             budgets.push(budget);
@@ -227,18 +228,18 @@ impl Ledger {
         }
     }
 
-    /// A budget that has no room for the host. One that already counts it as unhealthy has room,
-    /// so that a broken host can take its fix, but never for more flights than its cap.
+    /// Finds a budget with no room for the host. A budget that already counts the host as unhealthy
+    /// lets it take its fix, but never has more hosts in flight than its cap.
     fn full(&self, state: &State, host: HostId) -> Option<usize> {
         self.indices(host).find(|index| {
             let budget = &self.budgets[*index];
             if budget.used() < budget.cap && budget.failed_reverts == 0 {
                 return false;
             }
-            let standing = Standing::of(state, host);
-            budget.in_flight - u32::from(standing.flies()) >= budget.cap
+            let standing = BudgetStatus::of(state, host);
+            budget.in_flight - u32::from(standing.is_in_flight()) >= budget.cap
                 || (budget.used() >= budget.cap && !budget.counts(standing))
-                || (budget.failed_reverts > 0 && standing == Standing::Free)
+                || (budget.failed_reverts > 0 && standing == BudgetStatus::Free)
         })
     }
 
@@ -247,10 +248,13 @@ impl Ledger {
         let index = self.full(state, host)?;
         let budget = &self.budgets[index];
         let members = state.hosts.ids().filter(|other| self.indices(*other).any(|i| i == index));
-        Some((budget, members.filter(|other| budget.counts(Standing::of(state, *other))).collect()))
+        Some((
+            budget,
+            members.filter(|other| budget.counts(BudgetStatus::of(state, *other))).collect(),
+        ))
     }
 
-    pub fn shift(&mut self, host: HostId, from: Standing, to: Standing) {
+    pub fn shift(&mut self, host: HostId, from: BudgetStatus, to: BudgetStatus) {
         let mut next = self.first.get(host.index()).copied().flatten();
         while let Some(link) = next.map(|link| &self.links[link as usize]) {
             let budget = &mut self.budgets[link.budget as usize];
@@ -279,10 +283,12 @@ impl Ledger {
 /// Otherwise a channel at rest would hold every other to its old caps.
 fn binding(state: &State) -> BTreeSet<RolloutKey> {
     let has_work = |rollout: &Rollout| {
-        state.seats(rollout).any(|seat| match seat.member.step {
-            _ if rollout.is_reverting() => revert::is_owed(state, seat) && seat.host.is_online(),
+        state.members(rollout).any(|member| match member.status.step {
+            _ if rollout.is_reverting() => {
+                revert::is_owed(state, member) && member.host.is_online()
+            }
             Step::Pending | Step::Deferred => {
-                rollout.is_delivering() && seat.host.is_online() && state.covers(seat)
+                rollout.is_delivering() && member.host.is_online() && state.covers(member)
             }
             _ => false,
         })

@@ -2,14 +2,14 @@
 
 use nixfleet_proto::{capability::Capability, log::Wait};
 
-use crate::state::Seat;
+use crate::state::MemberRef;
 
-pub fn check(seat: Seat) -> Result<(), Wait> {
-    let is_fit = missing(seat).next().is_none() || seat.rollout.allows_old_agents;
+pub fn check(member: MemberRef) -> Result<(), Wait> {
+    let is_fit = missing(member).next().is_none() || member.rollout.allows_old_agents;
     if is_fit { Ok(()) } else { Err(Wait::OldAgent) }
 }
 
 /// What the host's leaf requires, and its agent lacks.
-pub fn missing(seat: Seat<'_>) -> impl Iterator<Item = &Capability> {
-    seat.planned.requires.iter().filter(move |needed| !seat.host.has_capability(needed))
+pub fn missing(member: MemberRef<'_>) -> impl Iterator<Item = &Capability> {
+    member.planned.requires.iter().filter(move |needed| !member.host.has_capability(needed))
 }

@@ -4,7 +4,7 @@ use nixfleet_proto::log::Wait;
 
 use crate::{
     State,
-    state::{Host, Seat},
+    state::{Host, MemberRef},
 };
 
 pub fn check(state: &State) -> Result<(), Wait> {
@@ -17,10 +17,10 @@ pub fn awaits(host: &Host) -> bool {
     can_report && !host.counted && !host.is_offline() && !host.absent
 }
 
-/// Whether a log that is gone had taken the host on to a later release than this rollout's.
-pub fn has_moved_on(state: &State, seat: Seat) -> bool {
-    seat.host.report.as_ref().is_some_and(|report| {
+/// Whether a lost log had already moved the host to a later release than this rollout's.
+pub fn has_moved_on(state: &State, member: MemberRef) -> bool {
+    member.host.report.as_ref().is_some_and(|report| {
         report.work.as_ref().is_some_and(|work| work.order.epoch != state.epoch)
-            && report.floor > Some(seat.rollout.signing.signed_at)
+            && report.floor > Some(member.rollout.signing.signed_at)
     })
 }

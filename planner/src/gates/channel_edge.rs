@@ -58,7 +58,7 @@ fn passed(state: &State, channel: ChannelId) -> impl Iterator<Item = &ReleaseSet
     state[channel].succeeded.iter().map(|key| &state[*key].signing.releases)
 }
 
-/// The rollout that keeps a channel from vouching for anything, until one succeeds.
+/// The stopped or failed rollout that blocks later channels until another one succeeds.
 fn stopped(state: &State, channel: ChannelId) -> Option<&Rollout> {
     if let Some(live) = state.live(channel).filter(|live| !live.is_advancing()) {
         return Some(live);

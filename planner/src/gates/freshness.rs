@@ -2,11 +2,11 @@
 
 use nixfleet_proto::{log::Wait, time::Timestamp};
 
-use crate::state::Seat;
+use crate::state::MemberRef;
 
-pub fn check(seat: Seat, now: Timestamp) -> Result<(), Wait> {
-    let signing = &seat.rollout.signing;
-    match signing.is_fresh(now) && seat.host.floor <= signing.signed_at {
+pub fn check(member: MemberRef, now: Timestamp) -> Result<(), Wait> {
+    let signing = &member.rollout.signing;
+    match signing.is_fresh(now) && member.host.floor <= signing.signed_at {
         true => Ok(()),
         false => Err(Wait::Stale),
     }

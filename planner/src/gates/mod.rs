@@ -28,13 +28,13 @@ use nixfleet_proto::{
     time::{CLOCK_TOLERANCE_SECONDS, Timestamp, after},
 };
 
-use self::{budget::Ledger, download::Downloads, edge::Downstream, window::Windows};
+use self::{budget::BudgetUsage, download::Downloads, edge::Downstream, window::Windows};
 use crate::{
     State,
-    state::{Rollout, Seat},
+    state::{MemberRef, Rollout},
 };
 
-/// How long a host has to accept. A clock that is off by all that is tolerated leaves it half.
+/// How long a host has to accept an order. Half remains even at the largest tolerated clock skew.
 const ACCEPT_SECONDS: i64 = 2 * CLOCK_TOLERANCE_SECONDS;
 
 /// What the gates of one rollout work out once for all its hosts.
@@ -56,50 +56,55 @@ impl Gates {
     }
 
     /// Whether the member of a serving rollout is one that [`Gates::check`] has to judge.
-    pub fn is_due(&self, state: &State, seat: Seat) -> bool {
-        let wanted = match seat.member.step {
+    pub fn is_due(&self, state: &State, member: MemberRef) -> bool {
+        let wanted = match member.status.step {
             Step::Pending => true,
-            Step::Deferred => reboot_due_at(seat).is_some_and(|due| due <= self.now),
+            Step::Deferred => reboot_due_at(member).is_some_and(|due| due <= self.now),
             _ => false,
         };
-        wanted && seat.rollout.is_delivering() && state.covers(seat)
+        wanted && member.rollout.is_delivering() && state.covers(member)
     }
 
     /// The order to give now, or the first reason not to.
-    pub fn check(&self, state: &State, ledger: &Ledger, seat: Seat) -> Result<OrderKind, Wait> {
-        freshness::check(seat, self.now)?;
-        // The closure that a host is sick on may be quarantined from an earlier rollout.
-        quarantine::check(seat)
-            .or_else(|wait| bystander::is_one(state, seat).then_some(()).ok_or(wait))?;
-        availability::check(state, seat)?;
-        bystander::check(state, seat)?;
-        self.stranded.check(state, seat)?;
+    pub fn check(
+        &self,
+        state: &State,
+        usage: &BudgetUsage,
+        member: MemberRef,
+    ) -> Result<OrderKind, Wait> {
+        freshness::check(member, self.now)?;
+        // An unhealthy host that the release leaves alone is skipped, even if quarantined.
+        quarantine::check(member)
+            .or_else(|wait| bystander::is_bystander(state, member).then_some(()).ok_or(wait))?;
+        availability::check(state, member)?;
+        bystander::check(state, member)?;
+        self.stranded.check(state, member)?;
         census::check(state)?;
-        availability::check_readiness(seat)?;
-        capability::check(seat)?;
-        wave::check(seat)?;
-        approval::check(seat)?;
-        let closes = self.windows.check(seat, self.now)?;
-        edge::check(state, seat)?;
-        backoff::check(seat, self.now)?;
-        task::check(seat.host)?;
-        ledger.check(state, seat.id)?;
-        self.downloads.check(seat, self.now)?;
+        availability::check_readiness(member)?;
+        capability::check(member)?;
+        wave::check(member)?;
+        approval::check(member)?;
+        let closes = self.windows.check(member, self.now)?;
+        edge::check(state, member)?;
+        backoff::check(member, self.now)?;
+        task::check(member.host)?;
+        usage.check(state, member.id)?;
+        self.downloads.check(member, self.now)?;
 
-        let start_by = after(self.now, ACCEPT_SECONDS).min(seat.rollout.signing.fresh_until);
+        let start_by = after(self.now, ACCEPT_SECONDS).min(member.rollout.signing.fresh_until);
         let start_by = closes.map_or(start_by, |closes| start_by.min(closes));
         Ok(OrderKind::Activate { start_by, reboot_by: closes })
     }
 
-    pub fn skips(&self, state: &State, seat: Seat) -> bool {
-        wave::skips(state, seat, &self.stranded)
+    pub fn skips(&self, state: &State, member: MemberRef) -> bool {
+        wave::skips(state, member, &self.stranded)
     }
 
     /// When a wait ends by the clock alone.
-    pub fn ends_at(seat: Seat, wait: &Wait) -> Option<Timestamp> {
+    pub fn ends_at(member: MemberRef, wait: &Wait) -> Option<Timestamp> {
         match wait {
             Wait::Window { opens } => *opens,
-            Wait::Backoff => seat.member.backoff.as_ref().map(|backoff| backoff.until),
+            Wait::Backoff => member.status.backoff.as_ref().map(|backoff| backoff.until),
             _ => None,
         }
     }
@@ -107,11 +112,11 @@ impl Gates {
 
 /// A Deferred host that may reboot by itself is dispatched again: after a while if its reboot did
 /// not happen, and otherwise for its next window.
-pub fn reboot_due_at(seat: Seat) -> Option<Timestamp> {
-    if seat.member.step != Step::Deferred || !seat.reboots_itself() {
+pub fn reboot_due_at(member: MemberRef) -> Option<Timestamp> {
+    if member.status.step != Step::Deferred || !member.reboots_itself() {
         return None;
     }
-    match (&seat.member.backoff, seat.host.order_of(seat.rollout.key)?.kind) {
+    match (&member.status.backoff, member.host.order_of(member.rollout.key)?.kind) {
         (Some(backoff), _) => Some(backoff.until),
         (None, OrderKind::Activate { reboot_by, .. }) => reboot_by,
         (None, OrderKind::Revert { .. }) => None,

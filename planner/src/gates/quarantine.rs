@@ -6,25 +6,25 @@ use nixfleet_proto::{
     log::{Failure, Wait},
 };
 
-use crate::state::Seat;
+use crate::state::MemberRef;
 
-pub fn check(seat: Seat) -> Result<(), Wait> {
-    if holds(seat) || rolled_back_in(seat).is_some() { Err(Wait::Quarantined) } else { Ok(()) }
+pub fn check(member: MemberRef) -> Result<(), Wait> {
+    if holds(member) || rolled_back_in(member).is_some() { Err(Wait::Quarantined) } else { Ok(()) }
 }
 
 /// Whether the target has failed on the host.
-pub fn holds(seat: Seat) -> bool {
-    let mut failed = seat.host.quarantine.iter();
+pub fn holds(member: MemberRef) -> bool {
+    let mut failed = member.host.quarantine.iter();
     failed.any(|(closure, probes)| {
-        *closure == seat.planned.closure && *probes == seat.planned.probes_hash
+        *closure == member.planned.closure && *probes == member.planned.probes_hash
     })
 }
 
 /// The rollout in which an operator rolled the target back. No probe saw that fault, so other
 /// probes make no difference.
-pub fn rolled_back_in(seat: Seat<'_>) -> Option<&RolloutId> {
-    let mut rolled_back = seat.host.rolled_back.iter();
-    rolled_back.find(|(closure, _)| *closure == seat.planned.closure).map(|(_, id)| id)
+pub fn rolled_back_in(member: MemberRef<'_>) -> Option<&RolloutId> {
+    let mut rolled_back = member.host.rolled_back.iter();
+    rolled_back.find(|(closure, _)| *closure == member.planned.closure).map(|(_, id)| id)
 }
 
 /// Whether a failure is held against the closure.

@@ -11,28 +11,27 @@ use super::{
 };
 use crate::{
     State,
-    state::{Rollout, Seat},
+    state::{MemberRef, Rollout},
 };
 
-pub fn check(seat: Seat) -> Result<(), Wait> {
-    if seat.planned.wave > seat.rollout.passed { Err(Wait::Wave) } else { Ok(()) }
+pub fn check(member: MemberRef) -> Result<(), Wait> {
+    if member.planned.wave > member.rollout.passed { Err(Wait::Wave) } else { Ok(()) }
 }
 
-/// Whether the member is Pending in a wave that has been reached, and does not wait for it.
-pub fn skips(state: &State, seat: Seat, stranded: &Downstream) -> bool {
-    seat.member.step == Step::Pending
-        && check(seat).is_ok()
-        && match availability::check(state, seat) {
-            _ if seat.planned.optional => true,
+/// Whether the member is Pending in a wave that has been reached, and that wave skips it.
+pub fn skips(state: &State, member: MemberRef, stranded: &Downstream) -> bool {
+    member.status.step == Step::Pending
+        && check(member).is_ok()
+        && match availability::check(state, member) {
+            _ if member.planned.optional => true,
             Err(wait) if wait != Wait::Unheard => availability::is_absence(&wait),
-            _ => stranded.head(seat).is_some() || bystander::is_one(state, seat),
+            _ => stranded.head(member).is_some() || bystander::is_bystander(state, member),
         }
 }
 
 /// Where an advancing rollout stands. Hosts are given by their number in it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Verdict {
-    /// The current wave passes.
+pub enum WaveStatus {
     Passes {
         hosts: u32,
         healthy: u32,
@@ -40,9 +39,9 @@ pub enum Verdict {
     /// Every wave has passed, and every host has come to rest.
     Done,
     Approval,
-    /// It waits for this host, and perhaps for others.
+    /// The rollout waits for this host, and perhaps for others.
     Host(usize),
-    /// It waits for nothing but reboots, such as this host's.
+    /// The rollout waits only for reboots, such as this host's.
     Reboots(usize),
     /// No more hosts of the wave will converge, and too few have.
     TooFewHealthy {
@@ -51,64 +50,64 @@ pub enum Verdict {
     },
 }
 
-pub fn verdict(state: &State, rollout: &Rollout) -> Verdict {
+pub fn verdict(state: &State, rollout: &Rollout) -> WaveStatus {
     let Some(wave) = rollout.plan().waves.get(rollout.passed as usize) else {
         return after_last_wave(state, rollout);
     };
     if approval::is_awaited(rollout) {
-        return Verdict::Approval;
+        return WaveStatus::Approval;
     }
-    let seats = || state.wave(rollout, rollout.passed).filter(Seat::is_required);
-    // A host in flight explains a wait best, and finding one is the common, quick way out.
-    if let Some(flying) = seats().find(|seat| seat.member.step.is_in_flight()) {
-        return Verdict::Host(flying.index);
+    let members = || state.wave(rollout, rollout.passed).filter(MemberRef::is_required);
+    // Fast path: a host in flight is the commonest and clearest reason to wait.
+    if let Some(flying) = members().find(|member| member.status.step.is_in_flight()) {
+        return WaveStatus::Host(flying.index);
     }
 
     let stranded = Downstream::of_failures(state, rollout);
     let behind_reboots = Downstream::of(state, rollout, awaits_reboot);
     // `unproven` is a host that holds the wave unless others prove the release.
     let (mut hosts, mut healthy, mut unproven, mut gating_reboot) = (0, 0, None, None);
-    for seat in seats() {
+    for member in members() {
         hosts += 1;
-        match seat.member.step {
-            Step::Pending if skips(state, seat, &stranded) => {
-                if bystander::casts_doubt(state, seat) && !edge::is_given_up(seat) {
-                    unproven = unproven.or(Some(Verdict::Host(seat.index)));
-                }
+        match member.status.step {
+            Step::Pending if skips(state, member, &stranded) => {
+                let doubts = bystander::casts_doubt(state, member) && !edge::is_given_up(member);
+                unproven = unproven.or(doubts.then_some(WaveStatus::Host(member.index)));
             }
-            Step::Pending => match behind_reboots.head(seat) {
+            Step::Pending => match behind_reboots.head(member) {
                 Some(head) => gating_reboot = Some(head),
-                None => return Verdict::Host(seat.index),
+                None => return WaveStatus::Host(member.index),
             },
-            Step::Converged if state.shares_key(seat.host) || seat.host.is_unobservable() => {
-                if !edge::is_given_up(seat) {
-                    unproven = unproven.or(Some(Verdict::Host(seat.index)));
-                }
+            Step::Converged if state.shares_key(member.host) || member.host.is_unobservable() => {
+                let is_awaited = !edge::is_given_up(member);
+                unproven = unproven.or(is_awaited.then_some(WaveStatus::Host(member.index)));
             }
-            // One that has drifted proves nothing, and holds nothing up.
-            Step::Converged if !seat.runs_target() => {}
-            Step::Converged if *seat.host.health() == Health::Passing => healthy += 1,
-            Step::Converged if !edge::is_given_up(seat) => return Verdict::Host(seat.index),
-            _ if awaits_reboot(seat) => unproven = unproven.or(Some(Verdict::Reboots(seat.index))),
+            // A drifted host neither counts as healthy nor holds the wave up.
+            Step::Converged if !member.runs_target() => {}
+            Step::Converged if *member.host.health() == Health::Passing => healthy += 1,
+            Step::Converged if !edge::is_given_up(member) => return WaveStatus::Host(member.index),
+            _ if awaits_reboot(member) => {
+                unproven = unproven.or(Some(WaveStatus::Reboots(member.index)))
+            }
             _ => {}
         }
     }
 
     let planned = rollout.layout.waves[rollout.passed as usize].len() as u32;
     let needed = wave.min_healthy.min(planned);
-    match gating_reboot.map(Verdict::Reboots).or(unproven.filter(|_| healthy < needed.max(1))) {
+    match gating_reboot.map(WaveStatus::Reboots).or(unproven.filter(|_| healthy < needed.max(1))) {
         Some(verdict) => verdict,
-        None if healthy < needed => Verdict::TooFewHealthy { healthy, needed },
-        None => Verdict::Passes { hosts, healthy },
+        None if healthy < needed => WaveStatus::TooFewHealthy { healthy, needed },
+        None => WaveStatus::Passes { hosts, healthy },
     }
 }
 
-fn after_last_wave(state: &State, rollout: &Rollout) -> Verdict {
-    let is_awaited = |seat: Seat| seat.is_required() && awaits_reboot(seat);
-    let deferred = || state.seats(rollout).position(is_awaited).map(Verdict::Reboots);
-    rollout.first_flight().map(Verdict::Host).or_else(deferred).unwrap_or(Verdict::Done)
+fn after_last_wave(state: &State, rollout: &Rollout) -> WaveStatus {
+    let is_awaited = |member: MemberRef| member.is_required() && awaits_reboot(member);
+    let deferred = || state.members(rollout).position(is_awaited).map(WaveStatus::Reboots);
+    rollout.first_flight().map(WaveStatus::Host).or_else(deferred).unwrap_or(WaveStatus::Done)
 }
 
-pub fn awaits_reboot(seat: Seat) -> bool {
-    seat.member.step == Step::Deferred && !seat.member.left && !edge::is_given_up(seat)
+pub fn awaits_reboot(member: MemberRef) -> bool {
+    member.status.step == Step::Deferred && !member.status.left && !edge::is_given_up(member)
 }

@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 
 use nixfleet_proto::{log::Wait, time::Timestamp, window::Opening};
 
-use crate::state::{Rollout, Seat};
+use crate::state::{MemberRef, Rollout};
 
 /// Each schedule's answer for this tick, worked out when a host first asks.
 pub struct Windows(Vec<OnceCell<Opening>>);
@@ -24,11 +24,11 @@ impl Windows {
     }
 
     /// When the host's open window closes, if it does.
-    pub fn check(&self, seat: Seat, now: Timestamp) -> Result<Option<Timestamp>, Wait> {
-        let Some(index) = seat.planned.schedule.map(|index| index as usize) else {
+    pub fn check(&self, member: MemberRef, now: Timestamp) -> Result<Option<Timestamp>, Wait> {
+        let Some(index) = member.planned.schedule.map(|index| index as usize) else {
             return Ok(None);
         };
-        match *self.0[index].get_or_init(|| seat.rollout.plan().schedules[index].at(now)) {
+        match *self.0[index].get_or_init(|| member.rollout.plan().schedules[index].at(now)) {
             Opening::Open { until } => Ok(until),
             Opening::Closed { until } => Err(Wait::Window { opens: until }),
         }

@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use nixfleet_proto::{
     Digest, HostName,
-    log::{Hindrance, RunChange},
+    log::{RunChange, TaskBlocker},
     runs::{ActionName, Mode, RunId, TaskId, Terms, view::TaskStatus},
     time::{CLOCK_TOLERANCE_SECONDS, Timestamp, after},
 };
 
 use super::{
     decide, ending,
-    gate::{self, Errand, Gate},
+    gate::{self, TaskGate, TaskSpec},
     reboots,
 };
 use crate::{
@@ -20,25 +20,25 @@ use crate::{
     tick::Tick,
 };
 
-/// How long a host has to begin. A clock that is off by all that is tolerated leaves it half.
+/// How long a host has to begin a task. Half remains even at the largest tolerated clock skew.
 const START_SECONDS: i64 = 2 * CLOCK_TOLERANCE_SECONDS;
 
 /// What comes next for the hosts of a run that wait.
 #[derive(Default)]
 pub struct Turn {
     pub go: Vec<HostId>,
-    pub skip: BTreeMap<Hindrance, Vec<HostName>>,
-    /// Those whose turn it is, and that must wait.
-    pub wait: BTreeMap<HostName, Hindrance>,
-    /// When the first window of those that go closes.
+    pub skip: BTreeMap<TaskBlocker, Vec<HostName>>,
+    /// The hosts whose turn has come but that must wait, with the reason.
+    pub wait: BTreeMap<HostName, TaskBlocker>,
+    /// When the first maintenance window of the hosts in `go` closes.
     pub closes: Option<Timestamp>,
 }
 
-/// The hosts that are not skipped form the batches, so the next host takes a skipped one's place.
-pub fn turn(state: &State, gate: &mut Gate, run: &Run) -> Turn {
-    let (mut turn, errand) = (Turn::default(), Errand::from(run));
+/// Picks the next hosts of a run. Skipped hosts do not count towards a batch.
+pub fn turn(state: &State, gate: &mut TaskGate, run: &Run) -> Turn {
+    let (mut turn, spec) = (Turn::default(), TaskSpec::from(run));
     let Terms::Run(terms) = run.request().terms else { return turn };
-    if errand.reboot.is_some() {
+    if spec.reboot.is_some() {
         return reboots::turn(state, gate, run, terms.max_concurrency);
     }
     let size = match terms.mode {
@@ -54,9 +54,9 @@ pub fn turn(state: &State, gate: &mut Gate, run: &Run) -> Turn {
             break;
         }
         if row.status == TaskStatus::Waiting {
-            match gate.check(state, errand, &row.host) {
+            match gate.check(state, spec, &row.host) {
                 Ok(id) => {
-                    if errand.is_mutating(state) {
+                    if spec.is_mutating(state) {
                         gate.take_slot(state, id);
                     }
                     turn.go.push(id);
@@ -75,13 +75,13 @@ pub fn turn(state: &State, gate: &mut Gate, run: &Run) -> Turn {
     turn
 }
 
-pub fn run(tick: &mut Tick, gate: &mut Gate, id: RunId) {
+pub fn run(tick: &mut Tick, gate: &mut TaskGate, id: RunId) {
     let run = &tick.runs.live[&id];
     if let Some(halt) = run.stopped.clone() {
         let waiting = run.rows.iter().filter(|row| row.status == TaskStatus::Waiting);
         let hosts: Vec<_> = waiting.map(|row| row.host.clone()).collect();
         if !hosts.is_empty() {
-            decide(tick, RunChange::Skip { id, hosts, why: Hindrance::Stopped(halt) });
+            decide(tick, RunChange::Skip { id, hosts, why: TaskBlocker::Stopped(halt) });
         }
         return;
     }
@@ -91,17 +91,19 @@ pub fn run(tick: &mut Tick, gate: &mut Gate, id: RunId) {
     }
     give(tick, gate, id, &go, closes);
     for (name, why) in wait {
-        tick.wake_at(gate.rests_until(tick, &name));
-        if let Hindrance::Window(opens) = why {
+        tick.wake_at(gate.backoff_until(tick, &name));
+        if let TaskBlocker::Window(opens) = why {
             tick.wake_at(opens);
         }
-        if let (Hindrance::Task(_) | Hindrance::Budget(_), Some(id)) = (why, tick.hosts.id(&name)) {
+        if let (TaskBlocker::Task(_) | TaskBlocker::Budget(_), Some(id)) =
+            (why, tick.hosts.id(&name))
+        {
             gate.want(tick, id);
         }
     }
 }
 
-/// What makes two jobs wait for the same hosts.
+/// Jobs with equal keys compete for the same hosts.
 pub type PoolKey = (Digest, ActionName, bool);
 
 pub fn pool_key(job: &Run) -> PoolKey {
@@ -109,27 +111,27 @@ pub fn pool_key(job: &Run) -> PoolKey {
     (request.hosts.root, request.action.clone(), request.target.only_host().is_some())
 }
 
-/// The hosts of each pool that had room when they were last looked at, the least loaded first.
-/// Within a tick room only shrinks, so a long queue costs one look at each host.
+/// The hosts of each pool that had room when last checked, least loaded first. Room only shrinks
+/// within a tick, so even a long queue checks each host about once.
 #[derive(Default)]
 pub struct Pools(BTreeMap<PoolKey, BTreeSet<(usize, HostName)>>);
 
-pub fn job(tick: &mut Tick, gate: &mut Gate, pools: &mut Pools, id: RunId) {
+pub fn job(tick: &mut Tick, gate: &mut TaskGate, pools: &mut Pools, id: RunId) {
     let job = tick.runs.live[&id].clone();
     if !ending::is_queued(&job) {
         return;
     }
-    let errand = Errand::from(&*job);
+    let spec = TaskSpec::from(&*job);
     let pool = pools.0.entry(pool_key(&job)).or_insert_with(|| {
         let (mut free, mut without_slot) = (BTreeSet::new(), Vec::new());
         for name in tick.runs.roster(&job).clone().hosts() {
-            match gate.check(tick, errand, name) {
+            match gate.check(tick, spec, name) {
                 Ok(id) => drop(free.insert((gate::load(tick, id), name.clone()))),
-                Err(Hindrance::Budget(_)) => without_slot.extend(tick.hosts.id(name)),
-                Err(_) => tick.wake_at(gate.rests_until(tick, name)),
+                Err(TaskBlocker::Budget(_)) => without_slot.extend(tick.hosts.id(name)),
+                Err(_) => tick.wake_at(gate.backoff_until(tick, name)),
             }
         }
-        // Otherwise later jobs that overlap on another host could keep the slot for ever.
+        // Reserve a slot, or overlapping jobs on another host could hold it for ever.
         if free.is_empty() {
             without_slot.into_iter().for_each(|host| gate.want(tick, host));
         }
@@ -137,12 +139,12 @@ pub fn job(tick: &mut Tick, gate: &mut Gate, pools: &mut Pools, id: RunId) {
     });
     let is_new = |name: &HostName| job.rows.iter().all(|row| row.host != *name);
     loop {
-        let free = || pool.iter().filter(|(_, name)| !gate::has_post(tick, name, id));
+        let free = || pool.iter().filter(|(_, name)| !gate::has_assigned_task(tick, name, id));
         let best = free().find(|(_, name)| is_new(name)).or_else(|| free().next());
         let Some(best) = best.cloned() else { return };
-        match gate.check(tick, errand, &best.1) {
+        match gate.check(tick, spec, &best.1) {
             Ok(host) if gate::load(tick, host) == best.0 => {
-                if errand.is_mutating(tick) {
+                if spec.is_mutating(tick) {
                     gate.take_slot(tick, host);
                 }
                 return give(tick, gate, id, &[host], None);
@@ -156,12 +158,18 @@ pub fn job(tick: &mut Tick, gate: &mut Gate, pools: &mut Pools, id: RunId) {
     }
 }
 
-fn give(tick: &mut Tick, gate: &mut Gate, id: RunId, hosts: &[HostId], closes: Option<Timestamp>) {
+fn give(
+    tick: &mut Tick,
+    gate: &mut TaskGate,
+    id: RunId,
+    hosts: &[HostId],
+    closes: Option<Timestamp>,
+) {
     if hosts.is_empty() {
         return;
     }
     let run = &tick.runs.live[&id];
-    let mutating = Errand::from(&**run).is_mutating(tick);
+    let mutating = TaskSpec::from(&**run).is_mutating(tick);
     let change = RunChange::Assign {
         task: TaskId { run: id, attempt: run.attempts + 1 },
         hosts: hosts.iter().map(|id| tick.hosts[*id].name.clone()).collect(),

@@ -5,13 +5,13 @@ use std::{collections::BTreeMap, sync::Arc};
 use nixfleet_proto::{
     HostName, OperatorName, Signed,
     command::Command,
-    log::{Halt, Hindrance, Names, RunChange},
+    log::{Halt, Names, RunChange, TaskBlocker},
     runs::{Declared, JobTerms, Request, Roster, RunId, RunTerms, Terms, view::RunState},
 };
 
 use super::{
     decide, ending,
-    gate::{self, Gate},
+    gate::{self, TaskGate},
     reboots, targets,
 };
 use crate::{State, state::Run, tick::Tick};
@@ -20,7 +20,7 @@ const LIVE_RUNS: usize = 32;
 const LIVE_JOBS: usize = 5000;
 
 type Outcome = Result<String, String>;
-type Skips = BTreeMap<Hindrance, Vec<HostName>>;
+type Skips = BTreeMap<TaskBlocker, Vec<HostName>>;
 
 pub fn open(
     tick: &mut Tick,
@@ -98,7 +98,7 @@ fn resolve(state: &State, request: &Request, action: &Declared) -> Result<Vec<Ho
     }
 }
 
-/// The hosts that it will skip.
+/// Checks that enough hosts can take part in a run, and returns those that it will skip.
 fn check_run(
     tick: &Tick,
     request: &Request,
@@ -113,7 +113,7 @@ fn check_run(
             "{name} has `fanOut = false`, and `{target}` is {count} hosts; name one"
         ));
     }
-    let (gate, mut skips) = (Gate::new(tick.now()), Skips::new());
+    let (gate, mut skips) = (TaskGate::new(tick.now()), Skips::new());
     for host in hosts {
         if let Err(why) = gate.check_fitness(tick, request.into(), host) {
             skips.entry(why).or_default().push(host.clone());
@@ -137,8 +137,8 @@ fn check_run(
 pub fn cancel(tick: &mut Tick, by: &OperatorName, id: RunId) -> Outcome {
     let run = find(tick, id)?;
     let noun = run.noun();
-    // What was taken for lost may still run.
-    let lingers = run.rows.iter().any(|row| gate::has_post(tick, &row.host, id));
+    // A task that was presumed lost may still be running.
+    let lingers = run.rows.iter().any(|row| gate::has_assigned_task(tick, &row.host, id));
     if let Some((state, _)) = run.end.filter(|_| !lingers) {
         return Err(format!("{noun} {id} has already ended, as {state}"));
     }

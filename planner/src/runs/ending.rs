@@ -18,7 +18,7 @@ use nixfleet_proto::{
 use super::{decide, follow, reboots};
 use crate::{State, state::Run, tick::Tick};
 
-/// Of those that have ended, the newest are kept: at most so many, and about so much in all.
+/// Limits on the ended runs and jobs that are kept, newest first: a count and a rough size.
 const KEPT_RUNS: usize = 1000;
 const KEPT_BYTES: usize = 24 << 20;
 const ROW_BYTES: usize = 256;
@@ -96,7 +96,7 @@ fn outcome(run: &Run) -> Option<RunState> {
     })
 }
 
-/// Records how it has ended, if that is news.
+/// Records how a run or job ended, unless the log already says so.
 pub fn close(tick: &mut Tick, id: RunId) {
     let Some(run) = tick.runs.get(id) else { return };
     if let Some(state) = outcome(run).filter(|state| run.end.is_none_or(|end| end.0 != *state)) {
@@ -124,10 +124,13 @@ pub fn forget_surplus(tick: &mut Tick) {
 pub fn wake_at_deadlines(tick: &mut Tick) {
     let live = tick.runs.live.values();
     let wakes = live.flat_map(|run| [run.deadline, follow::overdue_at(tick, run)]);
-    let posts =
-        tick.runs.posts.iter().flat_map(|(host, posts)| posts.iter().map(move |post| (host, post)));
-    let wakes =
-        wakes.chain(posts.filter_map(|(host, post)| reboots::due_back_at(tick, host, post)));
+    let assigned = tick.runs.assigned.iter().flat_map(|(host, assigned)| {
+        assigned.iter().map(move |assigned_task| (host, assigned_task))
+    });
+    let wakes = wakes.chain(
+        assigned
+            .filter_map(|(host, assigned_task)| reboots::due_back_at(tick, host, assigned_task)),
+    );
     let next = wakes.filter(|at| *at > tick.now()).min();
     tick.wake_at(next);
     // A host whose turn it is, and whose proof goes stale, is skipped then.

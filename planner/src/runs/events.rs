@@ -1,4 +1,4 @@
-//! Tells the decisions about runs and jobs in words.
+//! Describes the decisions about runs and jobs, for events.
 
 use nixfleet_proto::{
     HostName,

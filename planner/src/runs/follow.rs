@@ -1,4 +1,4 @@
-//! Holds each task against what its host last said, and against its silence.
+//! Updates each task from its host's last report, and detects tasks whose host went silent.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,13 +13,13 @@ use nixfleet_proto::{
 use super::{decide, ending, reboots};
 use crate::{
     State,
-    state::{Host, Post, Run},
+    state::{AssignedTask, Host, Run},
     tick::Tick,
 };
 
 /// After a deadline, the time for a host to stop its task and to say so.
 const REPORT_SECONDS: i64 = 30;
-/// How long a host that put a task off is left alone.
+/// How long a host that declined a task gets no other.
 const REST_SECONDS: i64 = 5;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -32,11 +32,11 @@ enum Finding {
 
 pub fn follow(tick: &mut Tick) {
     let mut findings = BTreeMap::<(TaskId, Finding), Vec<HostName>>::new();
-    for (name, posts) in tick.runs.posts.iter() {
+    for (name, assigned) in tick.runs.assigned.iter() {
         let Some(host) = tick.hosts.get(name) else { continue };
-        for post in posts {
-            if let Some(finding) = find(tick, host, post, tick.now()) {
-                findings.entry((post.task, finding)).or_default().push(name.clone());
+        for assigned_task in assigned {
+            if let Some(finding) = find(tick, host, assigned_task, tick.now()) {
+                findings.entry((assigned_task.task, finding)).or_default().push(name.clone());
             }
         }
     }
@@ -63,37 +63,43 @@ pub fn overdue_at(state: &State, run: &Run) -> Timestamp {
     after(run.deadline, REPORT_SECONDS).max(state.grace_until)
 }
 
-fn find(state: &State, host: &Host, post: &Post, now: Timestamp) -> Option<Finding> {
+fn find(
+    state: &State,
+    host: &Host,
+    assigned_task: &AssignedTask,
+    now: Timestamp,
+) -> Option<Finding> {
     let lost = |why: &str| {
         let detail = Some(why.into());
         Some(Finding::Ended(Verdict { status: TaskStatus::Lost, exit_code: None, detail }))
     };
-    if host.report.is_some() && host.station().is_none_or(|station| station.born != post.born) {
+    if host.report.is_some() && host.worker().is_none_or(|worker| worker.born != assigned_task.born)
+    {
         return lost("its agent has lost its state");
     }
-    let (run, reported) = (state.runs.get(post.task.run), host.task(post.task));
-    let reboot_due = reboots::due_back_at(state, &host.name, post);
+    let (run, reported) = (state.runs.get(assigned_task.task.run), host.task(assigned_task.task));
+    let reboot_due = reboots::due_back_at(state, &host.name, assigned_task);
     match reported.and_then(|task| task.result.as_ref()).map(|result| &result.ending) {
-        Some(Ending::Declined(_)) if post.began => lost("its agent no longer knows of it"),
-        Some(ending @ Ending::Declined(_)) if !post.lost => {
+        Some(Ending::Declined(_)) if assigned_task.began => lost("its agent no longer knows of it"),
+        Some(ending @ Ending::Declined(_)) if !assigned_task.lost => {
             Some(Finding::Declined(Text::new(ending)))
         }
         Some(ending) => Some(Finding::Ended(verdict(ending, run))),
         None if host.channel.is_none() => lost("its host is no longer in the fleet"),
         None if host.absent => lost("its host went silent, and is skipped"),
-        None if post.lost => None,
+        None if assigned_task.lost => None,
         None if !host.is_trusted() => Some(Finding::Silent("its host is no longer trusted")),
         None if reboot_due.is_some_and(|due| due <= now) => {
             Some(Finding::Silent("its host was not back in time, with its probes passing"))
         }
         None if reboot_due.is_some() => {
-            (reported.is_some() && !post.began).then_some(Finding::Began)
+            (reported.is_some() && !assigned_task.began).then_some(Finding::Began)
         }
         None if host.is_offline() => Some(Finding::Silent("its host went silent")),
         None if run.is_none_or(|run| overdue_at(state, run) <= now) => {
             Some(Finding::Silent("its host gave no result by the deadline"))
         }
-        None => (reported.is_some() && !post.began).then_some(Finding::Began),
+        None => (reported.is_some() && !assigned_task.began).then_some(Finding::Began),
     }
 }
 
@@ -119,14 +125,16 @@ fn verdict(ending: &Ending, run: Option<&Run>) -> Verdict {
 }
 
 impl State {
-    /// The steps of its tasks that a report tells and the log has waited for: each task, and
-    /// whether it has ended.
-    pub(crate) fn task_news(&self, report: &Report) -> Vec<(TaskId, bool)> {
-        let posts = self.runs.posts(&report.host);
-        let tasks = report.station.iter().flat_map(|station| &station.tasks);
+    /// The task changes in a report that the log is waiting for: each task, and whether it has
+    /// ended.
+    pub fn task_news(&self, report: &Report) -> Vec<(TaskId, bool)> {
+        let assigned = self.runs.assigned(&report.host);
+        let tasks = report.worker.iter().flat_map(|worker| &worker.tasks);
         let steps = tasks.map(|task| (task.id, task.result.is_some()));
         let is_awaited = |&(id, ended): &(TaskId, bool)| {
-            posts.iter().any(|post| post.task == id && (ended || !(post.began || post.lost)))
+            assigned.iter().any(|assigned_task| {
+                assigned_task.task == id && (ended || !(assigned_task.began || assigned_task.lost))
+            })
         };
         steps.filter(is_awaited).collect()
     }

@@ -5,45 +5,48 @@ use nixfleet_proto::{
     runs::{Assignment, Start, Tasks, Wish},
 };
 
-use crate::{Proofs, State, state::Post};
+use crate::{Proofs, State, state::AssignedTask};
 
 impl State {
-    /// Whether the log waits for the end of a task there.
+    /// Whether the log is waiting for a task on this host to end.
     pub fn has_tasks(&self, name: &HostName) -> bool {
-        self.runs.posts.contains_key(name)
+        self.runs.assigned.contains_key(name)
     }
 
     pub(crate) fn tasks(&self, name: &HostName, proofs: &impl Proofs) -> Tasks {
-        let posts = self.runs.posts(name);
-        let is_to_start = |post: &Post| !(post.began || post.lost || post.stop);
-        let release = self.release.as_ref().filter(|_| posts.iter().any(is_to_start));
+        let assigned = self.runs.assigned(name);
+        let is_to_start = |assigned_task: &AssignedTask| {
+            !(assigned_task.began || assigned_task.lost || assigned_task.stop)
+        };
+        let release = self.release.as_ref().filter(|_| assigned.iter().any(is_to_start));
         let proof = release.and_then(|release| {
             proofs.proof(release.digest, &release.hosts.get(name)?.channel, name)
         });
-        let assignment = |post: &Post| {
-            let start = (is_to_start(post) && proof.is_some()).then(|| self.start(name, post));
+        let assignment = |assigned_task: &AssignedTask| {
+            let start = (is_to_start(assigned_task) && proof.is_some())
+                .then(|| self.start(name, assigned_task));
             let wish = match start.flatten() {
                 Some(start) => Wish::Start(Box::new(start)),
-                None if post.stop => Wish::Stop,
+                None if assigned_task.stop => Wish::Stop,
                 None => Wish::Keep,
             };
-            Assignment { id: post.task, born: post.born, wish }
+            Assignment { id: assigned_task.task, born: assigned_task.born, wish }
         };
-        Tasks { assignments: posts.iter().map(assignment).collect(), proof }
+        Tasks { assignments: assigned.iter().map(assignment).collect(), proof }
     }
 
-    /// `None` after a restore, as the log that is gone may have seen the task through.
-    fn start(&self, name: &HostName, post: &Post) -> Option<Start> {
-        let run = self.runs.get(post.task.run).filter(|run| run.epoch == self.epoch)?;
+    /// `None` after a restore, as the lost log may already have run the task.
+    fn start(&self, name: &HostName, assigned_task: &AssignedTask) -> Option<Start> {
+        let run = self.runs.get(assigned_task.task.run).filter(|run| run.epoch == self.epoch)?;
         let (index, path) = self.runs.roster(run).path(name)?;
         Some(Start {
             command: run.command.clone(),
             again: run.again.clone(),
             index,
             path,
-            start_by: post.start_by,
-            limit_seconds: post.limit_seconds,
-            has_slot: post.mutating,
+            start_by: assigned_task.start_by,
+            limit_seconds: assigned_task.limit_seconds,
+            has_slot: assigned_task.mutating,
             output_bytes: run.output_bytes() as u32,
         })
     }

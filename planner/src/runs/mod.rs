@@ -17,7 +17,7 @@ mod view;
 
 use nixfleet_proto::log::{Decision, RunChange};
 
-use self::gate::Gate;
+use self::gate::TaskGate;
 pub use self::{events::tell, follow::follow, view::RunsView};
 use crate::tick::Tick;
 
@@ -30,7 +30,7 @@ pub fn advance(tick: &mut Tick) {
     let live: Vec<_> = live.into_iter().map(|run| (run.id, run.is_job())).collect();
 
     ending::stop_what_is_due(tick);
-    let (mut gate, mut pools) = (Gate::new(tick.now()), assign::Pools::default());
+    let (mut gate, mut pools) = (TaskGate::new(tick.now()), assign::Pools::default());
     for (id, is_job) in live {
         match is_job {
             true => assign::job(tick, &mut gate, &mut pools, id),

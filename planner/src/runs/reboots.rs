@@ -5,17 +5,17 @@ use std::{collections::BTreeMap, num::NonZeroU32};
 use nixfleet_proto::{
     HostName,
     capability::Capability,
-    log::Hindrance,
+    log::TaskBlocker,
     plan::ChannelPlan,
     runs::{RebootTerms, Request, Target, view::TaskStatus},
     time::{Timestamp, after},
     window::Opening,
 };
 
-use super::{assign::Turn, gate::Gate, targets};
+use super::{assign::Turn, gate::TaskGate, targets};
 use crate::{
     State,
-    state::{HostId, Post, Run},
+    state::{AssignedTask, HostId, Run},
 };
 
 pub fn check_request(request: &Request, terms: RebootTerms) -> Result<(), String> {
@@ -28,7 +28,7 @@ pub fn check_request(request: &Request, terms: RebootTerms) -> Result<(), String
     }
 }
 
-/// By name.
+/// The hosts to reboot, sorted by name.
 pub fn resolve(state: &State, target: &Target, pending: bool) -> Result<Vec<HostName>, String> {
     let mut hosts = targets::resolve(state, target, None)?.hosts;
     if hosts.is_empty() {
@@ -41,13 +41,13 @@ pub fn resolve(state: &State, target: &Target, pending: bool) -> Result<Vec<Host
 }
 
 /// What makes a reboot skip a host that an action would not.
-pub fn check_fitness(state: &State, terms: RebootTerms, id: HostId) -> Result<(), Hindrance> {
+pub fn check_fitness(state: &State, terms: RebootTerms, id: HostId) -> Result<(), TaskBlocker> {
     if !state.hosts[id].has_capability(&Capability::reboot()) {
-        Err(Hindrance::CannotReboot)
+        Err(TaskBlocker::CannotReboot)
     } else if let Some(rollout) = state.stopped_staging(id) {
-        Err(Hindrance::Staged(rollout.attempt.id.clone()))
+        Err(TaskBlocker::Staged(rollout.attempt.id.clone()))
     } else if terms.pending && state.reboot_reason(id).is_none() {
-        Err(Hindrance::NothingPending)
+        Err(TaskBlocker::NothingPending)
     } else {
         Ok(())
     }
@@ -55,12 +55,12 @@ pub fn check_fitness(state: &State, terms: RebootTerms, id: HostId) -> Result<()
 
 /// The first host goes alone. After it, hosts go as their budgets allow, and those in no budget one
 /// at a time, unless the operator gave a limit of their own.
-pub fn turn(state: &State, gate: &mut Gate, run: &Run, limit: Option<NonZeroU32>) -> Turn {
+pub fn turn(state: &State, gate: &mut TaskGate, run: &Run, limit: Option<NonZeroU32>) -> Turn {
     let (mut turn, counts) = (Turn::default(), run.counts());
     let most =
         if counts.ok == 0 { 1 } else { limit.map_or(usize::MAX, |most| most.get() as usize) };
     let mut room = most.saturating_sub(counts.running);
-    let goes_alone = |gate: &mut Gate, name: &HostName| {
+    let goes_alone = |gate: &mut TaskGate, name: &HostName| {
         limit.is_none() && state.hosts.id(name).is_some_and(|id| !gate.has_budget(state, id))
     };
     let mut active = run.rows.iter().filter(|row| row.status.is_active());
@@ -74,7 +74,7 @@ pub fn turn(state: &State, gate: &mut Gate, run: &Run, limit: Option<NonZeroU32>
         if has_lone_host && goes_alone(gate, name) {
             continue;
         }
-        // A host that waits for days is judged only when its turn has come.
+        // Check fitness only when the host's turn has come, which may be days later.
         let window = edges.check(name).and_then(|()| check_window(state, name, gate.now));
         match window.and_then(|closes| Ok((gate.check(state, run.into(), name)?, closes))) {
             Ok((id, closes)) => {
@@ -92,27 +92,27 @@ pub fn turn(state: &State, gate: &mut Gate, run: &Run, limit: Option<NonZeroU32>
 }
 
 /// For each host of a run, those of the run that gate it and have not been rebooted.
-struct Edges<'a>(BTreeMap<&'a HostName, Hindrance>);
+struct Edges<'a>(BTreeMap<&'a HostName, TaskBlocker>);
 
 impl<'a> Edges<'a> {
     fn of(state: &'a State, run: &Run) -> Self {
         let roster = state.runs.roster(run).hosts();
-        let needless = Some(Hindrance::NothingPending.to_string().into());
+
         let channels = state.release.iter().flat_map(|release| release.channels.values());
         let shut = channels.flat_map(|part| &part.plan.edges).filter_map(|edge| {
             let gate = &run.rows[roster.binary_search(&edge.gates).ok()?];
             let why = match gate.status {
                 TaskStatus::Ok => return None,
-                TaskStatus::Skipped if gate.detail == needless => return None,
-                status if status.has_ended() => Hindrance::GateSkipped(edge.gates.clone()),
-                _ => Hindrance::Edge(edge.gates.clone()),
+                TaskStatus::Skipped if gate.was_needless => return None,
+                status if status.has_ended() => TaskBlocker::GateSkipped(edge.gates.clone()),
+                _ => TaskBlocker::Edge(edge.gates.clone()),
             };
             Some((&edge.gated, why))
         });
         Self(shut.collect())
     }
 
-    fn check(&self, host: &HostName) -> Result<(), Hindrance> {
+    fn check(&self, host: &HostName) -> Result<(), TaskBlocker> {
         self.0.get(host).cloned().map_or(Ok(()), Err)
     }
 }
@@ -122,13 +122,13 @@ fn check_window(
     state: &State,
     name: &HostName,
     now: Timestamp,
-) -> Result<Option<Timestamp>, Hindrance> {
+) -> Result<Option<Timestamp>, TaskBlocker> {
     let schedule = plan_of(state, name)
         .and_then(|plan| Some(&plan.schedules[plan.host(name)?.schedule? as usize]));
     match schedule.map(|schedule| schedule.at(now)) {
         None => Ok(None),
         Some(Opening::Open { until }) => Ok(until),
-        Some(Opening::Closed { until }) => Err(Hindrance::Window(until)),
+        Some(Opening::Closed { until }) => Err(TaskBlocker::Window(until)),
     }
 }
 
@@ -138,9 +138,13 @@ fn plan_of<'a>(state: &'a State, name: &HostName) -> Option<&'a ChannelPlan> {
 }
 
 /// When a host that is being rebooted is given up on. `None` for any other task.
-pub fn due_back_at(state: &State, host: &HostName, post: &Post) -> Option<Timestamp> {
-    let run = state.runs.get(post.task.run)?;
+pub fn due_back_at(
+    state: &State,
+    host: &HostName,
+    assigned_task: &AssignedTask,
+) -> Option<Timestamp> {
+    let run = state.runs.get(assigned_task.task.run)?;
     let timeout = run.request().reboot?.timeout_seconds;
-    let assigned_at = run.rows[state.runs.row(post.task, host)?].assigned_at?;
+    let assigned_at = run.rows[state.runs.row(assigned_task.task, host)?].assigned_at?;
     Some(after(assigned_at, timeout).max(state.grace_until))
 }

@@ -8,7 +8,7 @@ use nixfleet_proto::{
 
 use crate::State;
 
-/// Both by name.
+/// Both lists are sorted by name.
 pub struct Matches {
     pub hosts: Vec<HostName>,
     /// Those that the action is not signed for.
@@ -35,7 +35,7 @@ pub fn resolve(
     target.terms().iter().try_for_each(|term| check(release, term))?;
     let mut matches = Matches { hosts: Vec::new(), excluded: Vec::new() };
     for (name, listed) in &release.hosts {
-        let profile = state.hosts.get(name).and_then(|host| Some(&host.station()?.profile));
+        let profile = state.hosts.get(name).and_then(|host| Some(&host.worker()?.profile));
         let host = Candidate { release, name, listed, profile };
         if target.terms().iter().all(|term| host.meets(term, true)) {
             match to_do.is_none_or(|action| host.may(action)) {
@@ -47,10 +47,10 @@ pub fn resolve(
     Ok(matches)
 }
 
-/// What no target at all means.
+/// The default target: the only host that is online.
 pub fn the_only_host(state: &State) -> Result<Target, String> {
     let is_there = |host: &&crate::state::Host| {
-        host.is_online() && host.station().is_none_or(|station| !station.draining)
+        host.is_online() && host.worker().is_none_or(|worker| !worker.draining)
     };
     let mut online = state.hosts.listed().filter(is_there);
     match (online.next(), online.count()) {
@@ -63,8 +63,8 @@ pub fn the_only_host(state: &State) -> Result<Target, String> {
     }
 }
 
-/// A name that the release lacks is more likely a slip than a wish for no host. In `no-tag` it
-/// would even let in the hosts that were to be left out.
+/// Refuses names that the release lacks, as they are probably typos. In `no-tag`, a typo would even
+/// select the hosts that were meant to be left out.
 fn check(release: &Release, term: &Term) -> Result<(), String> {
     let groups = &release.catalog.groups;
     match term {
@@ -108,7 +108,7 @@ struct Candidate<'a> {
     release: &'a Release,
     name: &'a HostName,
     listed: &'a RosterHost,
-    /// Its own word, which only the terms for labels, `os` and `arch` read.
+    /// What the host reports of itself. Only the label, `os` and `arch` terms read it.
     profile: Option<&'a Profile>,
 }
 

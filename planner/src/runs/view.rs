@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use nixfleet_proto::{
     HostName, Text,
-    log::{Halt, Hindrance, Names},
+    log::{Halt, Names, TaskBlocker},
     runs::{
         ActionName, Chunk, Declared, RebootTerms, RunId, Target, TaskId, Terms,
         view::{
@@ -18,7 +18,7 @@ use nixfleet_proto::{
 
 use super::{
     assign::{self, PoolKey},
-    gate::{Errand, Gate},
+    gate::{TaskGate, TaskSpec},
     reboots, targets,
 };
 use crate::{
@@ -29,14 +29,14 @@ use crate::{
 /// The runs and jobs as of one instant.
 pub struct RunsView<'a> {
     state: &'a State,
-    gate: Gate,
+    gate: TaskGate,
     /// What the queued jobs of each pool wait for.
     pools: BTreeMap<PoolKey, Text>,
 }
 
 impl<'a> RunsView<'a> {
     pub fn new(state: &'a State, now: Timestamp) -> Self {
-        Self { state, gate: Gate::new(now), pools: BTreeMap::new() }
+        Self { state, gate: TaskGate::new(now), pools: BTreeMap::new() }
     }
 
     pub fn actions(&self) -> Vec<ActionView> {
@@ -56,8 +56,8 @@ impl<'a> RunsView<'a> {
         let target = target.cloned().map_or_else(|| targets::the_only_host(state), Ok);
         let target = target.map_err(|why| QueryError::Ambiguous(why.into()))?;
         let matches = targets::resolve(state, &target, declared).map_err(not_found)?;
-        let errand = Errand { action: name, target: &target, is_job: false, reboot: None };
-        let hosts = self.preview_hosts(errand, matches.hosts);
+        let spec = TaskSpec { action: name, target: &target, is_job: false, reboot: None };
+        let hosts = self.preview_hosts(spec, matches.hosts);
         let action = name.zip(declared).map(|(name, declared)| action(name, declared));
         Ok(Preview { hosts, excluded: matches.excluded, action, target })
     }
@@ -67,16 +67,16 @@ impl<'a> RunsView<'a> {
             .map_err(|why| QueryError::NotFound(why.into()))?;
         let reboot = Some(RebootTerms { pending, timeout_seconds: 0 });
         let hosts =
-            self.preview_hosts(Errand { action: None, target, is_job: false, reboot }, hosts);
+            self.preview_hosts(TaskSpec { action: None, target, is_job: false, reboot }, hosts);
         Ok(Preview { hosts, excluded: Vec::new(), action: None, target: target.clone() })
     }
 
-    fn preview_hosts(&self, errand: Errand, names: Vec<HostName>) -> Vec<PreviewHost> {
+    fn preview_hosts(&self, spec: TaskSpec, names: Vec<HostName>) -> Vec<PreviewHost> {
         let host = |name: HostName| {
-            let station = self.state.hosts.get(&name).and_then(|host| host.station());
+            let worker = self.state.hosts.get(&name).and_then(|host| host.worker());
             PreviewHost {
-                skip: self.gate.check_fitness(self.state, errand, &name).err().map(Text::new),
-                labels: station.map(|station| station.profile.labels.clone()).unwrap_or_default(),
+                skip: self.gate.check_fitness(self.state, spec, &name).err().map(Text::new),
+                labels: worker.map(|worker| worker.profile.labels.clone()).unwrap_or_default(),
                 name,
             }
         };
@@ -103,7 +103,7 @@ impl<'a> RunsView<'a> {
         }
     }
 
-    /// With the hosts that an entry after `since` has changed.
+    /// Shows a run or job, listing only the hosts that changed after log entry `since`.
     pub fn detail(&mut self, id: RunId, since: u64) -> Result<RunDetail, QueryError> {
         let run = self.state.runs.get(id).ok_or_else(|| not_found(&id.to_string()))?;
         let waits = self.waits(run);
@@ -130,13 +130,13 @@ impl<'a> RunsView<'a> {
             .then(|| run.output_bytes() * Chunk::LIVE_FACTOR)
     }
 
-    /// When it ended, if it has or is forgotten.
+    /// When the run ended; `None` while it is live, and the earliest time if it is forgotten.
     pub fn ended_at(&self, id: RunId) -> Option<Timestamp> {
         let run = self.state.runs.get(id);
         run.map_or(Some(Timestamp::MIN), |run| run.end.map(|(_, at)| at))
     }
 
-    fn waits(&mut self, run: &Run) -> BTreeMap<HostName, Hindrance> {
+    fn waits(&mut self, run: &Run) -> BTreeMap<HostName, TaskBlocker> {
         match run.end.is_none() && run.stopped.is_none() {
             true => assign::turn(self.state, &mut self.gate, run).wait,
             false => BTreeMap::new(),
@@ -205,7 +205,7 @@ impl<'a> RunsView<'a> {
             let hosts = state.runs.roster(job).hosts().iter();
             let causes = hosts.map(|name| {
                 let why = gate.check(state, job.into(), name).err();
-                (name.clone(), why.unwrap_or(Hindrance::Wanted))
+                (name.clone(), why.unwrap_or(TaskBlocker::Wanted))
             });
             format!("waiting for a host ({})", by_cause(causes).join("; ")).into()
         });
@@ -213,7 +213,7 @@ impl<'a> RunsView<'a> {
     }
 }
 
-fn by_cause(waits: impl IntoIterator<Item = (HostName, Hindrance)>) -> Vec<String> {
+fn by_cause(waits: impl IntoIterator<Item = (HostName, TaskBlocker)>) -> Vec<String> {
     const TOLD: usize = 4;
     let mut causes = BTreeMap::<_, Vec<_>>::new();
     waits.into_iter().for_each(|(host, why)| causes.entry(why).or_default().push(host));
@@ -238,7 +238,7 @@ fn action(name: &ActionName, Declared { recipe, selector, description }: &Declar
     }
 }
 
-fn task(row: &Row, wait: Option<&Hindrance>) -> TaskView {
+fn task(row: &Row, wait: Option<&TaskBlocker>) -> TaskView {
     let (stdout, stderr) = (&row.output.stdout, &row.output.stderr);
     let waits = || wait.map_or("waiting for its turn".into(), Text::new);
     TaskView {

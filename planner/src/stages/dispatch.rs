@@ -4,7 +4,7 @@ use nixfleet_proto::{RolloutState, log::Reason};
 
 use super::waits::Waits;
 use crate::{
-    fold::Place,
+    fold::MemberKey,
     gates::{self, Gates},
     state::RolloutKey,
     tick::Tick,
@@ -20,19 +20,21 @@ pub fn dispatch_hosts(tick: &mut Tick) {
     }
 }
 
-/// A host whose agent lost its state in flight may be down, so it goes on before any other.
+/// Dispatches first the hosts whose agents lost their state in flight, as they may be down.
 pub fn reclaim_slots(tick: &mut Tick) {
     let now = tick.now();
     for id in std::mem::take(&mut tick.interrupted) {
         tick.check_ledger();
-        let (state, ledger) = tick.with_ledger();
+        let (state, usage) = tick.with_ledger();
         let Some(acting) = state.hosts[id].channel.and_then(|it| state.acting(it)) else {
             continue;
         };
         let gates = Gates::new(state, acting, now);
-        let seat = state.seat_of(acting, id).filter(|seat| gates.is_due(state, *seat));
-        if let Some((seat, Ok(order))) = seat.map(|seat| (seat, gates.check(state, ledger, seat))) {
-            let (at, closure) = (Place::from(seat), seat.planned.closure.clone());
+        let member = state.member_of(acting, id).filter(|member| gates.is_due(state, *member));
+        if let Some((member, Ok(order))) =
+            member.map(|member| (member, gates.check(state, usage, member)))
+        {
+            let (at, closure) = (MemberKey::from(member), member.planned.closure.clone());
             tick.dispatch(at, order, closure);
         }
     }
@@ -44,21 +46,21 @@ fn dispatch_rollout(tick: &mut Tick, key: RolloutKey) {
     let mut gates = Gates::new(tick, &tick[key], now);
     let mut waits = Waits::default();
     for &index in layout.waves.iter().flatten() {
-        let (state, ledger) = tick.with_ledger();
-        let seat = state.seat(&state[key], index);
-        let wake = if !gates.is_due(state, seat) {
-            gates::reboot_due_at(seat)
+        let (state, usage) = tick.with_ledger();
+        let member = state.member(&state[key], index);
+        let wake = if !gates.is_due(state, member) {
+            gates::reboot_due_at(member)
         } else {
-            match gates.check(state, ledger, seat) {
+            match gates.check(state, usage, member) {
                 Ok(order) => {
-                    gates.downloads.take(seat, now);
-                    let (at, closure) = (Place::from(seat), seat.planned.closure.clone());
+                    gates.downloads.take(member, now);
+                    let (at, closure) = (MemberKey::from(member), member.planned.closure.clone());
                     tick.dispatch(at, order, closure);
                     None
                 }
                 Err(wait) => {
-                    let ends_at = Gates::ends_at(seat, &wait);
-                    waits.note(seat, wait, gates.skips(state, seat));
+                    let ends_at = Gates::ends_at(member, &wait);
+                    waits.note(member, wait, gates.skips(state, member));
                     ends_at
                 }
             }
@@ -73,7 +75,7 @@ fn dispatch_rollout(tick: &mut Tick, key: RolloutKey) {
 }
 
 fn note_convergence(tick: &mut Tick, key: RolloutKey) {
-    let has_more = tick[key].members.iter().any(|member| member.is_pending() && !member.skipped);
+    let has_more = tick[key].members.iter().any(|status| status.is_pending() && !status.skipped);
     match (tick[key].state, has_more) {
         (RolloutState::Active, false) => {
             tick.set_state(key, RolloutState::Converging, Reason::AllDispatched);

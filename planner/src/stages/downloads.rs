@@ -1,4 +1,4 @@
-//! Tells the hosts that are next in line to download ahead, so that their flights are short.
+//! Tells the hosts that are next in line to download early, so that they hold a slot briefly.
 
 use nixfleet_proto::{
     log::{Decision, Wait},
@@ -7,7 +7,7 @@ use nixfleet_proto::{
 
 use crate::{
     gates::download::{self, Downloads},
-    state::{RolloutKey, Seat},
+    state::{MemberRef, RolloutKey},
     tick::Tick,
 };
 
@@ -23,15 +23,15 @@ fn download_for(tick: &mut Tick, key: RolloutKey) {
     let (now, rollout) = (tick.now(), &tick[key]);
     let mut downloads = Downloads::count(tick, rollout, now);
     let mut hosts = Vec::new();
-    for seat in (0..=rollout.passed + 1).flat_map(|wave| tick.wave(rollout, wave)) {
-        if is_next_in_line(seat)
-            && download::ahead(seat).is_none()
-            && !download::has_target(seat)
-            && tick.covers(seat)
-            && downloads.check(seat, now).is_ok()
+    for member in (0..=rollout.passed + 1).flat_map(|wave| tick.wave(rollout, wave)) {
+        if is_next_in_line(member)
+            && download::ahead(member).is_none()
+            && !download::has_target(member)
+            && tick.covers(member)
+            && downloads.check(member, now).is_ok()
         {
-            downloads.take(seat, now);
-            hosts.push(seat.host.name.clone());
+            downloads.take(member, now);
+            hosts.push(member.host.name.clone());
         }
     }
     let deadline = after(after(now, rollout.policy().activate_seconds), CLOCK_TOLERANCE_SECONDS);
@@ -39,19 +39,19 @@ fn download_for(tick: &mut Tick, key: RolloutKey) {
     tick.decide_for(hosts, |hosts| Decision::Download { rollout, hosts, deadline });
 
     if tick[key].policy().max_downloads.is_some() {
-        let running = tick.seats(&tick[key]).filter_map(|seat| seat.host.download.as_ref());
+        let running = tick.members(&tick[key]).filter_map(|member| member.host.download.as_ref());
         let running =
             running.filter(|download| download.fetched.is_none() && now < download.deadline);
         tick.wake_at(running.map(|download| download.deadline).min());
     }
 }
 
-/// These waits come after the gates that ask whether the host is there and the proof is fresh.
-fn is_next_in_line(seat: Seat) -> bool {
+/// Whether the host has passed the availability and freshness gates, and only awaits its turn.
+fn is_next_in_line(member: MemberRef) -> bool {
     use Wait::{Approval, Budget, DownloadSlot, Edge, Wave, Window};
-    seat.member.is_pending()
+    member.status.is_pending()
         && matches!(
-            seat.member.wait,
+            member.status.wait,
             Some(Wave | Approval | Window { .. } | Edge { .. } | Budget { .. } | DownloadSlot)
         )
 }

@@ -7,19 +7,20 @@ use nixfleet_proto::{
 };
 
 use super::rollback;
-use crate::{State, fold::Place, gates::quarantine, state::Rollout, tick::Tick};
+use crate::{State, fold::MemberKey, gates::quarantine, state::Rollout, tick::Tick};
 
 /// Moves a host, and brings its quarantine in line with that.
-pub fn record(tick: &mut Tick, at: Place, step: Step, failure: Option<Failure>, cause: Cause) {
-    let seat = tick.at(at);
-    // A closure that this rollout has not touched must stay free to ship, and to go back to.
-    let is_untouched = seat.member.step == Step::Converged && !seat.is_changed();
+pub fn record(tick: &mut Tick, at: MemberKey, step: Step, failure: Option<Failure>, cause: Cause) {
+    let member = tick.at(at);
+    // Do not quarantine a closure that this rollout did not change.
+    let is_untouched = member.status.step == Step::Converged && !member.is_changed();
     let is_blamed = failure.as_ref().is_some_and(quarantine::follows) && !is_untouched;
-    let was_presumed = matches!(seat.member.failure, Some(Failure::Silent | Failure::WentOffline));
+    let was_presumed =
+        matches!(member.status.failure, Some(Failure::Silent | Failure::WentOffline));
     let is_cleared =
         step == Step::Converged || (was_presumed && !is_blamed && cause != Cause::Removed);
-    let (rollout, host) = (|| seat.rollout.attempt.clone(), || seat.host.name.clone());
-    let change = match quarantine::holds(seat) {
+    let (rollout, host) = (|| member.rollout.attempt.clone(), || member.host.name.clone());
+    let change = match quarantine::holds(member) {
         false if is_blamed => Some(Decision::Quarantine { rollout: rollout(), host: host() }),
         true if is_cleared => {
             Some(Decision::Lift { rollout: rollout(), hosts: vec![host()], rolled_back: false })
@@ -67,10 +68,10 @@ fn excess(
 ) -> Option<Reason> {
     (0..rollout.plan().waves.len() as u32).find_map(|wave| {
         let failed =
-            state.wave(rollout, wave).filter(|seat| seat.counted_failure().is_some_and(counts));
+            state.wave(rollout, wave).filter(|member| member.counted_failure().is_some_and(counts));
         let failed: Vec<_> = failed.collect();
         let first = failed.first().filter(|_| failed.len() > tolerated as usize)?;
-        let hosts = failed.iter().map(|seat| &seat.host.name).collect();
-        Some(Reason::Failures { wave, hosts, first: first.member.failure.clone()?, tolerated })
+        let hosts = failed.iter().map(|member| &member.host.name).collect();
+        Some(Reason::Failures { wave, hosts, first: first.status.failure.clone()?, tolerated })
     })
 }

@@ -13,9 +13,9 @@ use nixfleet_proto::{
 use super::failures;
 use crate::{
     State,
-    fold::Place,
+    fold::MemberKey,
     gates::census,
-    state::{Order, Seat},
+    state::{MemberRef, Order},
     tick::Tick,
 };
 
@@ -25,7 +25,7 @@ const EXCUSES: u8 = 3;
 const FIRST_BACKOFF_SECONDS: i64 = 5;
 const LONGEST_BACKOFF_SECONDS: i64 = 600;
 
-/// Where a host stands next.
+/// A host's next step, with its failure and the cause of the move.
 struct Next(Step, Option<Failure>, Cause);
 
 /// Takes the reports in order, so that the log shows every stage that a host went through.
@@ -37,24 +37,26 @@ pub fn follow_reports(tick: &mut Tick, before: &State, facts: &[Fact]) {
         let logged =
             || (id.index() < before.hosts.len()).then(|| before.hosts[id].report.as_deref())?;
         let last = earlier.insert(id, report).or_else(logged);
-        let Some(seat) = tick.ordered_seat(id) else { continue };
-        let Some(order) = &seat.host.order else { continue };
+        let Some(member) = tick.ordered_member(id) else { continue };
+        let Some(order) = &member.host.order else { continue };
         // The end of a revert also depends on the host's health.
-        let awaits_health =
-            matches!(seat.member.step, Step::Reverting { .. }) || seat.member.has_failed_revert();
-        if last.is_some_and(|last| last.work == report.work) && !seat.host.silent && !awaits_health
+        let awaits_health = matches!(member.status.step, Step::Reverting { .. })
+            || member.status.has_failed_revert();
+        if last.is_some_and(|last| last.work == report.work)
+            && !member.host.silent
+            && !awaits_health
         {
             continue;
         }
 
         let work = report.work.as_ref().filter(|work| work.order == order.id);
         let next = match order.is_revert() {
-            true => after_revert(seat, order, report, work, tick.now()),
-            false => after_activation(seat, order, report, work, tick.now()),
+            true => after_revert(member, order, report, work, tick.now()),
+            false => after_activation(member, order, report, work, tick.now()),
         };
-        if let Some(next) = next.filter(|next| is_news(seat, next)) {
+        if let Some(next) = next.filter(|next| is_news(member, next)) {
             let (at, is_interrupted) =
-                (seat.into(), next.2 == Cause::Forgot && seat.host.has_slot());
+                (member.into(), next.2 == Cause::Forgot && member.host.has_slot());
             tick.interrupted.extend(is_interrupted.then_some(id));
             take(tick, at, next);
         }
@@ -62,48 +64,50 @@ pub fn follow_reports(tick: &mut Tick, before: &State, facts: &[Fact]) {
 }
 
 fn after_activation(
-    seat: Seat,
+    member: MemberRef,
     order: &Order,
     report: &Report,
     work: Option<&Work>,
     now: Timestamp,
 ) -> Option<Next> {
     let Some(work) = work else {
-        let was_under_way = match seat.member.step {
+        let was_under_way = match member.status.step {
             Step::Dispatched { .. } => false,
-            step => step.is_in_flight() || step == Step::Deferred || seat.host.silent,
+            step => step.is_in_flight() || step == Step::Deferred || member.host.silent,
         };
         return was_under_way.then_some(Next(Step::Pending, None, Cause::Forgot));
     };
-    let deadline = step_deadline(seat.rollout.policy(), now);
+    let deadline = step_deadline(member.rollout.policy(), now);
     let reported = |step| Next(step, None, Cause::Reported(work.warning.clone()));
     let going_back =
-        Step::Reverting { deadline: after(deadline, seat.rollout.policy().fail_after_seconds) };
-    // A fault that is excused ends in a new try, once the host has come to rest.
-    let faulted = |step: Step, fault: &Option<Fault>| match (excuse(seat, order, fault), step) {
+        Step::Reverting { deadline: after(deadline, member.rollout.policy().fail_after_seconds) };
+    // After an excused fault, the host is tried again once it has finished reverting.
+    let faulted = |step: Step, fault: &Option<Fault>| match (excuse(member, order, fault), step) {
         (Some(cause), Step::Failed | Step::Reverted) => Next(Step::Pending, None, cause),
         (Some(_), step) => reported(step),
-        (None, step) => Next(step, shared(seat, fault).map(Failure::Fault), Cause::Reported(None)),
+        (None, step) => {
+            Next(step, shared(member, fault).map(Failure::Fault), Cause::Reported(None))
+        }
     };
     Some(match &work.stage {
         Stage::Refused(detail) => {
             Next(Step::Failed, Some(Failure::Refused(detail.clone())), Cause::Failure)
         }
-        // One that was given up on has been put off already.
-        Stage::Declined(_) if seat.member.step == Step::Pending && !seat.host.silent => {
+        // A host whose dispatch timed out has already been put off.
+        Stage::Declined(_) if member.status.step == Step::Pending && !member.host.silent => {
             return None;
         }
-        Stage::Declined(decline) => put_off(seat, Some(decline.clone()), now),
+        Stage::Declined(decline) => put_off(member, Some(decline.clone()), now),
         Stage::Accepted => reported(Step::Downloading { deadline }),
         Stage::Switching => reported(Step::Switching { deadline }),
         Stage::Rebooting => reported(Step::Rebooting { deadline }),
-        Stage::Deferred(why) => deferred(seat, order, why, work.warning.as_ref(), now),
-        Stage::Soaking { remaining_seconds } => {
-            reported(Step::Soaking { until: after(now, signed_soak(seat).min(*remaining_seconds)) })
-        }
+        Stage::Deferred(why) => deferred(member, order, why, work.warning.as_ref(), now),
+        Stage::Soaking { remaining_seconds } => reported(Step::Soaking {
+            until: after(now, signed_soak(member).min(*remaining_seconds)),
+        }),
         Stage::Converged => reported(Step::Converged),
         Stage::Failed(Fault::Probe { .. } | Fault::FailedUnits(_))
-            if seat.member.was_sick && !seat.is_changed() && !seat.member.stayed_sick =>
+            if member.status.was_sick && !member.is_changed() && !member.status.stayed_sick =>
         {
             Next(Step::Pending, None, Cause::StillSick)
         }
@@ -112,22 +116,28 @@ fn after_activation(
         Stage::RevertDeferred(fault) => faulted(Step::RevertDeferred, fault),
         Stage::Reverted(fault) => match recovery(report) {
             Recovery::Done => faulted(Step::Reverted, fault),
-            Recovery::Failed(detail) => revert_failed(shared(seat, fault), detail, false),
-            Recovery::Open if seat.member.has_failed_revert() => return None,
+            Recovery::Failed(detail) => revert_failed(shared(member, fault), detail, false),
+            Recovery::Open if member.status.has_failed_revert() => return None,
             Recovery::Open => faulted(going_back, fault),
         },
         Stage::RevertFailed { fault, detail } => {
-            revert_failed(shared(seat, fault), detail.clone(), false)
+            revert_failed(shared(member, fault), detail.clone(), false)
         }
     })
 }
 
-fn deferred(seat: Seat, order: &Order, why: &Text, warning: Option<&Text>, now: Timestamp) -> Next {
+fn deferred(
+    member: MemberRef,
+    order: &Order,
+    why: &Text,
+    warning: Option<&Text>,
+    now: Timestamp,
+) -> Next {
     // The host's clock may have closed its window a little early.
     let is_in_window = matches!(order.kind, OrderKind::Activate { reboot_by, .. }
         if reboot_by.is_none_or(|end| after(now, CLOCK_TOLERANCE_SECONDS) < end));
     let cause = match warning {
-        _ if seat.reboots_itself() && is_in_window => {
+        _ if member.reboots_itself() && is_in_window => {
             let decline = warning.map_or(Decline::Held, |warning| Decline::Busy(warning.clone()));
             Cause::PutOff { decline: Some(decline), until: after(now, LONGEST_BACKOFF_SECONDS) }
         }
@@ -138,14 +148,14 @@ fn deferred(seat: Seat, order: &Order, why: &Text, warning: Option<&Text>, now: 
 }
 
 fn after_revert(
-    seat: Seat,
+    member: MemberRef,
     order: &Order,
     report: &Report,
     work: Option<&Work>,
     now: Timestamp,
 ) -> Option<Next> {
-    let fault = seat.member.failure.as_ref().and_then(Failure::fault).cloned();
-    let earlier = match &seat.member.failure {
+    let fault = member.status.failure.as_ref().and_then(Failure::fault).cloned();
+    let earlier = match &member.status.failure {
         Some(Failure::RevertUnanswered | Failure::RevertFailed { .. }) => {
             fault.clone().map(Failure::Fault)
         }
@@ -153,14 +163,15 @@ fn after_revert(
     };
     let reported =
         |step| Next(step, earlier.clone(), Cause::Reported(work.and_then(|it| it.warning.clone())));
-    let going = reported(Step::Reverting { deadline: revert_deadline(seat.rollout.policy(), now) });
+    let going =
+        reported(Step::Reverting { deadline: revert_deadline(member.rollout.policy(), now) });
     let Some(work) = work else {
-        // It is back from a silence, and has yet to see the order.
+        // The host is back after a silence, and has not seen the order yet.
         return order.open.then_some(going);
     };
-    let is_excused = work.unconfirmed && order.met_outage && seat.member.excuses < EXCUSES;
-    // A host that only drops a staged closure is not disturbed, and so has nothing to show.
-    let is_unstaging = seat.rollout.rollback.is_none() && seat.member.failure.is_none();
+    let is_excused = work.unconfirmed && order.met_outage && member.status.excuses < EXCUSES;
+    // A host that only drops a staged closure is not disturbed, so its health is not checked.
+    let is_unstaging = member.rollout.rollback.is_none() && member.status.failure.is_none();
     Some(match &work.stage {
         Stage::Refused(detail) => revert_failed(fault, detail.clone(), true),
         Stage::Declined(decline) => revert_failed(fault, Text::new(decline), true),
@@ -170,14 +181,14 @@ fn after_revert(
         Stage::RevertFailed { detail, .. } => revert_failed(fault, detail.clone(), false),
         Stage::RevertDeferred(_) => reported(Step::RevertDeferred),
         Stage::Reverted(_) if is_unstaging => reported(Step::Reverted),
-        // The agent of 0.1.0 says so if it takes over from one that is undoing the revert.
+        // Agent 0.1.0 wrongly reports this if it takes over while a revert is being undone.
         Stage::Reverted(_) if report.running.as_ref() != Some(&order.closure) => {
             revert_failed(fault, format!("it does not run {}", order.closure).into(), false)
         }
         Stage::Reverted(_) => match recovery(report) {
             Recovery::Done => reported(Step::Reverted),
             Recovery::Failed(detail) => revert_failed(fault, detail, false),
-            Recovery::Open if seat.member.has_failed_revert() => return None,
+            Recovery::Open if member.status.has_failed_revert() => return None,
             Recovery::Open => going,
         },
         _ => going,
@@ -191,7 +202,7 @@ enum Recovery {
     Failed(Text),
 }
 
-/// The agent of 0.1.0 tells of a revert before it has probed, so this goes by the health alone.
+/// Uses the health alone, because agent 0.1.0 reports a revert as done before it has probed.
 fn recovery(report: &Report) -> Recovery {
     match &report.health {
         Health::Passing => Recovery::Done,
@@ -208,37 +219,37 @@ fn revert_failed(fault: Option<Arc<Fault>>, detail: Text, refused: bool) -> Next
     Next(Step::Failed, Some(Failure::RevertFailed { fault, detail, refused }), Cause::Failure)
 }
 
-fn shared(seat: Seat, fault: &Option<Fault>) -> Option<Arc<Fault>> {
-    let known = seat.member.failure.as_ref().and_then(Failure::fault);
+fn shared(member: MemberRef, fault: &Option<Fault>) -> Option<Arc<Fault>> {
+    let known = member.status.failure.as_ref().and_then(Failure::fault);
     fault.clone().map(Arc::new).or_else(|| known.cloned())
 }
 
-fn excuse(seat: Seat, order: &Order, fault: &Option<Fault>) -> Option<Cause> {
+fn excuse(member: MemberRef, order: &Order, fault: &Option<Fault>) -> Option<Cause> {
     if order.forgiven {
         return Some(Cause::Reported(Some("it is tried again, as an operator asked".into())));
     }
     let by_outage = *fault == Some(Fault::Unconfirmed) && order.met_outage;
-    (by_outage && seat.member.excuses < EXCUSES).then_some(Cause::Outage)
+    (by_outage && member.status.excuses < EXCUSES).then_some(Cause::Outage)
 }
 
-fn put_off(seat: Seat, decline: Option<Decline>, now: Timestamp) -> Next {
-    let tries = seat.member.backoff.as_ref().map_or(0, |backoff| backoff.tries);
+fn put_off(member: MemberRef, decline: Option<Decline>, now: Timestamp) -> Next {
+    let tries = member.status.backoff.as_ref().map_or(0, |backoff| backoff.tries);
     let seconds = (FIRST_BACKOFF_SECONDS << tries.min(16)).min(LONGEST_BACKOFF_SECONDS);
     Next(Step::Pending, None, Cause::PutOff { decline, until: after(now, seconds) })
 }
 
-/// A report of the same stage again moves no deadline, or a host could stay in flight for ever.
-fn is_news(seat: Seat, Next(step, failure, _): &Next) -> bool {
+/// Whether the move changes anything. A repeated stage must not extend the deadline for ever.
+fn is_news(member: MemberRef, Next(step, failure, _): &Next) -> bool {
     let has_failed_again =
-        seat.member.has_failed_revert() && matches!(failure, Some(Failure::RevertFailed { .. }));
-    seat.host.silent
-        || (seat.member.failure != *failure && !has_failed_again)
-        || discriminant(&seat.member.step) != discriminant(step)
+        member.status.has_failed_revert() && matches!(failure, Some(Failure::RevertFailed { .. }));
+    member.host.silent
+        || (member.status.failure != *failure && !has_failed_again)
+        || discriminant(&member.status.step) != discriminant(step)
 }
 
-fn take(tick: &mut Tick, at: Place, Next(step, failure, cause): Next) {
-    // A host that fails and goes back by itself is Failed on the way.
-    let fails_now = failure.is_some() && tick.at(at).member.failure.is_none();
+fn take(tick: &mut Tick, at: MemberKey, Next(step, failure, cause): Next) {
+    // A host that fails and reverts by itself is first logged as Failed.
+    let fails_now = failure.is_some() && tick.at(at).status.failure.is_none();
     if fails_now && step != Step::Failed && cause != Cause::Silence {
         failures::record(tick, at, Step::Failed, failure.clone(), Cause::Failure);
     }
@@ -255,12 +266,13 @@ pub fn judge_deadlines(tick: &mut Tick) {
     let hosts = tick.hosts.ids().zip(tick.hosts.iter());
     let with_slots = hosts.filter(|(_, host)| host.has_slot() || host.silent);
     for id in with_slots.map(|(id, _)| id).collect::<Vec<_>>() {
-        let Some(seat) = tick.ordered_seat(id) else { continue };
-        let deadline = deadline(tick, seat.member.step);
-        let failure = |otherwise| seat.member.failure.clone().or(Some(otherwise));
-        let is_asleep = seat.planned.optional && seat.host.in_flight && seat.host.is_offline();
-        let next = match seat.member.step {
-            _ if seat.host.channel.is_none() => match removal_deadline(tick, seat) {
+        let Some(member) = tick.ordered_member(id) else { continue };
+        let deadline = deadline(tick, member.status.step);
+        let failure = |otherwise| member.status.failure.clone().or(Some(otherwise));
+        let is_asleep =
+            member.planned.optional && member.host.in_flight && member.host.is_offline();
+        let next = match member.status.step {
+            _ if member.host.channel.is_none() => match removal_deadline(tick, member) {
                 Some(deadline) if now < deadline => {
                     tick.wake_at([deadline]);
                     continue;
@@ -268,35 +280,37 @@ pub fn judge_deadlines(tick: &mut Tick) {
                 _ => Next(Step::Pending, None, Cause::Removed),
             },
             // The reconciler of 0.1.0 took a silent host for one that had gone back.
-            Step::Reverted if seat.host.silent => {
+            Step::Reverted if member.host.silent => {
                 Next(Step::Failed, failure(Failure::Silent), Cause::Silence)
             }
-            Step::Dispatched { .. } if is_asleep => put_off(seat, None, now),
+            Step::Dispatched { .. } if is_asleep => put_off(member, None, now),
             _ if is_asleep => {
-                let failure = seat.member.failure.clone();
+                let failure = member.status.failure.clone();
                 Next(
                     if failure.is_some() { Step::Failed } else { Step::Pending },
                     failure,
                     Cause::Silence,
                 )
             }
-            Step::Soaking { .. } if seat.host.is_offline() => {
+            Step::Soaking { .. } if member.host.is_offline() => {
                 Next(Step::Failed, failure(Failure::WentOffline), Cause::Silence)
             }
-            // What a restored log knows of it is out of date.
-            _ if tick.census.is_some() && census::awaits(seat.host) => continue,
+            // A restored log's deadlines are out of date until the host has reported.
+            _ if tick.census.is_some() && census::awaits(member.host) => continue,
             _ if deadline.is_none_or(|deadline| now < deadline) => {
                 tick.wake_at(deadline);
                 continue;
             }
-            Step::Dispatched { .. } => put_off(seat, None, now),
-            Step::Reverting { .. } if seat.host.order.as_deref().is_some_and(Order::is_revert) => {
+            Step::Dispatched { .. } => put_off(member, None, now),
+            Step::Reverting { .. }
+                if member.host.order.as_deref().is_some_and(Order::is_revert) =>
+            {
                 Next(Step::Failed, failure(Failure::RevertUnanswered), Cause::Silence)
             }
-            // Its agent should go back unasked, but only its own word shows that it has.
+            // The agent should revert by itself, but only a report can confirm that.
             _ => Next(Step::Failed, failure(Failure::Silent), Cause::Silence),
         };
-        take(tick, seat.into(), next);
+        take(tick, member.into(), next);
     }
 }
 
@@ -314,32 +328,33 @@ pub fn deadline(state: &State, step: Step) -> Option<Timestamp> {
 }
 
 /// When a host that was removed in flight has had the time to finish, or to go back by itself.
-pub fn removal_deadline(state: &State, seat: Seat) -> Option<Timestamp> {
-    let policy = seat.rollout.policy();
-    let end = match seat.member.step {
+pub fn removal_deadline(state: &State, member: MemberRef) -> Option<Timestamp> {
+    let policy = member.rollout.policy();
+    let end = match member.status.step {
         Step::Soaking { until } => latest_soak_end(policy, until),
         step => deadline(state, step)?,
     };
     Some(after(step_deadline(policy, end), policy.fail_after_seconds))
 }
 
-pub fn signed_soak(seat: Seat) -> u32 {
-    seat.rollout.plan().waves[seat.planned.wave as usize].soak_seconds
+pub fn signed_soak(member: MemberRef) -> u32 {
+    member.rollout.plan().waves[member.planned.wave as usize].soak_seconds
 }
 
-/// A soak that began to end at `until` is lengthened by the wait for its probes' first pass, and
-/// by failed checks. Each is bounded by `failAfterSeconds`, but for the last check that fails.
+/// The latest end of a soak first due at `until`. The wait for the first pass, the failed checks
+/// and the last failed check can each add up to `failAfterSeconds`.
 pub fn latest_soak_end(policy: &Policy, until: Timestamp) -> Timestamp {
     after(until, 3 * i64::from(policy.fail_after_seconds))
 }
 
 /// When the host's soak ends by its last report, though never later than was signed.
-pub fn soak_end(seat: Seat, until: Timestamp) -> Timestamp {
-    let work = seat.host.report.as_ref().and_then(|report| report.work.as_ref());
+pub fn soak_end(member: MemberRef, until: Timestamp) -> Timestamp {
+    let work = member.host.report.as_ref().and_then(|report| report.work.as_ref());
     match work.map(|work| &work.stage) {
         Some(Stage::Soaking { remaining_seconds }) => {
-            let claimed = after(seat.host.reported_at, signed_soak(seat).min(*remaining_seconds));
-            claimed.min(latest_soak_end(seat.rollout.policy(), until))
+            let claimed =
+                after(member.host.reported_at, signed_soak(member).min(*remaining_seconds));
+            claimed.min(latest_soak_end(member.rollout.policy(), until))
         }
         _ => until,
     }
@@ -349,7 +364,7 @@ fn step_deadline(policy: &Policy, now: Timestamp) -> Timestamp {
     after(after(now, policy.activate_seconds), policy.confirm_seconds)
 }
 
-/// The host may first have to finish the step that it is in.
+/// The deadline of a revert, which allows the host to finish its current step first.
 pub fn revert_deadline(policy: &Policy, now: Timestamp) -> Timestamp {
     after(step_deadline(policy, step_deadline(policy, now)), policy.fail_after_seconds)
 }

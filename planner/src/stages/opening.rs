@@ -34,7 +34,8 @@ fn open_next(tick: &mut Tick, channel: ChannelId) {
     let ready = || queue::ready(tick, channel, now);
     let with_peer = ready().rfind(|offer| channel_edge::is_tried_by_a_peer(tick, channel, offer));
     let live = tick.live(channel);
-    // The last good release has passed the channel edges before. A rollback gets there sooner.
+    // A ref that restores the last good release skips the channel edges, which that release has
+    // passed before. It does not replace a rollback, which gets there sooner.
     let withdrawal = tick[channel].queue.last().filter(|offer| {
         live.is_some_and(|live| live.rollback.is_none())
             && offer.signing.is_fresh(now)
@@ -49,7 +50,7 @@ fn open_next(tick: &mut Tick, channel: ChannelId) {
     let by = offer.plan.id.clone();
     let ending = if restores { Reason::Withdrawn { by } } else { Reason::Superseded { by } };
     let reason = Reason::Superseded { by: offer.plan.id.clone() };
-    // A ref that the static gate blocks takes nothing over.
+    // A ref that the static gate blocks does not supersede the live rollout.
     if let Some(key) = live.map(|live| live.key).filter(|_| compliance::check(&offer.plan).is_ok())
     {
         tick.set_state(key, RolloutState::Superseded, ending);

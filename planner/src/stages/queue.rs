@@ -25,7 +25,7 @@ pub fn take_releases(tick: &mut Tick, facts: &[Fact], releases: &Releases) {
 fn take_release(tick: &mut Tick, release: &Release) {
     for channel in tick.channel_order() {
         let Some(part) = release.channels.get(&tick[channel].name) else { continue };
-        // Where machines have traded names, the same plan means something else.
+        // An identical plan counts as new if machines have swapped names since.
         let is_same = |plan: &ChannelPlan, aliases: &Aliases| {
             plan.id == part.plan.id
                 && plan.hash == part.plan.hash

@@ -26,18 +26,23 @@ pub fn take_census(tick: &mut Tick, before: &State, facts: &[Fact]) {
         end_outdated_order(tick, id, report);
     }
 
-    let is_awaited = || tick.hosts.iter().any(census::awaits);
-    match tick.census.map(|since| after(since, CENSUS_SECONDS)) {
-        None if shows_a_past && is_awaited() => tick.decide(Decision::Census { open: true }),
-        Some(end) if end <= tick.now() || !is_awaited() => {
-            tick.decide(Decision::Census { open: false });
-        }
-        _ => {}
+    if tick.census.is_none() && shows_a_past && tick.hosts.iter().any(census::awaits) {
+        tick.decide(Decision::Census { open: true });
     }
-    tick.wake_at(tick.census.map(|since| after(since, CENSUS_SECONDS)));
+    close_census(tick);
 }
 
-/// Each failure is taken up once, so that `resume` can lift it for good.
+/// Ends the census if no host is awaited any more, or its time is up.
+pub fn close_census(tick: &mut Tick) {
+    let Some(end) = tick.census.map(|since| after(since, CENSUS_SECONDS)) else { return };
+    if end <= tick.now() || !tick.hosts.iter().any(census::awaits) {
+        tick.decide(Decision::Census { open: false });
+    } else {
+        tick.wake_at(Some(end));
+    }
+}
+
+/// Quarantines the failures that a host remembers. Each counts once, so `resume` can lift it.
 fn recall_failures(tick: &mut Tick, id: HostId, logged: Option<&Report>, report: &Report) {
     for failed in &report.failed {
         let host = &tick.hosts[id];
@@ -57,11 +62,11 @@ fn recall_failures(tick: &mut Tick, id: HostId, logged: Option<&Report>, report:
 
 /// A restored log may wait for the end of an order that the host has long left behind.
 fn end_outdated_order(tick: &mut Tick, id: HostId, report: &Report) {
-    let Some(seat) = tick.ordered_seat(id) else { return };
-    let (Some(order), Some(work)) = (&seat.host.order, &report.work) else { return };
+    let Some(member) = tick.ordered_member(id) else { return };
+    let (Some(order), Some(work)) = (&member.host.order, &report.work) else { return };
     let is_outdated = order.id.epoch != tick.epoch && order.id.is_before(work.order);
-    if is_outdated && (order.open || seat.host.in_flight) {
-        let at = seat.into();
+    if is_outdated && (order.open || member.host.in_flight) {
+        let at = member.into();
         tick.move_host(at, Step::Pending, None, Cause::Forgot);
     }
 }

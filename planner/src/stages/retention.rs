@@ -47,9 +47,9 @@ fn in_use(state: &State) -> BTreeSet<RolloutKey> {
     let mut in_use = BTreeSet::new();
     for channel in state.channels.iter().filter(|channel| channel.listed) {
         in_use.extend([channel.latest, channel.acting, channel.ended].into_iter().flatten());
-        // The one before the last is where a rollback of the last goes.
+        // Keep the last two, as a rollback of the last one returns to the one before.
         in_use.extend(channel.succeeded.iter().rev().take(2));
-        // A slow channel may yet take what those before it passed long ago.
+        // Keep what earlier channels passed, as a slow channel may still need it.
         let passed = channel.predecessors.iter().flat_map(|earlier| &*state[*earlier].succeeded);
         in_use.extend(passed.filter(|key| {
             let releases = &state[**key].signing.releases;
@@ -79,7 +79,7 @@ fn forget_rollouts(tick: &mut Tick, mut surplus: Vec<RolloutKey>) {
     }
 }
 
-/// An operator's hold outlasts a host's removal, as the host may come back.
+/// Forgets removed hosts that no rollout names. Held hosts stay, as they may come back.
 fn forget_hosts(tick: &mut Tick) {
     let mut named = vec![false; tick.hosts.len()];
     for layout in tick.rollouts().map(|rollout| &rollout.layout) {

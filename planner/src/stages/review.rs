@@ -1,4 +1,4 @@
-//! Holds each host that is not in flight against what is known of it now.
+//! Updates the step of each host that is not in flight from what is now known of it.
 
 use std::sync::Arc;
 
@@ -11,9 +11,9 @@ use nixfleet_proto::{
 use super::failures;
 use crate::{
     State,
-    fold::Place,
+    fold::MemberKey,
     gates::{bystander, edge, quarantine, wave},
-    state::Seat,
+    state::MemberRef,
     tick::Tick,
 };
 
@@ -26,9 +26,10 @@ enum Finding {
 
 pub fn review_hosts(tick: &mut Tick) {
     for key in tick.serving() {
-        let findings =
-            tick.seats(&tick[key]).filter_map(|seat| Some((seat.into(), find(tick, seat)?)));
-        let findings: Vec<(Place, _)> = findings.collect();
+        let findings = tick
+            .members(&tick[key])
+            .filter_map(|member| Some((member.into(), find(tick, member)?)));
+        let findings: Vec<(MemberKey, _)> = findings.collect();
         let (mut left, mut back) = (Vec::new(), Vec::new());
         for (at, finding) in findings {
             match finding {
@@ -45,27 +46,27 @@ pub fn review_hosts(tick: &mut Tick) {
     }
 }
 
-fn find(state: &State, seat: Seat) -> Option<Finding> {
-    match (seat.host.channel == Some(seat.rollout.channel), seat.member.left) {
+fn find(state: &State, member: MemberRef) -> Option<Finding> {
+    match (member.host.channel == Some(member.rollout.channel), member.status.left) {
         (true, true) => return Some(Finding::Back),
-        // One that is removed in flight can report no more. It keeps its slot, but not its wave.
-        (false, false) if !seat.member.step.is_in_flight() || seat.host.channel.is_none() => {
+        // A host removed in flight cannot report. It keeps its slot, but leaves its wave.
+        (false, false) if !member.status.step.is_in_flight() || member.host.channel.is_none() => {
             return Some(Finding::Left);
         }
         _ => {}
     }
-    match seat.member.step {
-        _ if !state.covers(seat) || seat.host.is_unobservable() => None,
-        Step::Pending if seat.rollout.is_delivering() => pending(state, seat),
-        Step::Converged if !seat.host.has_slot() => converged(seat),
+    match member.status.step {
+        _ if !state.covers(member) || member.host.is_unobservable() => None,
+        Step::Pending if member.rollout.is_delivering() => pending(state, member),
+        Step::Converged if !member.host.has_slot() => converged(member),
         _ => None,
     }
 }
 
-fn pending(state: &State, seat: Seat) -> Option<Finding> {
-    let (host, rolled_back) = (seat.host, quarantine::rolled_back_in(seat));
+fn pending(state: &State, member: MemberRef) -> Option<Finding> {
+    let (host, rolled_back) = (member.host, quarantine::rolled_back_in(member));
     let is_at_rest = host.is_online() && !host.has_slot() && !host.silent;
-    if seat.has_passed() && is_at_rest && rolled_back.is_none() {
+    if member.has_passed() && is_at_rest && rolled_back.is_none() {
         match host.health() {
             Health::Passing => {
                 return Some(Finding::Move(Step::Converged, None, Cause::AlreadyThere));
@@ -74,20 +75,20 @@ fn pending(state: &State, seat: Seat) -> Option<Finding> {
             Health::Failing(_) | Health::Failed(_) => {}
         }
     }
-    let is_blocked = quarantine::check(seat).is_err()
-        && !bystander::is_one(state, seat)
-        && wave::check(seat).is_ok()
-        && seat.member.aside.is_none()
-        && !edge::is_given_up(seat)
+    let is_blocked = quarantine::check(member).is_err()
+        && !bystander::is_bystander(state, member)
+        && wave::check(member).is_ok()
+        && member.status.aside.is_none()
+        && !edge::is_given_up(member)
         && !host.in_flight
         && !host.stray;
     let failure = rolled_back.cloned().map_or(Failure::Quarantined, Failure::RolledBack);
     is_blocked.then_some(Finding::Move(Step::Failed, Some(failure), Cause::Failure))
 }
 
-fn converged(seat: Seat) -> Option<Finding> {
-    let (host, rollout) = (seat.host, seat.rollout);
-    if !seat.runs_target() {
+fn converged(member: MemberRef) -> Option<Finding> {
+    let (host, rollout) = (member.host, member.rollout);
+    if !member.runs_target() {
         if host.report.is_none() {
             // It has a new key, so it may be a new machine, which must catch up.
             return rollout.is_delivering().then_some(Finding::Move(
@@ -105,8 +106,8 @@ fn converged(seat: Seat) -> Option<Finding> {
             let failure = Failure::Fault(Arc::new(fault.clone()));
             Some(Finding::Move(Step::Failed, Some(failure), Cause::Failure))
         }
-        // Until it has been through the target's probes again, nothing watches it.
-        Health::Unknown if rollout.is_delivering() && !seat.has_passed() => {
+        // Dispatch the host again, since its agent no longer runs the target's probes.
+        Health::Unknown if rollout.is_delivering() && !member.has_passed() => {
             Some(Finding::Move(Step::Pending, None, Cause::Forgot))
         }
         _ => None,

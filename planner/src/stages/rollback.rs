@@ -8,21 +8,24 @@ use nixfleet_proto::{
 
 use super::{flights, waits::Waits};
 use crate::{
-    fold::Place,
+    fold::MemberKey,
     gates::revert::{self, Reverts},
-    state::{RolloutKey, Seat},
+    state::{MemberRef, RolloutKey},
     tick::Tick,
 };
 
 pub fn start(tick: &mut Tick, key: RolloutKey, reason: Reason, command: Option<Signed<Command>>) {
-    // No probe has seen what an operator has, so only a quarantine keeps it from shipping again.
-    let is_new = |seat: &Seat| {
-        let changes =
-            if seat.member.origin.is_some() { seat.is_changed() } else { !seat.runs_target() };
-        changes && !tick.has_closure_of_last_good(*seat)
+    // No probe saw the operator's reason, so quarantine the closure or it would ship again.
+    let is_new = |member: &MemberRef| {
+        let changes = if member.status.origin.is_some() {
+            member.is_changed()
+        } else {
+            !member.runs_target()
+        };
+        changes && !tick.has_closure_of_last_good(*member)
     };
-    let seats = tick.seats(&tick[key]).filter(|seat| command.is_some() && is_new(seat));
-    let quarantined = seats.map(|seat| seat.host.name.clone()).collect();
+    let members = tick.members(&tick[key]).filter(|member| command.is_some() && is_new(member));
+    let quarantined = members.map(|member| member.host.name.clone()).collect();
     tick.decide(Decision::RollBack { rollout: tick[key].attempt.clone(), command, quarantined });
     tick.set_state(key, RolloutState::Converging, reason);
 }
@@ -32,8 +35,8 @@ pub fn finish(tick: &mut Tick) {
     for key in tick.live_rollouts() {
         let rollout = &tick[key];
         if rollout.is_reverting() && Reverts::new(tick, rollout).are_over() {
-            let missing = tick.seats(rollout).filter(|seat| revert::is_missing(tick, *seat));
-            let missing = missing.map(|seat| &seat.host.name).collect();
+            let missing = tick.members(rollout).filter(|member| revert::is_missing(tick, *member));
+            let missing = missing.map(|member| &member.host.name).collect();
             let reason = Reason::RolledBack { after: Box::new(rollout.reason.clone()), missing };
             tick.set_state(key, RolloutState::Reverted, reason);
         }
@@ -59,9 +62,9 @@ fn revert_alone(tick: &mut Tick, key: RolloutKey) {
     };
     let deadline = flights::revert_deadline(rollout.policy(), tick.now());
     for index in members {
-        let seat = tick.seat(&tick[key], index);
-        if let Some(to) = revert::alone(tick, seat).cloned() {
-            tick.dispatch(seat.into(), OrderKind::Revert { deadline }, to);
+        let member = tick.member(&tick[key], index);
+        if let Some(to) = revert::alone(tick, member).cloned() {
+            tick.dispatch(member.into(), OrderKind::Revert { deadline }, to);
         }
     }
 }
@@ -71,22 +74,22 @@ fn revert_rollout(tick: &mut Tick, key: RolloutKey) {
     let layout = tick[key].layout.clone();
     let reverts = Reverts::new(tick, &tick[key]);
     let mut waits = Waits::default();
-    // Those that go at once come first, as the others must count them in their budgets.
+    // Urgent reverts come first, as the others must count them in their budgets.
     let members = layout.waves.iter().rev().flatten();
     let (urgent, healthy): (Vec<usize>, Vec<usize>) =
-        members.partition(|index| revert::goes_first(tick.seat(&tick[key], **index)));
+        members.partition(|index| revert::goes_first(tick.member(&tick[key], **index)));
     for index in urgent.into_iter().chain(healthy) {
-        let (state, ledger) = tick.with_ledger();
-        let seat = state.seat(&state[key], index);
-        if !Reverts::is_due(state, seat) {
+        let (state, usage) = tick.with_ledger();
+        let member = state.member(&state[key], index);
+        if !Reverts::is_due(state, member) {
             continue;
         }
-        match reverts.check(state, ledger, seat) {
+        match reverts.check(state, usage, member) {
             Ok(to) => {
-                let at = Place::from(seat);
+                let at = MemberKey::from(member);
                 tick.dispatch(at, OrderKind::Revert { deadline }, to);
             }
-            Err(wait) => waits.note(seat, wait, false),
+            Err(wait) => waits.note(member, wait, false),
         }
     }
     waits.log(tick, key);

@@ -1,4 +1,4 @@
-//! Tells a rollout that is slow by design from one that is stuck.
+//! Distinguishes a stuck rollout from one that is slow by design.
 
 use nixfleet_proto::{
     RolloutState,
@@ -10,7 +10,7 @@ use super::flights;
 use crate::{
     State,
     gates::approval,
-    state::{Rollout, Seat},
+    state::{MemberRef, Rollout},
 };
 
 pub fn is_stalled(state: &State, rollout: &Rollout, now: Timestamp) -> bool {
@@ -25,9 +25,10 @@ pub fn stalls_at(state: &State, rollout: &Rollout) -> Option<Timestamp> {
         return None;
     }
     let mut quiet_from = rollout.progress_at;
-    for seat in state.seats(rollout).filter(Seat::is_required) {
-        let is_awaited = seat.member.step == Step::Deferred || seat.planned.wave == rollout.passed;
-        match (seat.member.step, &seat.member.wait) {
+    for member in state.members(rollout).filter(MemberRef::is_required) {
+        let is_awaited =
+            member.status.step == Step::Deferred || member.planned.wave == rollout.passed;
+        match (member.status.step, &member.status.wait) {
             (Step::Soaking { until }, _) => {
                 quiet_from = quiet_from.max(flights::latest_soak_end(rollout.policy(), until));
             }

@@ -6,7 +6,7 @@ use nixfleet_proto::{
 };
 
 use crate::{
-    state::{RolloutKey, Seat},
+    state::{MemberRef, RolloutKey},
     tick::Tick,
 };
 
@@ -29,12 +29,12 @@ struct Group {
 }
 
 impl Waits {
-    pub fn note(&mut self, seat: Seat, wait: Wait, skipped: bool) {
-        let member = seat.member;
-        if member.skipped == skipped && member.wait.as_ref().is_some_and(|old| old.is_like(&wait)) {
+    pub fn note(&mut self, member: MemberRef, wait: Wait, skipped: bool) {
+        let status = member.status;
+        if status.skipped == skipped && status.wait.as_ref().is_some_and(|old| old.is_like(&wait)) {
             return;
         }
-        let (wave, name) = (seat.planned.wave, seat.host.name.clone());
+        let (wave, name) = (member.planned.wave, member.host.name.clone());
         let groups =
             if matches!(wait, Wait::Edge { .. }) { &mut self.by_edge } else { &mut self.shared };
         let mut recent = groups.iter_mut().rev().take(RECENT);

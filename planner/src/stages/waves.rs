@@ -6,8 +6,8 @@ use nixfleet_proto::{
 };
 
 use crate::{
-    gates::wave::{self, Verdict},
-    state::{Member, RolloutKey},
+    gates::wave::{self, WaveStatus},
+    state::{MemberStatus, RolloutKey},
     tick::Tick,
 };
 
@@ -19,11 +19,11 @@ pub fn advance(tick: &mut Tick) {
             continue;
         }
         match wave::verdict(tick, rollout) {
-            Verdict::Passes { hosts, healthy } => {
+            WaveStatus::Passes { hosts, healthy } => {
                 let (rollout, wave) = (rollout.attempt.clone(), rollout.passed);
                 tick.decide(Decision::Pass { rollout, wave, hosts, healthy });
             }
-            Verdict::Done => succeed(tick, key),
+            WaveStatus::Done => succeed(tick, key),
             _ => {}
         }
     }
@@ -33,11 +33,11 @@ fn succeed(tick: &mut Tick, key: RolloutKey) {
     if tick[key].state == RolloutState::Active {
         tick.set_state(key, RolloutState::Converging, Reason::AllDispatched);
     }
-    let count = |is_one: fn(&Member) -> bool| {
-        tick[key].members.iter().filter(|member| !member.left && is_one(member)).count() as u32
+    let count = |is_one: fn(&MemberStatus) -> bool| {
+        tick[key].members.iter().filter(|status| !status.left && is_one(status)).count() as u32
     };
-    let converged = count(|member| member.step == Step::Converged);
-    let failed = count(|member| member.failure.is_some());
+    let converged = count(|status| status.step == Step::Converged);
+    let failed = count(|status| status.failure.is_some());
     let skipped = count(|_| true) - converged - failed;
     tick.set_state(key, RolloutState::Terminal, Reason::Succeeded { converged, skipped, failed });
 }

@@ -18,7 +18,7 @@ impl Aliases {
         self.0.get(planned).unwrap_or(planned)
     }
 
-    /// Whether a swap of these names may change anything.
+    /// Whether swapping these names could affect the plan.
     pub fn concern(&self, plan: &ChannelPlan, names: [&HostName; 2]) -> bool {
         !self.is_empty() || names.into_iter().any(|name| mentions(plan, name))
     }

@@ -20,14 +20,14 @@ pub struct Channel {
     pub predecessors: BTreeSet<ChannelId>,
     /// The rollout that opened last.
     pub latest: Option<RolloutKey>,
-    /// The one that the hosts follow: the last to pass the static gate or to be rolled back.
-    /// Only this one stays live from one tick to the next.
+    /// The rollout that the hosts follow: the last to pass the static gate or to be rolled back. No
+    /// other rollout of the channel stays live between ticks.
     pub acting: Option<RolloutKey>,
-    /// The last to end, of those that opened.
+    /// The rollout that ended last, not counting refs that never opened.
     pub ended: Option<RolloutKey>,
     /// The rollouts that are Terminal, oldest first.
     pub succeeded: Arc<Vec<RolloutKey>>,
-    /// Oldest first. Beside the newest, only those that a channel edge has a use for.
+    /// Oldest first. Older refs are kept only while a channel edge may let them through.
     pub queue: Vec<Offer>,
     /// When its newest release was signed.
     pub signed_at: Timestamp,

@@ -13,7 +13,7 @@ use nixfleet_proto::{
     log::{Hold, OrderKind, Presence},
     plan::PlannedHost,
     report::Health,
-    runs::{Station, TaskId, TaskReport},
+    runs::{TaskId, TaskReport, WorkerStatus},
     time::Timestamp,
 };
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -34,7 +34,7 @@ impl HostId {
 #[serde(rename_all = "camelCase")]
 pub struct Host {
     pub name: HostName,
-    /// By the newest release; `None` if that does not list the host.
+    /// The channel in the newest release; `None` if that release does not list the host.
     pub channel: Option<ChannelId>,
     /// The last key that it was listed with. The row belongs to that key, and not to its name.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -42,7 +42,7 @@ pub struct Host {
     /// Set from a rename until it reports under its new name.
     #[serde(default, skip_serializing_if = "is_default")]
     pub former_name: Option<HostName>,
-    /// By the newest release.
+    /// Whether the newest release marks the host as optional.
     #[serde(default, skip_serializing_if = "is_default")]
     pub optional: bool,
     pub enrolled: bool,
@@ -72,7 +72,7 @@ pub struct Host {
     /// It has a task that changes it, and so takes a slot.
     #[serde(default, skip_serializing_if = "is_default")]
     pub mutating_task: bool,
-    /// The same, for a task that it reports and that the log does not wait for.
+    /// Like `mutating_task`, for a task that the host reports and the log does not know.
     #[serde(default, skip_serializing_if = "is_default")]
     pub stray_task: bool,
     /// It has reported in this epoch.
@@ -81,7 +81,7 @@ pub struct Host {
     /// A closure waits for its next boot.
     #[serde(default, skip_serializing_if = "is_default")]
     pub staged: bool,
-    /// The rollout of its last move, if that was to Failed.
+    /// The rollout in which the host failed, if its last move was to Failed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub failed_in: Option<RolloutKey>,
     /// Its last revert has failed, and no operator has given up on it.
@@ -98,7 +98,7 @@ pub struct Host {
     /// The closures that an operator has rolled back, each with its rollout, oldest first.
     #[serde(default, skip_serializing_if = "is_default")]
     pub rolled_back: Vec<(Closure, RolloutId)>,
-    /// The last few closures on which it converged and that nothing speaks against, newest first.
+    /// The last few closures that it converged on and that are still trusted, newest first.
     #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
     pub proven: Arc<[Closure]>,
     /// The sequence of its newest intent.
@@ -108,7 +108,7 @@ pub struct Host {
     pub forgotten: bool,
 }
 
-/// The latest order that a host was given. Only that can have it in flight.
+/// The latest order that a host was given. No earlier order can keep the host in flight.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Order {
@@ -118,13 +118,13 @@ pub struct Order {
     pub closure: Closure,
     /// The latest activation: this order, or the one that it undoes.
     pub activation: Position,
-    /// Whether the host has yet to take it up.
+    /// Whether the host has yet to act on the order.
     pub open: bool,
-    /// The bus was down at some time in this flight.
+    /// The bus was down at some time while the host was in flight on this order.
     pub met_outage: bool,
     /// An operator has asked for a retry since.
     pub forgiven: bool,
-    /// It is a revert that no longer stands in the way of another.
+    /// This revert no longer prevents another revert from being ordered.
     #[serde(default, skip_serializing_if = "is_default")]
     pub spent: bool,
 }
@@ -142,7 +142,7 @@ pub struct Download {
     pub id: Position,
     pub rollout: RolloutKey,
     pub deadline: Timestamp,
-    /// `None` until it ends.
+    /// Whether the download succeeded; `None` until it ends.
     pub fetched: Option<bool>,
 }
 
@@ -232,7 +232,7 @@ impl Host {
         failed.chain(self.rolled_back.iter().map(|(closure, _)| closure))
     }
 
-    /// Its login has gone or changed, which to its agent is an outage of the bus.
+    /// Notes that the host's login was removed or changed, which its agent sees as an outage.
     pub fn lose_login(&mut self) {
         self.presence = None;
         if let Some(order) = self.order.as_mut().filter(|_| self.in_flight) {
@@ -245,16 +245,16 @@ impl Host {
         self.mutating_task || self.stray_task
     }
 
-    pub fn station(&self) -> Option<&Station> {
-        self.report.as_ref()?.station.as_ref()
+    pub fn worker(&self) -> Option<&WorkerStatus> {
+        self.report.as_ref()?.worker.as_ref()
     }
 
     /// What it last said of a task.
     pub fn task(&self, id: TaskId) -> Option<&TaskReport> {
-        self.station()?.tasks.iter().find(|task| task.id == id)
+        self.worker()?.tasks.iter().find(|task| task.id == id)
     }
 
-    /// Whether it may be in the middle of a change, and only its return can tell.
+    /// Whether the host went silent, possibly in the middle of a change.
     pub fn is_lost(&self) -> bool {
         self.silent || (self.stray && self.is_offline())
     }
@@ -352,7 +352,7 @@ impl Hosts {
         self.rows.iter()
     }
 
-    /// Those of the newest release.
+    /// The hosts in the newest release.
     pub fn listed(&self) -> impl Iterator<Item = &Host> {
         self.iter().filter(|host| host.channel.is_some())
     }

@@ -5,28 +5,27 @@ use std::sync::Arc;
 use nixfleet_proto::{Text, plan::ChannelPlan};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{Aliases, HostId, Hosts, Tag};
+use super::{Aliases, ClosureHash, HostId, Hosts};
 
 /// Members are numbered as the plan lists its hosts.
 #[derive(Debug, PartialEq)]
 pub struct Layout {
     pub plan: Arc<ChannelPlan>,
     pub hosts: Vec<HostId>,
-    /// Of each member's closure.
-    pub targets: Vec<Tag>,
+    /// A short hash of each member's target closure.
+    pub targets: Vec<ClosureHash>,
     /// The members of each wave, by name.
     pub waves: Vec<Vec<usize>>,
     /// For each member, those that gate it.
     pub gates: Vec<Box<[usize]>>,
     /// For each member, those that it gates.
     pub gated: Vec<Box<[usize]>>,
-    /// The members that gate any.
+    /// The members that gate at least one other.
     pub gating: Vec<usize>,
-    /// The members that are optional.
     pub optional: Vec<usize>,
     /// The name and the hosts of each of the plan's budgets.
     pub budgets: Vec<(Text, Vec<HostId>)>,
-    /// By [`HostId`].
+    /// Each host's member index, indexed by [`HostId`].
     members: Vec<Option<u32>>,
 }
 
@@ -56,7 +55,7 @@ impl Layout {
             (Text::new(&budget.selector), hosts)
         });
         Self {
-            targets: plan.hosts.iter().map(|host| Tag::of(Some(&host.closure))).collect(),
+            targets: plan.hosts.iter().map(|host| ClosureHash::of(Some(&host.closure))).collect(),
             budgets: budgets.collect(),
             optional: (0..hosts.len()).filter(|index| plan.hosts[*index].optional).collect(),
             gating: (0..gated.len()).filter(|index| !gated[*index].is_empty()).collect(),
@@ -69,7 +68,7 @@ impl Layout {
         }
     }
 
-    /// Of a rollout that has no members: one that never opened, or is pruned.
+    /// The layout of a rollout with no members: one that never opened, or is pruned.
     pub fn bare(plan: &ChannelPlan) -> Self {
         let bare = ChannelPlan {
             id: plan.id.clone(),
@@ -84,7 +83,7 @@ impl Layout {
         Self::new(Arc::new(bare), &Aliases::default(), &mut Hosts::default())
     }
 
-    pub fn member(&self, host: HostId) -> Option<usize> {
+    pub fn status(&self, host: HostId) -> Option<usize> {
         self.members.get(host.index()).copied().flatten().map(|index| index as usize)
     }
 }

@@ -36,9 +36,9 @@ pub(crate) use self::{
     channel::{Channel, ChannelId, Offer},
     host::{Download, Host, HostId, Hosts, Order},
     layout::Layout,
-    reported::{Reported, Tag},
-    rollout::{Backoff, Member, Origin, Rollback, Rollout, RolloutKey},
-    runs::{Post, Row, Run, Runs},
+    reported::{ClosureHash, Reported},
+    rollout::{Backoff, MemberStatus, Origin, Rollback, Rollout, RolloutKey},
+    runs::{AssignedTask, Row, Run, Runs},
     signing::{ReleaseSet, Signing},
     table::Table,
 };
@@ -58,7 +58,7 @@ pub struct State {
     #[serde(skip)]
     pub(crate) release: Option<Arc<Release>>,
     pub(crate) source_problem: Option<SourceProblem>,
-    /// No deadline of a host is judged before this.
+    /// No host's deadline is enforced before this time.
     pub(crate) grace_until: Timestamp,
     /// When the log last began a new epoch.
     pub(crate) restored_at: Option<Timestamp>,
@@ -71,10 +71,10 @@ pub struct State {
     pub(crate) rollouts: Arc<BTreeMap<RolloutKey, Arc<Rollout>>>,
     /// How many rollouts there have been, with those that are forgotten.
     pub(crate) recorded: usize,
-    /// With the time when each was raised.
+    /// The active alerts, each with the time when it was raised.
     #[serde(with = "snapshot::pairs")]
     pub(crate) alerts: Arc<BTreeMap<Alert, Timestamp>>,
-    /// Of the commands that have yet to expire, with the time when they do.
+    /// The nonces of unexpired commands, each with its expiry.
     pub(crate) nonces: BTreeMap<Digest, Timestamp>,
     #[serde(default)]
     pub(crate) runs: Runs,
@@ -82,30 +82,30 @@ pub struct State {
 
 /// One member of a rollout, with all that is known of it.
 #[derive(Clone, Copy)]
-pub(crate) struct Seat<'a> {
+pub(crate) struct MemberRef<'a> {
     pub rollout: &'a Rollout,
     pub index: usize,
     pub id: HostId,
     pub host: &'a Host,
-    pub member: &'a Member,
+    pub status: &'a MemberStatus,
     pub planned: &'a PlannedHost,
 }
 
-impl<'a> Seat<'a> {
+impl<'a> MemberRef<'a> {
     /// Whether this rollout, or one that it inherits from, has sent the host to another closure.
     pub fn is_changed(&self) -> bool {
-        let origin = self.member.origin.as_ref();
+        let origin = self.status.origin.as_ref();
         origin.is_some_and(|Origin(before)| before.as_ref() != Some(&self.planned.closure))
     }
 
     /// Whether its wave waits for it, and counts it.
     pub fn is_required(&self) -> bool {
-        !self.member.left && !self.planned.optional
+        !self.status.left && !self.planned.optional
     }
 
     /// Its failure, if that counts against its wave.
     pub fn counted_failure(&self) -> Option<&'a Failure> {
-        self.member.failure.as_ref().filter(|_| self.member.aside.is_none() && self.is_required())
+        self.status.failure.as_ref().filter(|_| self.status.aside.is_none() && self.is_required())
     }
 
     /// Whether its agent reboots it when the release needs that.
@@ -126,7 +126,6 @@ impl<'a> Seat<'a> {
         self.host.report.as_ref().is_some_and(may) && self.host.runs(&self.planned.closure)
     }
 
-    /// As [`Host::has_passed`].
     pub fn has_passed(&self) -> bool {
         self.runs_target() && self.host.has_passed(self.planned)
     }
@@ -167,12 +166,11 @@ impl State {
         self.epoch
     }
 
-    /// Of the last entry; 0 for an empty log.
+    /// The sequence of the last entry; 0 for an empty log.
     pub fn sequence(&self) -> u64 {
         self.sequence
     }
 
-    /// The time of the last entry.
     pub fn at(&self) -> Timestamp {
         self.at
     }
@@ -182,8 +180,8 @@ impl State {
         self.events
     }
 
-    /// The time to plan with. A reconciler whose clock is a little behind the last one's does not
-    /// turn time back, and an entry from a clock that was far ahead does not hold it there.
+    /// The time to plan with. It does not go backwards when this clock is slightly behind the last
+    /// entry's, but it ignores an entry whose clock was far ahead.
     pub fn clock(&self, wall: Timestamp) -> Timestamp {
         if self.at <= after(wall, CLOCK_TOLERANCE_SECONDS) { self.at.max(wall) } else { wall }
     }
@@ -265,14 +263,16 @@ impl State {
 
     /// Whether a serving rollout may give this member its target. One that is not acting never
     /// takes a host that a later rollout has reached.
-    pub(crate) fn covers(&self, seat: Seat) -> bool {
-        let acting = self.acting(seat.rollout.channel);
-        let Some(later) = acting.filter(|acting| acting.key != seat.rollout.key) else {
-            return !seat.member.left;
+    pub(crate) fn covers(&self, member: MemberRef) -> bool {
+        let acting = self.acting(member.rollout.channel);
+        let Some(later) = acting.filter(|acting| acting.key != member.rollout.key) else {
+            return !member.status.left;
         };
-        !seat.member.left
-            && seat.host.floor <= seat.rollout.signing.signed_at
-            && self.seat_of(later, seat.id).is_none_or(|there| there.member.step == Step::Pending)
+        !member.status.left
+            && member.host.floor <= member.rollout.signing.signed_at
+            && self
+                .member_of(later, member.id)
+                .is_none_or(|there| there.status.step == Step::Pending)
     }
 
     /// Oldest first.
@@ -303,42 +303,47 @@ impl State {
         Attempt { id: id.clone(), number: last + 1 }
     }
 
-    pub(crate) fn seat<'a>(&'a self, rollout: &'a Rollout, index: usize) -> Seat<'a> {
+    pub(crate) fn member<'a>(&'a self, rollout: &'a Rollout, index: usize) -> MemberRef<'a> {
         let id = rollout.layout.hosts[index];
-        let (member, planned) = (&rollout.members[index], &rollout.plan().hosts[index]);
-        Seat { rollout, index, id, host: &self.hosts[id], member, planned }
+        let (status, planned) = (&rollout.members[index], &rollout.plan().hosts[index]);
+        MemberRef { rollout, index, id, host: &self.hosts[id], status, planned }
     }
 
-    pub(crate) fn seat_of<'a>(&'a self, rollout: &'a Rollout, host: HostId) -> Option<Seat<'a>> {
-        rollout.layout.member(host).map(|index| self.seat(rollout, index))
+    pub(crate) fn member_of<'a>(
+        &'a self,
+        rollout: &'a Rollout,
+        host: HostId,
+    ) -> Option<MemberRef<'a>> {
+        rollout.layout.status(host).map(|index| self.member(rollout, index))
     }
 
-    /// The host's part in the rollout that gave it its latest order.
-    pub(crate) fn ordered_seat(&self, host: HostId) -> Option<Seat<'_>> {
-        self.seat_of(&self[self.hosts[host].order.as_ref()?.rollout], host)
+    /// The host as a member of the rollout that gave it its latest order.
+    pub(crate) fn ordered_member(&self, host: HostId) -> Option<MemberRef<'_>> {
+        self.member_of(&self[self.hosts[host].order.as_ref()?.rollout], host)
     }
 
-    /// The host's part in the channel's last Terminal rollout, other than the seat's own.
-    pub(crate) fn last_good(&self, seat: Seat) -> Option<Seat<'_>> {
-        let succeeded = &self[seat.rollout.channel].succeeded;
-        let key = succeeded.iter().rfind(|key| **key != seat.rollout.key)?;
-        self.seat_of(&self[*key], seat.id)
+    /// The same host as a member of the channel's last other Terminal rollout.
+    pub(crate) fn last_good(&self, member: MemberRef) -> Option<MemberRef<'_>> {
+        let succeeded = &self[member.rollout.channel].succeeded;
+        let key = succeeded.iter().rfind(|key| **key != member.rollout.key)?;
+        self.member_of(&self[*key], member.id)
     }
 
-    /// The rollout whose closure the host would start at its next boot, if nobody wants that now.
+    /// The stopped rollout whose closure is still staged for the host's next boot, if any.
     pub(crate) fn stopped_staging(&self, id: HostId) -> Option<&Rollout> {
-        let seat = self.ordered_seat(id).filter(|seat| seat.host.staged && !seat.runs_target())?;
-        let is_wanted = match seat.member.step {
+        let member =
+            self.ordered_member(id).filter(|member| member.host.staged && !member.runs_target())?;
+        let is_wanted = match member.status.step {
             Step::RevertDeferred => true,
             Step::Deferred => {
-                seat.rollout.is_delivering() && self.serving().contains(&seat.rollout.key)
+                member.rollout.is_delivering() && self.serving().contains(&member.rollout.key)
             }
             step => step.is_in_flight(),
         };
-        (!is_wanted).then_some(seat.rollout)
+        (!is_wanted).then_some(member.rollout)
     }
 
-    /// What waits for a reboot of the host.
+    /// Why the host needs a reboot, if it does.
     pub(crate) fn reboot_reason(&self, id: HostId) -> Option<Text> {
         let report = self.hosts[id].report.as_ref()?;
         let staged = || match &report.work.as_ref()?.stage {
@@ -349,8 +354,8 @@ impl State {
         report.reboot_pending.clone().or_else(staged)
     }
 
-    pub(crate) fn has_closure_of_last_good(&self, seat: Seat) -> bool {
-        self.last_good(seat).is_some_and(|there| there.planned.closure == seat.planned.closure)
+    pub(crate) fn has_closure_of_last_good(&self, member: MemberRef) -> bool {
+        self.last_good(member).is_some_and(|there| there.planned.closure == member.planned.closure)
     }
 
     /// Whether the host soaks for a rollout that a newer one has left behind, and so may be taken
@@ -364,12 +369,12 @@ impl State {
         let Some(acting) = acting.filter(|it| it.is_delivering() || it.is_reverting()) else {
             return false;
         };
-        match self.ordered_seat(id).filter(|_| host.in_flight) {
-            Some(seat) => {
-                matches!(seat.member.step, Step::Soaking { .. })
-                    && seat.rollout.key < acting.key
-                    && !seat.rollout.state.is_live()
-                    && (seat.rollout.state != RolloutState::Terminal || seat.planned.optional)
+        match self.ordered_member(id).filter(|_| host.in_flight) {
+            Some(member) => {
+                matches!(member.status.step, Step::Soaking { .. })
+                    && member.rollout.key < acting.key
+                    && !member.rollout.state.is_live()
+                    && (member.rollout.state != RolloutState::Terminal || member.planned.optional)
             }
             None => {
                 let earlier = host.report.as_ref().and_then(|it| it.earlier_work.as_ref());
@@ -378,27 +383,30 @@ impl State {
         }
     }
 
-    /// By name.
-    pub(crate) fn seats<'a>(&'a self, rollout: &'a Rollout) -> impl Iterator<Item = Seat<'a>> {
+    /// The members of a rollout, in name order.
+    pub(crate) fn members<'a>(
+        &'a self,
+        rollout: &'a Rollout,
+    ) -> impl Iterator<Item = MemberRef<'a>> {
         let rows = rollout.members.iter().zip(&rollout.layout.hosts).zip(&rollout.plan().hosts);
-        rows.enumerate().map(move |(index, ((member, &id), planned))| Seat {
+        rows.enumerate().map(move |(index, ((status, &id), planned))| MemberRef {
             rollout,
             index,
             id,
             host: &self.hosts[id],
-            member,
+            status,
             planned,
         })
     }
 
-    /// By name. There are none beyond the last wave.
+    /// The members of a wave, in name order. A wave beyond the last is empty.
     pub(crate) fn wave<'a>(
         &'a self,
         rollout: &'a Rollout,
         wave: u32,
-    ) -> impl Iterator<Item = Seat<'a>> {
+    ) -> impl Iterator<Item = MemberRef<'a>> {
         let members = rollout.layout.waves.get(wave as usize).into_iter().flatten();
-        members.map(move |index| self.seat(rollout, *index))
+        members.map(move |index| self.member(rollout, *index))
     }
 }
 

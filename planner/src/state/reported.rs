@@ -1,6 +1,6 @@
-//! A host's last report, with what each tick asks of it kept at hand.
+//! A host's last report, with inline copies of the fields that every tick reads.
 //!
-//! Reports lie all over the heap. To visit each would be most of a large fleet's tick.
+//! Reports are scattered over the heap, so reading each would dominate a large fleet's tick.
 
 use std::{
     hash::{DefaultHasher, Hash, Hasher},
@@ -14,11 +14,11 @@ use nixfleet_proto::{
 };
 use serde::{Deserialize, Serialize};
 
-/// Closures with different tags differ. It is never stored.
+/// A short hash of a closure, to rule out a match quickly. It is never stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Tag(u16);
+pub struct ClosureHash(u16);
 
-impl Tag {
+impl ClosureHash {
     pub fn of(closure: Option<&Closure>) -> Self {
         let mut hasher = DefaultHasher::new();
         closure.hash(&mut hasher);
@@ -30,7 +30,7 @@ impl Tag {
 #[serde(from = "Arc<Report>", into = "Arc<Report>")]
 pub struct Reported {
     report: Arc<Report>,
-    running: Tag,
+    running: ClosureHash,
     held: bool,
     is_passing: bool,
     is_unobservable: bool,
@@ -49,7 +49,7 @@ impl Reported {
         if self.is_passing { &Health::Passing } else { &self.report.health }
     }
 
-    pub fn may_run(&self, closure: Tag) -> bool {
+    pub fn may_run(&self, closure: ClosureHash) -> bool {
         self.running == closure
     }
 }
@@ -57,7 +57,7 @@ impl Reported {
 impl From<Arc<Report>> for Reported {
     fn from(report: Arc<Report>) -> Self {
         Self {
-            running: Tag::of(report.running.as_ref()),
+            running: ClosureHash::of(report.running.as_ref()),
             held: report.held,
             is_unobservable: report.observation_error.is_some(),
             is_passing: report.health == Health::Passing,

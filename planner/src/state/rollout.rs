@@ -35,7 +35,7 @@ pub struct Rollout {
     pub layout: Arc<Layout>,
     #[serde(default, skip_serializing_if = "Aliases::is_empty")]
     pub aliases: Aliases,
-    pub members: Table<Member>,
+    pub members: Table<MemberStatus>,
     /// How many waves have passed, and so the number of the current one.
     pub passed: u32,
     pub approved: BTreeSet<u32>,
@@ -61,11 +61,11 @@ pub struct Rollback {
 /// A host's part in one rollout.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Member {
+pub struct MemberStatus {
     pub step: Step,
     #[serde(default, skip_serializing_if = "is_default")]
     pub failure: Option<Failure>,
-    /// The last one that was logged.
+    /// The last wait that was logged.
     #[serde(default, skip_serializing_if = "is_default")]
     pub wait: Option<Wait>,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -80,13 +80,13 @@ pub struct Member {
     pub origin: Option<Origin>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub backoff: Option<Arc<Backoff>>,
-    /// How often an outage of the bus has excused it.
+    /// How many failures were excused because the bus was down.
     #[serde(default, skip_serializing_if = "is_default")]
     pub excuses: u8,
     /// Its probes failed when the rollout opened.
     #[serde(default, skip_serializing_if = "is_default")]
     pub was_sick: bool,
-    /// It has then failed this rollout's probes too, on the closure that it already ran.
+    /// The host was unhealthy, and also failed this rollout's probes on its unchanged closure.
     #[serde(default, skip_serializing_if = "is_default")]
     pub stayed_sick: bool,
 }
@@ -117,7 +117,7 @@ pub struct Backoff {
     pub decline: Option<Decline>,
 }
 
-impl Default for Member {
+impl Default for MemberStatus {
     fn default() -> Self {
         Self {
             step: Step::Pending,
@@ -135,7 +135,7 @@ impl Default for Member {
     }
 }
 
-impl Member {
+impl MemberStatus {
     pub fn is_pending(&self) -> bool {
         self.step == Step::Pending && !self.left
     }
@@ -160,12 +160,12 @@ impl Rollout {
             && self.rollback.is_none()
     }
 
-    /// Whether it gives its hosts their targets, if only to those that catch up.
+    /// Whether the rollout still dispatches hosts, including those that catch up after its end.
     pub fn is_delivering(&self) -> bool {
         self.is_advancing() || self.state == RolloutState::Terminal
     }
 
-    /// Whether it sends its hosts back, if only those that return late.
+    /// Whether the rollout sends hosts back, including those that return after its end.
     pub fn is_reverting(&self) -> bool {
         matches!(self.state, RolloutState::Converging | RolloutState::Reverted)
             && self.rollback.is_some()
@@ -178,8 +178,8 @@ impl Rollout {
     /// The first member in flight that the rollout waits for.
     pub fn first_flight(&self) -> Option<usize> {
         let mut members = self.members.iter().zip(&self.plan().hosts);
-        members.position(|(member, planned)| {
-            member.step.is_in_flight() && !member.left && !planned.optional
+        members.position(|(status, planned)| {
+            status.step.is_in_flight() && !status.left && !planned.optional
         })
     }
 
@@ -198,9 +198,9 @@ impl Rollout {
                 passed,
                 needs_approval: planned.approval && !passed && !self.approved.contains(&wave),
             };
-            for member in members.iter().map(|index| &self.members[*index]).filter(|m| !m.left) {
-                *summary.states.entry(member.step.state()).or_default() += 1;
-                summary.skipped += usize::from(member.skipped || member.aside.is_some());
+            for status in members.iter().map(|index| &self.members[*index]).filter(|m| !m.left) {
+                *summary.states.entry(status.step.state()).or_default() += 1;
+                summary.skipped += usize::from(status.skipped || status.aside.is_some());
             }
             summary
         };

@@ -26,17 +26,17 @@ const LEAST_OUTPUT_BYTES: usize = 512;
 pub struct Runs {
     pub live: Arc<BTreeMap<RunId, Arc<Run>>>,
     pub ended: Arc<BTreeMap<RunId, Arc<Run>>>,
-    /// By their roots. The jobs of one pool share one.
+    /// The host lists by Merkle root. Jobs of the same pool share one list.
     pub rosters: Arc<BTreeMap<Digest, Arc<Roster>>>,
-    /// No list is empty. A post may outlive its run.
-    pub posts: Arc<BTreeMap<HostName, Vec<Post>>>,
+    /// Each host's assigned tasks. No list is empty, and a task may outlive its run.
+    #[serde(rename = "posts")]
+    pub assigned: Arc<BTreeMap<HostName, Vec<AssignedTask>>>,
     /// Hosts that have put a task off, and when they may be given another.
     pub resting: Arc<BTreeMap<HostName, Timestamp>>,
     /// How many runs and jobs have been opened, or opened again.
     pub opened: u64,
 }
 
-/// A run or a job.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Run {
@@ -52,16 +52,16 @@ pub struct Run {
     pub deadline: Timestamp,
     /// Why nothing more is assigned.
     pub stopped: Option<Halt>,
-    /// Why what runs is stopped.
+    /// Why the running tasks are being stopped.
     pub killed: Option<Halt>,
     /// Whether a stop has left hosts out.
     pub abandoned: bool,
     pub end: Option<(RunState, Timestamp)>,
     /// The number of its latest attempt.
     pub attempts: u32,
-    /// The same at the latest `job retry`.
+    /// The value of `attempts` at the latest `job retry`.
     pub earlier_attempts: u32,
-    /// A run has one for each host of its roster, and a job one for each attempt that began or may.
+    /// A run has one row for each host. A job has one for each attempt that was not declined.
     pub rows: Table<Row>,
     /// How much output its rows hold, in bytes.
     pub printed: usize,
@@ -77,6 +77,9 @@ pub struct Row {
     pub exit_code: Option<i32>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub detail: Option<Text>,
+    /// Skipped by a reboot as it had nothing pending.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub was_needless: bool,
     pub assigned_at: Option<Timestamp>,
     pub ended_at: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "Output::is_empty")]
@@ -88,9 +91,9 @@ pub struct Row {
 /// A task that a host was given, and that is not known to be over.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Post {
+pub struct AssignedTask {
     pub task: TaskId,
-    /// Of the agent's state that it was given to.
+    /// The creation time of the agent state that the task was assigned to.
     pub born: Timestamp,
     pub is_job: bool,
     pub mutating: bool,
@@ -119,14 +122,16 @@ impl Runs {
         &self.rosters[&run.request().hosts.root]
     }
 
-    pub fn posts(&self, host: &HostName) -> &[Post] {
-        self.posts.get(host).map_or(&[], Vec::as_slice)
+    pub fn assigned(&self, host: &HostName) -> &[AssignedTask] {
+        self.assigned.get(host).map_or(&[], Vec::as_slice)
     }
 
     /// The host's task of `host reboot`.
-    pub fn reboot_post(&self, host: &HostName) -> Option<&Post> {
+    pub fn reboot_task(&self, host: &HostName) -> Option<&AssignedTask> {
         let reboots = |run: &Run| run.request().reboot.is_some();
-        self.posts(host).iter().find(|post| self.get(post.task.run).is_some_and(reboots))
+        self.assigned(host)
+            .iter()
+            .find(|assigned_task| self.get(assigned_task.task.run).is_some_and(reboots))
     }
 
     /// Where a task stands among the rows of its run.
@@ -184,6 +189,7 @@ impl Row {
             status: TaskStatus::Waiting,
             exit_code: None,
             detail: None,
+            was_needless: false,
             assigned_at: None,
             ended_at: None,
             output: Output::default(),

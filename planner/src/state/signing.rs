@@ -20,7 +20,7 @@ pub struct Signing {
     pub ci_commit: Option<Text>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ci_tree: Option<Text>,
-    /// All that hold it.
+    /// Every release that holds the plan.
     pub releases: ReleaseSet,
 }
 

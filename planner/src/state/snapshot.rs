@@ -78,7 +78,7 @@ impl State {
         self.snapshot_with_capacity(0)
     }
 
-    /// A buffer that has to grow takes twice its size in memory for a while.
+    /// Preallocates the buffer, as growing it would briefly double its memory.
     pub fn snapshot_with_capacity(&self, capacity: usize) -> Vec<u8> {
         let release = self.release.as_ref().map(|release| release.digest);
         let header = |digest: Digest| format!("{MAGIC} {VERSION} {digest}\n").into_bytes();

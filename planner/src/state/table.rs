@@ -77,7 +77,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_write_does_not_reach_a_clone() {
+    fn writing_to_a_table_does_not_change_its_clone() {
         let mut table: Table<usize> = (0..100).collect();
         let copy = table.clone();
         table[70] = 0;

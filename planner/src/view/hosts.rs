@@ -9,13 +9,13 @@ use nixfleet_proto::{
 use super::View;
 use crate::{
     explain::Explanation,
-    state::{ChannelId, HostId, Seat},
+    state::{ChannelId, HostId, MemberRef},
 };
 
 impl<'a> View<'a> {
     pub fn why(&self, name: &HostName) -> Result<Why, QueryError> {
         let (id, channel) = self.find(name)?;
-        let Explanation { code, sentence, command } = self.explainer.host(id, channel);
+        let Explanation { code, sentence, command, .. } = self.explainer.host(id, channel);
         let state = self.host_state(id, channel);
         Ok(Why { host: name.clone(), state, code, reason: sentence, command })
     }
@@ -31,9 +31,9 @@ impl<'a> View<'a> {
 
     pub fn host(&self, name: &HostName) -> Result<HostDetail, QueryError> {
         let (id, channel) = self.find(name)?;
-        let (host, seat) = (&self.state.hosts[id], self.seat(id, channel));
+        let (host, member) = (&self.state.hosts[id], self.member(id, channel));
         let listed = self.state.release.as_ref().and_then(|release| release.hosts.get(name));
-        let fault = seat.and_then(|seat| seat.member.failure.as_ref()?.fault());
+        let fault = member.and_then(|member| member.status.failure.as_ref()?.fault());
         let pending_key = self.state.access.pending_key(name);
         Ok(HostDetail {
             summary: self.summary(id, channel),
@@ -44,9 +44,9 @@ impl<'a> View<'a> {
                 .map(|key| key.fingerprint().into()),
             pending_key,
             reboot_reason: self.state.reboot_reason(id),
-            rollout: seat.map(|seat| seat.rollout.attempt.id.clone()),
-            wave: seat.map(|seat| seat.planned.wave),
-            target: seat.map(|seat| seat.planned.closure.clone()),
+            rollout: member.map(|member| member.rollout.attempt.id.clone()),
+            wave: member.map(|member| member.planned.wave),
+            target: member.map(|member| member.planned.closure.clone()),
             reported_at: host.report.is_some().then_some(host.reported_at),
             probes: host.report.iter().flat_map(|report| report.probes.clone()).collect(),
             quarantined: host.quarantined().fold(Vec::new(), |mut all, closure| {
@@ -79,14 +79,14 @@ impl<'a> View<'a> {
     }
 
     fn host_state(&self, id: HostId, channel: ChannelId) -> HostState {
-        self.seat(id, channel).map_or(HostState::Pending, |seat| seat.member.step.state())
+        self.member(id, channel).map_or(HostState::Pending, |member| member.status.step.state())
     }
 
-    /// Its part in the rollout that has it in flight, or else in the one that its channel follows.
-    fn seat(&self, id: HostId, channel: ChannelId) -> Option<Seat<'a>> {
-        let flying = self.state.ordered_seat(id).filter(|seat| seat.host.in_flight);
-        let acting = || self.state.seat_of(self.state.acting(channel)?, id);
-        flying.or_else(|| acting().filter(|seat| !seat.member.left))
+    /// The host as a member of the rollout that has it in flight, or else of its channel's.
+    fn member(&self, id: HostId, channel: ChannelId) -> Option<MemberRef<'a>> {
+        let flying = self.state.ordered_member(id).filter(|member| member.host.in_flight);
+        let acting = || self.state.member_of(self.state.acting(channel)?, id);
+        flying.or_else(|| acting().filter(|member| !member.status.left))
     }
 
     fn find(&self, name: &HostName) -> Result<(HostId, ChannelId), QueryError> {

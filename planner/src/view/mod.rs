@@ -10,8 +10,8 @@ use nixfleet_proto::{
 
 use crate::{
     State, alerts,
-    explain::{Explainer, Subject},
-    gates::budget::Ledger,
+    explain::{Explainer, Explanation, Subject},
+    gates::budget::BudgetUsage,
     state::ChannelId,
 };
 
@@ -33,8 +33,8 @@ impl<'a> View<'a> {
     pub fn status(&self) -> Status {
         let state = self.state;
         let channels = state.channel_order().into_iter().filter(|id| state[*id].listed);
-        let ledger = Ledger::known(state);
-        let budgets = ledger.budgets().iter().map(|budget| BudgetStatus {
+        let usage = BudgetUsage::known(state);
+        let budgets = usage.budgets().iter().map(|budget| BudgetStatus {
             name: budget.name.clone(),
             used: budget.used(),
             cap: budget.cap,
@@ -67,9 +67,10 @@ impl<'a> View<'a> {
         ChannelStatus {
             name: channel.name.clone(),
             rollout: self.current(id).map(rollouts::summary),
-            queued: channel.queue.last().map(|offer| Queued {
-                id: offer.plan.id.clone(),
-                reason: self.explainer.explain(Subject::Offer(id, offer)).sentence,
+            queued: channel.queue.last().map(|offer| {
+                let Explanation { sentence, brief, .. } =
+                    self.explainer.explain(Subject::Offer(id, offer));
+                Queued { id: offer.plan.id.clone(), reason: sentence, wait: Some(brief) }
             }),
             fresh_until: alerts::watched_signing(self.state, id).map(|signing| signing.fresh_until),
         }

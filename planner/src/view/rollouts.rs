@@ -13,7 +13,7 @@ use super::View;
 use crate::{
     explain::Subject,
     stages::flights,
-    state::{ChannelId, Rollout, Seat},
+    state::{ChannelId, MemberRef, Rollout},
 };
 
 impl<'a> View<'a> {
@@ -38,14 +38,14 @@ impl<'a> View<'a> {
             QueryError::NotFound(format!("not open yet: {}", queued.unwrap_or_default()).into())
         })?;
         let waves = 0..rollout.plan().waves.len() as u32;
-        let seats = waves.flat_map(|wave| self.state.wave(rollout, wave));
-        let hosts = seats.filter(|seat| !seat.member.left).map(|seat| RolloutHost {
-            name: seat.host.name.clone(),
-            state: seat.member.step.state(),
-            wave: seat.planned.wave,
-            skipped: seat.member.skipped || seat.member.aside.is_some(),
-            target: seat.planned.closure.clone(),
-            reason: self.remark(seat),
+        let members = waves.flat_map(|wave| self.state.wave(rollout, wave));
+        let hosts = members.filter(|member| !member.status.left).map(|member| RolloutHost {
+            name: member.host.name.clone(),
+            state: member.status.step.state(),
+            wave: member.planned.wave,
+            skipped: member.status.skipped || member.status.aside.is_some(),
+            target: member.planned.closure.clone(),
+            reason: self.remark(member),
         });
         Ok(RolloutDetail { summary: summary(rollout), hosts: hosts.collect() })
     }
@@ -59,14 +59,15 @@ impl<'a> View<'a> {
         Ok((id, signing.expect("an ID is of a rollout or of a queued ref").release))
     }
 
-    fn remark(&self, seat: Seat) -> Option<Text> {
-        let (member, rollout) = (seat.member, seat.rollout);
-        let is_waiting = rollout.is_delivering() || rollout.is_reverting() || member.skipped;
-        match (member.step, &member.failure, &member.wait) {
+    fn remark(&self, member: MemberRef) -> Option<Text> {
+        let (status, rollout) = (member.status, member.rollout);
+        let is_waiting = rollout.is_delivering() || rollout.is_reverting() || status.skipped;
+        match (status.step, &status.failure, &status.wait) {
             (_, Some(failure), _) => Some(Text::new(failure)),
             (_, _, Some(wait)) => is_waiting.then(|| Text::new(wait)),
             (Step::Soaking { until }, ..) => Some(
-                format!("{} left", Span::between(self.now, flights::soak_end(seat, until))).into(),
+                format!("{} left", Span::between(self.now, flights::soak_end(member, until)))
+                    .into(),
             ),
             (Step::Pending | Step::Converged | Step::Reverted, ..) => None,
             (step, ..) => Some(Text::new(step)),

@@ -1,8 +1,8 @@
-//! Trouble that says nothing about a release does not undo it.
+//! Failures that a release did not cause do not undo it.
 
 use crate::{story::probe_fault, *};
 
-/// `v1` is everywhere, and `sick` has fallen ill on a closure that no release changes.
+/// A story with `v1` everywhere, where `sick` is unhealthy on a closure that no release changes.
 fn with_a_sick_host(fleet: Fleet) -> Story {
     let mut fleet = fleet.rolling_back();
     fleet.closures.insert("sick".into(), "same".into());
@@ -48,7 +48,7 @@ fn a_host_that_falls_sick_during_a_rollout_fails_it_but_keeps_its_unchanged_clos
 }
 
 #[test]
-fn a_canary_that_is_sick_on_a_cancelled_closure_waves_nothing_through() {
+fn a_canary_that_is_unhealthy_on_a_cancelled_closure_blocks_the_next_wave() {
     let mut story = Story::settled(Fleet::of("a | b"));
     story.fleet = Fleet::of("a | b").set("1", "approval = true");
     story.push("v2").converge("a").run("cancel stable").health("a", Health::Failed(probe_fault()));

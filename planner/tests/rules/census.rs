@@ -29,7 +29,7 @@ fn confess<'a>(story: &'a mut Story, host: &str, stage: Stage, seconds: i64) -> 
 }
 
 #[test]
-fn no_host_goes_until_each_that_can_report_has_done_so_or_is_offline() {
+fn after_a_restore_no_host_is_dispatched_until_all_have_reported_or_are_offline() {
     let mut story = Story::settled(Fleet::of("a b c d e f g"));
     story.fleet = Fleet::of("a b c d e f").with("[[revocations]]\nhostname = 'e'");
     story.fleet.keyless.push("f".into());
@@ -48,7 +48,7 @@ fn a_flight_that_the_log_has_never_seen_takes_a_slot_and_gets_no_second_order() 
 }
 
 #[test]
-fn a_rollback_waits_too_and_spares_a_host_that_has_moved_on_to_a_later_release() {
+fn after_a_restore_a_rollback_waits_for_reports_and_spares_hosts_on_a_later_release() {
     for (seconds, sent_to) in [(60, None), (-60, Some("v1".to_owned()))] {
         let mut story = Story::settled(Fleet::of("a b"));
         restore(story.push("v2").finish()).run("rollback stable");
@@ -59,7 +59,7 @@ fn a_rollback_waits_too_and_spares_a_host_that_has_moved_on_to_a_later_release()
 }
 
 #[test]
-fn a_later_release_of_this_log_does_not_count_as_moving_on() {
+fn without_a_restore_a_host_that_accepted_a_later_release_is_still_rolled_back() {
     let mut story = Story::settled(Fleet::of("a"));
     let floor = Some(after(story.now, 60));
     story.push("v2").finish().report("a", |report| report.floor = floor).run("rollback stable");

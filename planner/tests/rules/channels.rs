@@ -64,7 +64,7 @@ fn a_channel_waits_for_the_one_before_it_and_the_hold_is_logged_once() {
 }
 
 #[test]
-fn a_hold_reaches_down_a_chain_and_lifts_within_one_tick() {
+fn a_chain_of_channel_edges_holds_every_later_channel_and_clears_within_one_tick() {
     let mut fleet = chain().channel("last", "l").channel_edge("stable", "last");
     fleet.closures.insert("s".into(), "same".into());
     let mut story = Story::settled(fleet);
@@ -74,7 +74,7 @@ fn a_hold_reaches_down_a_chain_and_lifts_within_one_tick() {
 }
 
 #[test]
-fn a_predecessor_with_no_hosts_holds_nothing() {
+fn an_earlier_channel_with_no_hosts_holds_no_channel_back() {
     let fleet = Fleet::of("s").channel("edge", "").channel_edge("edge", "stable");
     assert_eq!(Story::begun(fleet).flying(), "s");
 }

@@ -163,7 +163,7 @@ fn a_download_ahead_holds_its_turn_until_it_ends_or_its_host_goes() {
     assert_eq!(story.offline("c").downloading(), "c d");
     assert_eq!(story.wait(959).downloading(), "c d");
     assert_eq!(story.wait(1).downloading(), "c d e");
-    // One that has its target, or is fetching it, needs no other turn.
+    // A host that has its target, or is fetching it, needs no other download slot.
     assert_eq!(story.converge("a").flying(), "b e");
 }
 

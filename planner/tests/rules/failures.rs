@@ -63,7 +63,7 @@ fn failing_probes_after_the_rollout_has_ended_only_raise_an_alert() {
 }
 
 #[test]
-fn only_results_from_the_target_count() {
+fn only_probe_results_from_the_target_closure_can_fail_a_rollout() {
     let mut story = Story::begun(Fleet::of("a | b"));
     story.health("b", Health::Failed(probe_fault())).converge("a");
     story.report("a", |report| {

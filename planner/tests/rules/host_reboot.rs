@@ -31,7 +31,7 @@ fn skips(story: &Story, run: RunId) -> Vec<String> {
 
 #[test]
 fn the_first_host_reboots_alone_and_the_rest_as_their_budget_allows() {
-    let mut story = Story::stationed(Fleet::of("a b c d").budget("maxInFlight = 2"), 1);
+    let mut story = Story::with_workers(Fleet::of("a b c d").budget("maxInFlight = 2"), 1);
     let run = reboot(&mut story);
     assert_eq!(story.grid(run), "a:assigned b:waiting c:waiting d:waiting");
     assert_eq!(story.end("a", run, OK).grid(run), "a:ok b:assigned c:assigned d:waiting");
@@ -42,7 +42,7 @@ fn hosts_in_no_budget_reboot_one_at_a_time_unless_the_operator_allows_more() {
     for (limit, grid) in
         [(0, "a:ok b:assigned c:waiting d:waiting"), (2, "a:ok b:assigned c:assigned d:waiting")]
     {
-        let mut story = Story::stationed(Fleet::of("a b c d"), 1);
+        let mut story = Story::with_workers(Fleet::of("a b c d"), 1);
         let run = reboot_with(&mut story, false, limit);
         assert_eq!(story.end("a", run, OK).grid(run), grid);
     }
@@ -50,7 +50,7 @@ fn hosts_in_no_budget_reboot_one_at_a_time_unless_the_operator_allows_more() {
 
 #[test]
 fn a_rebooting_host_may_be_offline_and_keeps_its_slot_from_a_rollout() {
-    let mut story = Story::stationed(Fleet::of("a b").budget("maxInFlight = 1"), 1);
+    let mut story = Story::with_workers(Fleet::of("a b").budget("maxInFlight = 1"), 1);
     let run = reboot(&mut story);
     story.tell("a", run, None).offline("a").push("v2").wait(800);
     assert_eq!((story.grid(run), story.flying()), ("a:running b:waiting".into(), String::new()));
@@ -59,7 +59,7 @@ fn a_rebooting_host_may_be_offline_and_keeps_its_slot_from_a_rollout() {
 
 #[test]
 fn a_host_that_stays_away_stops_the_rest_and_raises_an_alert_until_it_is_back() {
-    let mut story = Story::stationed(Fleet::of("a b").budget("maxInFlight = 1"), 1);
+    let mut story = Story::with_workers(Fleet::of("a b").budget("maxInFlight = 1"), 1);
     let run = reboot(&mut story);
     story.tell("a", run, None).offline("a").wait(900);
     assert_eq!((story.grid(run), story.state_of(run)), ("a:lost".into(), RunState::Failed));
@@ -76,7 +76,7 @@ fn a_host_that_stays_away_stops_the_rest_and_raises_an_alert_until_it_is_back() 
 
 #[test]
 fn a_reboot_that_fails_stops_the_rest_and_shows_its_error() {
-    let mut story = Story::stationed(Fleet::of("a b"), 1);
+    let mut story = Story::with_workers(Fleet::of("a b"), 1);
     let run = reboot(&mut story);
     let detail = story.end("a", run, Ending::Unrunnable("a backup runs".into())).detail(run);
     assert_eq!((detail.summary.state, detail.skipped.len()), (RunState::Failed, 1));
@@ -85,7 +85,7 @@ fn a_reboot_that_fails_stops_the_rest_and_shows_its_error() {
 
 #[test]
 fn a_host_reboots_after_the_one_that_gates_it_and_not_at_all_if_that_is_skipped() {
-    let mut story = Story::stationed(Fleet::of("a b").edge("b", "a"), 1);
+    let mut story = Story::with_workers(Fleet::of("a b").edge("b", "a"), 1);
     let run = reboot(&mut story);
     assert_eq!(story.grid(run), "a:waiting b:assigned");
     assert_eq!(story.end("b", run, OK).end("a", run, OK).state_of(run), RunState::Completed);
@@ -96,7 +96,7 @@ fn a_host_reboots_after_the_one_that_gates_it_and_not_at_all_if_that_is_skipped(
 
 #[test]
 fn a_host_waits_for_its_window_without_holding_others_and_must_begin_before_it_closes() {
-    let mut story = Story::stationed(Fleet::of("a b"), 1);
+    let mut story = Story::with_workers(Fleet::of("a b"), 1);
     story.fleet = story.fleet.clone().set("a", SUNDAYS);
     story.fleet.closures = ["a", "b"].map(|host| (host.into(), "v1".into())).into();
     let run = reboot(story.push("v2"));
@@ -110,7 +110,7 @@ fn a_host_waits_for_its_window_without_holding_others_and_must_begin_before_it_c
 
 #[test]
 fn pending_means_hosts_with_a_staged_closure_or_an_unbooted_kernel() {
-    let mut story = Story::stationed(Fleet::of("a b c d"), 1);
+    let mut story = Story::with_workers(Fleet::of("a b c d"), 1);
     story.push("v2").defer("a").converge("b c d");
     for host in ["b", "c"] {
         story.report(host, |report| report.reboot_pending = Some("kernel".into()));
@@ -123,7 +123,7 @@ fn pending_means_hosts_with_a_staged_closure_or_an_unbooted_kernel() {
 
 #[test]
 fn no_host_is_rebooted_into_a_release_that_has_stopped_or_by_an_agent_that_cannot() {
-    let mut story = Story::stationed(Fleet::of("a b c d"), 1);
+    let mut story = Story::with_workers(Fleet::of("a b c d"), 1);
     story.push("v2").defer("a").fail("b").converge("c d").report("c", |report| report.agent = None);
     let run = reboot(&mut story);
     let expected = [

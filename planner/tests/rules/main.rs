@@ -1,6 +1,5 @@
 //! The planner's promises, each told as a story about a small fleet.
 
-mod admission;
 mod budgets;
 mod bystanders;
 mod census;
@@ -9,6 +8,7 @@ mod commands;
 mod dispatch;
 mod failures;
 mod fleet;
+mod heartbeats;
 mod host_reboot;
 mod optional;
 mod reasons;

@@ -38,7 +38,7 @@ fn why_crosses_queues_channels_and_waves_and_names_the_command() {
 }
 
 #[test]
-fn a_long_chain_is_told_by_its_ends() {
+fn why_shortens_a_long_chain_of_edges_to_its_ends() {
     let hosts: Vec<_> = (10..40).map(|number| format!("h{number}")).collect();
     let fleet = hosts
         .windows(2)

@@ -82,7 +82,7 @@ fn another_plan_under_the_same_id_waits_and_opens_as_the_next_attempt() {
 }
 
 #[test]
-fn refs_a_b_a_are_three_rollouts() {
+fn pushing_refs_a_then_b_then_a_opens_three_rollouts() {
     let mut story = Story::settled(Fleet::of("a"));
     story.push("v2").finish().push("v1").finish();
     assert_eq!(story.history(), "stable@v1:Terminal stable@v2:Terminal stable@v1:Terminal");
@@ -90,7 +90,7 @@ fn refs_a_b_a_are_three_rollouts() {
 }
 
 #[test]
-fn closures_a_b_b_a_switch_on_all_but_the_third() {
+fn a_host_switches_for_each_release_except_one_that_repeats_its_closure() {
     let mut story = Story::new(Fleet::of("a"));
     let switches =
         [("r1", "A"), ("r2", "B"), ("r3", "B"), ("r4", "A")].map(|(channel_ref, closure)| {
@@ -151,7 +151,7 @@ fn a_failing_or_missing_fact_ends_the_rollout_before_any_dispatch() {
 }
 
 #[test]
-fn a_permissive_channel_only_reports() {
+fn a_permissive_channel_reports_a_failed_control_and_still_rolls_out() {
     let story = Story::begun(controlled("permissive", "facts = { locked = false }"));
     assert_eq!((story.flying().as_str(), story.told("not enforced: 1")), ("a", 1));
 }

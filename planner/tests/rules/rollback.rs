@@ -188,7 +188,7 @@ fn a_host_that_moved_to_another_channel_is_not_sent_back() {
 }
 
 #[test]
-fn a_closure_that_is_on_trial_is_no_way_back() {
+fn a_closure_that_is_on_trial_is_not_a_rollback_target() {
     let mut fleet = Fleet::of("a b").rolling_back();
     fleet.closures.insert("b".into(), "same".into());
     let mut story = Story::new(fleet);
@@ -207,7 +207,7 @@ fn a_host_that_was_dispatched_and_has_not_switched_yet_is_told_to_go_back() {
 }
 
 #[test]
-fn a_closure_that_failed_its_trial_is_no_way_back() {
+fn a_closure_that_failed_its_trial_is_not_a_rollback_target() {
     let mut fleet = Fleet::of("a b").rolling_back();
     fleet.closures.insert("b".into(), "same".into());
     let mut story = Story::new(fleet);
@@ -217,7 +217,7 @@ fn a_closure_that_failed_its_trial_is_no_way_back() {
 }
 
 #[test]
-fn a_rollback_misses_no_host_that_the_rollout_never_changed() {
+fn a_rollback_does_not_list_an_unchanged_host_as_missing() {
     let mut story = Story::settled(Fleet::of("a | b"));
     story.push("v2").soak("a", 60).run("rollback stable").come_back("a");
     assert_eq!((story.rollout("stable"), story.alerts().as_str()), (R::Reverted, ""));

@@ -1,11 +1,10 @@
 //! Runs and jobs.
 
-use nixfleet_planner::Sentry;
 use nixfleet_proto::{
     command::Action,
     intent::Epoch,
     log::Fact,
-    runs::{Demurral, Ending, Output, Piece, TaskResult, view::RunState as S},
+    runs::{DeclineReason, Ending, Output, Piece, TaskResult, view::RunState as S},
 };
 
 use crate::{story::name, tasks::OK, *};
@@ -15,7 +14,7 @@ const JOB: &str = "job work all normal 0";
 
 #[test]
 fn a_mutating_run_keeps_to_the_budgets_of_a_fleet_at_rest() {
-    let mut story = Story::stationed(Fleet::of("a b c").budget("maxInFlight = 2"), 1);
+    let mut story = Story::with_workers(Fleet::of("a b c").budget("maxInFlight = 2"), 1);
     let (work, look) = (story.ask(PARALLEL), story.ask("run look all parallel continue"));
     assert_eq!(story.grid(work), "a:assigned b:assigned c:waiting");
     assert_eq!(story.grid(look), "a:assigned b:assigned c:assigned");
@@ -25,7 +24,7 @@ fn a_mutating_run_keeps_to_the_budgets_of_a_fleet_at_rest() {
 
 #[test]
 fn a_rollback_waits_for_a_task_and_does_not_end_without_its_host() {
-    let mut story = Story::stationed(Fleet::of("a"), 1);
+    let mut story = Story::with_workers(Fleet::of("a"), 1);
     story.push("v2").finish();
     let job = story.ask(JOB);
     story.run("rollback stable");
@@ -36,7 +35,7 @@ fn a_rollback_waits_for_a_task_and_does_not_end_without_its_host() {
 
 #[test]
 fn a_host_that_waits_for_its_turn_to_go_back_may_take_a_job_meanwhile() {
-    let mut story = Story::stationed(Fleet::of("a | b"), 1);
+    let mut story = Story::with_workers(Fleet::of("a | b"), 1);
     story.push("v2").finish().run("rollback stable");
     let job = story.ask(JOB);
     assert_eq!((story.grid(job), story.flying()), ("a:assigned".into(), "b".into()));
@@ -46,7 +45,7 @@ fn a_host_that_waits_for_its_turn_to_go_back_may_take_a_job_meanwhile() {
 
 #[test]
 fn jobs_that_overlap_on_a_host_make_way_for_a_rollout() {
-    let mut story = Story::stationed(Fleet::of("a"), 2);
+    let mut story = Story::with_workers(Fleet::of("a"), 2);
     let jobs = [(); 3].map(|()| story.ask(JOB));
     assert_eq!(story.push("v2").code("a"), Code::Run);
     assert_eq!(story.end("a", jobs[0], OK).state_of(jobs[2]), S::Queued);
@@ -57,7 +56,7 @@ fn jobs_that_overlap_on_a_host_make_way_for_a_rollout() {
 
 #[test]
 fn a_host_that_goes_silent_keeps_its_slot_until_it_reports_or_is_skipped() {
-    let mut story = Story::stationed(Fleet::of("a b c").budget("maxInFlight = 1"), 1);
+    let mut story = Story::with_workers(Fleet::of("a b c").budget("maxInFlight = 1"), 1);
     let run = story.ask(PARALLEL);
     assert_eq!(story.tell("a", run, None).offline("a").grid(run), "a:lost b:waiting c:waiting");
     assert_eq!(story.online("a").end("a", run, OK).grid(run), "a:ok b:assigned c:waiting");
@@ -71,7 +70,7 @@ fn a_host_that_goes_silent_keeps_its_slot_until_it_reports_or_is_skipped() {
 
 #[test]
 fn a_late_result_corrects_a_lost_job_and_a_retry_stops_the_lost_attempt() {
-    let mut story = Story::stationed(Fleet::of("a b"), 1);
+    let mut story = Story::with_workers(Fleet::of("a b"), 1);
     let once = story.ask(JOB);
     assert_eq!(story.offline("a").state_of(once), S::Lost);
     assert_eq!((story.wishes("a"), story.wishes("b")), ("keep".into(), String::new()));
@@ -85,10 +84,10 @@ fn a_late_result_corrects_a_lost_job_and_a_retry_stops_the_lost_attempt() {
 
 #[test]
 fn a_job_goes_to_the_least_loaded_host_and_one_that_is_put_off_costs_no_retry() {
-    let mut story = Story::stationed(Fleet::of("a b"), 2);
+    let mut story = Story::with_workers(Fleet::of("a b"), 2);
     let jobs = [(); 3].map(|()| story.ask(JOB));
     assert_eq!(jobs.map(|job| story.grid(job)), ["a:assigned", "b:assigned", "a:assigned"]);
-    story.end("a", jobs[2], Ending::Declined(Demurral::Late));
+    story.end("a", jobs[2], Ending::Declined(DeclineReason::Late));
     assert_eq!(story.grid(jobs[2]), "b:assigned");
     let fourth = story.ask(JOB);
     assert_eq!(story.state_of(fourth), S::Queued);
@@ -97,15 +96,15 @@ fn a_job_goes_to_the_least_loaded_host_and_one_that_is_put_off_costs_no_retry() 
 
 #[test]
 fn an_agent_that_has_lost_its_state_is_not_given_its_task_again() {
-    let mut story = Story::stationed(Fleet::of("a"), 1);
+    let mut story = Story::with_workers(Fleet::of("a"), 1);
     let (job, now) = (story.ask(JOB), story.now);
-    assert_eq!(story.station("a", |station| station.born = now).state_of(job), S::Lost);
+    assert_eq!(story.worker("a", |worker| worker.born = now).state_of(job), S::Lost);
     assert_eq!(story.wishes("a"), "");
 }
 
 #[test]
 fn a_deadline_ends_a_run_even_if_its_hosts_never_answer() {
-    let mut story = Story::stationed(Fleet::of("a b c"), 1);
+    let mut story = Story::with_workers(Fleet::of("a b c"), 1);
     let run = story.ask("run work all rolling=2 continue");
     let queued = story.ask("job work host:a normal 3");
     assert_eq!(story.wait(600).wishes("a"), "stop");
@@ -116,7 +115,7 @@ fn a_deadline_ends_a_run_even_if_its_hosts_never_answer() {
 
 #[test]
 fn held_hosts_are_not_changed_unless_an_operator_names_one() {
-    let mut story = Story::stationed(Fleet::of("a b c"), 1);
+    let mut story = Story::with_workers(Fleet::of("a b c"), 1);
     story.run("hold a").report("b", |report| report.held = true);
     let runs = [PARALLEL, "run look all parallel continue", "run work host:a parallel continue"];
     let grids = runs.map(|words| story.ask(words)).map(|run| story.grid(run));
@@ -127,7 +126,7 @@ fn held_hosts_are_not_changed_unless_an_operator_names_one() {
 
 #[test]
 fn a_request_for_other_hosts_than_its_target_now_means_is_refused() {
-    let mut story = Story::stationed(Fleet::of("a"), 1);
+    let mut story = Story::with_workers(Fleet::of("a"), 1);
     let request = story.request(PARALLEL);
     story.fleet.channels.get_mut("stable").unwrap()[0].push("b".into());
     let (_, answer) = story.push("v2").finish().order(request);
@@ -137,7 +136,7 @@ fn a_request_for_other_hosts_than_its_target_now_means_is_refused() {
 
 #[test]
 fn nothing_starts_after_a_restore_as_it_may_have_run() {
-    let mut story = Story::stationed(Fleet::of("a"), 1);
+    let mut story = Story::with_workers(Fleet::of("a"), 1);
     let (first, second) = (story.ask(JOB), story.ask("job work all normal 3"));
     let planned = {
         let facts = [Fact::Restored { epoch: Epoch(2), witness: None }];
@@ -153,7 +152,7 @@ fn nothing_starts_after_a_restore_as_it_may_have_run() {
 
 #[test]
 fn the_state_keeps_a_thousand_ended_jobs_and_bounded_output_through_a_snapshot() {
-    let mut story = Story::stationed(Fleet::of("a"), 1);
+    let mut story = Story::with_workers(Fleet::of("a"), 1);
     let first = story.ask(JOB);
     let stdout = Piece { offset: 0, text: "x".repeat(60_000).into() };
     let output = Output { stdout, ..Output::default() };
@@ -170,21 +169,12 @@ fn the_state_keeps_a_thousand_ended_jobs_and_bounded_output_through_a_snapshot()
 }
 
 #[test]
-fn the_reports_that_jobs_ask_for_cost_a_host_none_of_its_allowance() {
-    let (mut story, mut sentry) = (Story::stationed(Fleet::of("a"), 1), Sentry::new(90));
-    let job = story.ask(JOB);
-    let before = story.state.clone();
+fn the_result_of_a_task_is_news_only_until_the_log_has_it() {
+    let mut story = Story::with_workers(Fleet::of("a"), 1);
+    let (job, before) = (story.ask(JOB), story.state.clone());
     let facts = story.end("a", job, OK).log.last().unwrap().facts.clone();
-    let mut passed = |state| {
-        let passes = |_: &usize| {
-            let is_allowed = sentry.allows(&name("a"), 0, story.now);
-            sentry.refund(state, &facts);
-            is_allowed
-        };
-        (0..2000).take_while(passes).count()
-    };
-    assert_eq!(passed(&before), 2000);
-    assert!(passed(&story.state) < 600, "a result that the log has is no news");
+    let [Fact::Report(report)] = &facts[..] else { panic!("{facts:?}") };
+    assert_eq!((before.task_news(report).len(), story.state.task_news(report).len()), (1, 0));
 }
 
 #[test]
@@ -206,7 +196,7 @@ fn a_run_skips_a_host_that_is_not_fit_and_says_why() {
             it.push("v1")
         }),
         ("offline", |it| it.offline("a")),
-        ("offline: its agent was told to stop", |it| it.station("a", |at| at.draining = true)),
+        ("offline: its agent was told to stop", |it| it.worker("a", |at| at.draining = true)),
         ("its clock is off", |it| it.presence("a", Presence::Skewed { ahead_seconds: 300 })),
         ("its release is stale; sign it again", |it| it.wait(15 * 86400)),
         ("a static control blocks its release", |it| {
@@ -221,7 +211,8 @@ fn a_run_skips_a_host_that_is_not_fit_and_says_why() {
         ("held; name it alone as `host:NAME` to change it anyway", |it| it.run("hold a")),
     ];
     for (reason, mishap) in mishaps {
-        let mut story = Story::stationed(Fleet::of("a").set("top", "anomalies.suspend = true"), 1);
+        let mut story =
+            Story::with_workers(Fleet::of("a").set("top", "anomalies.suspend = true"), 1);
         let (action, target) = ("work".parse().unwrap(), "all".parse().unwrap());
         let preview = mishap(&mut story).runs().preview(Some(&action), Some(&target)).unwrap();
         assert_eq!(preview.hosts[0].skip.as_ref().map(|it| it.as_str()), Some(reason));
@@ -230,7 +221,7 @@ fn a_run_skips_a_host_that_is_not_fit_and_says_why() {
 
 #[test]
 fn no_task_is_given_before_the_hosts_have_reported_to_a_restored_log() {
-    let mut story = Story::stationed(Fleet::of("a b"), 1);
+    let mut story = Story::with_workers(Fleet::of("a b"), 1);
     story.tick(vec![Fact::Restored { epoch: Epoch(2), witness: None }]);
     let job = story.online("a").report("a", |_| {}).ask(JOB);
     assert_eq!(story.state_of(job), S::Queued);
@@ -239,7 +230,7 @@ fn no_task_is_given_before_the_hosts_have_reported_to_a_restored_log() {
 
 #[test]
 fn an_action_runs_only_where_its_selector_allows() {
-    let mut story = Story::stationed(Fleet::of("a b"), 1);
+    let mut story = Story::with_workers(Fleet::of("a b"), 1);
     let narrow = "[actions.narrow]\ncommand = ['n']\nselector.hosts = ['a']";
     story.fleet = story.fleet.clone().with(narrow);
     let run = story.push("v1").ask("run narrow all parallel continue");
@@ -248,7 +239,7 @@ fn an_action_runs_only_where_its_selector_allows() {
 
 #[test]
 fn a_run_shares_no_host_with_a_job_or_with_a_task_that_was_given_up() {
-    let mut story = Story::stationed(Fleet::of("a"), 2);
+    let mut story = Story::with_workers(Fleet::of("a"), 2);
     let job = story.ask(JOB);
     let run = story.ask(PARALLEL);
     assert_eq!(story.grid(run), "a:waiting");
@@ -261,7 +252,7 @@ fn a_run_shares_no_host_with_a_job_or_with_a_task_that_was_given_up() {
 
 #[test]
 fn jobs_that_overlap_on_a_host_make_way_for_another_host_in_its_budget() {
-    let mut story = Story::stationed(Fleet::of("a b").budget("maxInFlight = 1"), 2);
+    let mut story = Story::with_workers(Fleet::of("a b").budget("maxInFlight = 1"), 2);
     let first = story.ask("job work host:a normal 0");
     let other = story.ask("job work host:b normal 0");
     let second = story.ask("job work host:a normal 0");

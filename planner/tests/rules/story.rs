@@ -8,7 +8,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use ed25519_dalek::SigningKey;
 use nixfleet_manifests::{Format, Stamp, VerifiedRelease};
 use nixfleet_planner::{
-    Admission, Proofs, Releases, State, View, apply, events, follow, forecast::unsigned, plan,
+    Proofs, Releases, State, View, apply, events, follow, forecast::unsigned, plan,
 };
 use nixfleet_proto::{
     ChannelName, Closure, Digest, FleetName, HostName, HostState, RolloutState, Signed, Text,
@@ -22,6 +22,7 @@ use nixfleet_proto::{
     time::{Timestamp, after},
     view::{Event, RolloutDetail, Why, WhyCode},
 };
+use nixfleet_reconciler_machine::Admission;
 use serde_json::json;
 
 use crate::fleet::{Fleet, identity};
@@ -149,6 +150,7 @@ impl Story {
     pub fn wait(&mut self, seconds: i64) -> &mut Self {
         let end = after(self.now, seconds);
         while let Some(wake) = self.wake.filter(|wake| *wake <= end) {
+            assert!(wake > self.now, "the planner's deadline does not move");
             self.now = wake;
             self.tick(vec![]);
         }
@@ -182,7 +184,7 @@ impl Story {
         let release = signed.release().clone();
         let mut admission = Admission::new(&self.state, self.now);
         let facts = match admission.release(&release) {
-            Ok(true) => admission.facts_of(&release),
+            Ok(true) => self.state.facts_of(&release),
             Ok(false) => Vec::new(),
             Err(why) => vec![Fact::Source(Some(SourceProblem::Rejected(why)))],
         };
@@ -320,10 +322,13 @@ impl Story {
 
     /// Converges whatever is dispatched, until nothing is.
     pub fn finish(&mut self) -> &mut Self {
-        while !self.flying().is_empty() {
+        for _ in 0..100 {
+            if self.flying().is_empty() {
+                return self;
+            }
             self.converge(&self.flying());
         }
-        self
+        panic!("{} never converges", self.flying());
     }
 
     pub fn command(&self, words: &str, by: &str) -> Command {

@@ -6,8 +6,8 @@ use nixfleet_proto::{
     command::{Action, Answer, Command},
     log::Fact,
     runs::{
-        Ending, JobTerms, Profile, Request, Roster, RunId, RunTerms, Station, TaskReport,
-        TaskResult, Terms, Wish,
+        Ending, JobTerms, Profile, Request, Roster, RunId, RunTerms, TaskReport, TaskResult, Terms,
+        Wish, WorkerStatus,
         view::{RunDetail, RunState},
     },
     time::Timestamp,
@@ -21,14 +21,18 @@ const ACTIONS: &str =
 pub const OK: Ending = Ending::Exited(0);
 
 impl Story {
-    /// Settled, with the actions `work` and `look`, and agents that take so many jobs.
-    pub fn stationed(fleet: Fleet, max_jobs: u32) -> Self {
+    /// A settled story with the actions `work` and `look`, and this job limit on each agent.
+    pub fn with_workers(fleet: Fleet, max_jobs: u32) -> Self {
         let mut story = Self::settled(fleet.with(ACTIONS));
         let profile = Profile { max_jobs, ..Profile::default() };
-        let station =
-            Station { born: Timestamp::UNIX_EPOCH, profile, draining: false, tasks: Vec::new() };
+        let worker = WorkerStatus {
+            born: Timestamp::UNIX_EPOCH,
+            profile,
+            draining: false,
+            tasks: Vec::new(),
+        };
         for host in story.fleet.hosts().cloned().collect::<Vec<_>>() {
-            story.report(&host, |report| report.station = Some(station.clone()));
+            story.report(&host, |report| report.worker = Some(worker.clone()));
         }
         story
     }
@@ -82,8 +86,8 @@ impl Story {
         id
     }
 
-    pub fn station(&mut self, host: &str, change: impl FnOnce(&mut Station)) -> &mut Self {
-        self.report(host, |report| change(report.station.as_mut().unwrap()))
+    pub fn worker(&mut self, host: &str, change: impl FnOnce(&mut WorkerStatus)) -> &mut Self {
+        self.report(host, |report| change(report.worker.as_mut().unwrap()))
     }
 
     /// The host reports on its task for `run`: that it runs, or else its result.
@@ -91,9 +95,9 @@ impl Story {
         let assignments = self.intent(host).tasks.assignments;
         let id = assignments.iter().find(|it| it.id.run == run).expect("the host has the task").id;
         let mutating = self.detail(run).summary.action.as_str() != "look";
-        self.station(host, |station| {
-            station.tasks.retain(|task| task.id != id && task.result.is_none());
-            station.tasks.push(TaskReport { id, mutating, result });
+        self.worker(host, |worker| {
+            worker.tasks.retain(|task| task.id != id && task.result.is_none());
+            worker.tasks.push(TaskReport { id, mutating, result });
         })
     }
 

@@ -44,7 +44,7 @@ fn a_wave_needs_min_healthy_hosts() {
 }
 
 #[test]
-fn a_deferred_host_proves_nothing() {
+fn a_deferred_host_does_not_count_as_healthy_in_its_wave() {
     let mut story = Story::begun(Fleet::of("a | b"));
     assert_eq!((story.defer("a").flying().as_str(), story.alerts().as_str()), ("", "needs-reboot"));
     assert_eq!(story.converge("a").flying(), "b");
@@ -117,7 +117,7 @@ fn a_host_gated_by_an_offline_one_waits_until_that_returns_or_is_skipped() {
 }
 
 #[test]
-fn a_dead_canary_does_not_wave_the_next_release_through() {
+fn a_dead_canary_does_not_let_the_next_release_pass_its_wave() {
     let mut story = Story::begun(Fleet::of("a | b"));
     story.soak("a", 60).push("v2").offline("a").wait(600);
     assert_eq!(story.history(), "stable@v1:Superseded stable@v2:Active");

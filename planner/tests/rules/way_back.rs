@@ -28,14 +28,14 @@ fn a_host_does_not_go_back_to_a_release_that_halted_on_failures_elsewhere() {
 }
 
 #[test]
-fn a_release_that_halted_and_then_succeeded_is_a_way_back() {
+fn a_release_that_halted_and_then_succeeded_is_a_rollback_target() {
     let mut story = Story::settled(Fleet::of("a | b"));
     story.push("v2").converge("a").fail("b").run("resume stable").finish().push("v3");
     assert_eq!(story.soak("a", 60).run("rollback stable").revert_to("a").unwrap(), "v2");
 }
 
 #[test]
-fn a_release_that_only_a_refusal_halted_is_a_way_back() {
+fn a_release_that_only_a_refusal_halted_is_a_rollback_target() {
     let mut story = Story::settled(Fleet::of("a | b"));
     story.push("v2").converge("a").stage("b", Stage::Refused("unknown key".into())).push("v3");
     assert_eq!(story.soak("a", 60).run("rollback stable").revert_to("a").unwrap(), "v2");

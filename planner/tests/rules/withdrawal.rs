@@ -1,4 +1,4 @@
-//! A release that people have turned against stays out.
+//! A release that was rolled back, cancelled or withdrawn is not shipped again.
 
 use nixfleet_proto::{access::Anomaly, log::Fact};
 
@@ -38,7 +38,7 @@ fn to_end_a_pause_does_not_lift_the_quarantine_of_a_rollback() {
 }
 
 #[test]
-fn resume_of_the_rolled_back_release_ships_it_to_all_and_a_fix_needs_none() {
+fn resume_ships_a_rolled_back_release_to_all_and_a_fix_ships_without_resume() {
     let mut story = rolled_back_on_its_canary(Fleet::of("a | b"));
     assert_eq!(story.run("resume stable").finish().rollout("stable"), R::Terminal);
     let mut story = rolled_back_on_its_canary(Fleet::of("a | b"));

@@ -150,3 +150,12 @@ mod tests {
         }
     }
 }
+
+/// What an applicant's login sends. Nothing in it is verified.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum EnrolmentRequest {
+    Apply(Signed<Enrolment>),
+    /// Asks how far this key has come.
+    Check(SshKey),
+}

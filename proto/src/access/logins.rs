@@ -30,6 +30,25 @@ pub struct Logins {
     pub applicants: BTreeMap<HostName, SshKey>,
 }
 
+/// Whoever is behind a login.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sender {
+    Host(HostName),
+    /// Whoever may ask to be that host.
+    Applicant(HostName),
+    Operator(SshKey),
+}
+
+impl std::fmt::Display for Sender {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Host(host) => write!(f, "{host}"),
+            Self::Applicant(host) => write!(f, "the applicant for {host}"),
+            Self::Operator(key) => write!(f, "the operator's key {}", key.fingerprint()),
+        }
+    }
+}
+
 impl Logins {
     /// By a release alone, which knows nothing of enrolments and commands.
     pub fn of(release: &Release) -> Self {

@@ -6,6 +6,6 @@ mod logins;
 
 pub use self::{
     anomaly::{Anomaly, AnomalyPolicy},
-    enrolment::{Application, Enrolment, NotAToken, Progress, Standing, Token},
-    logins::{Logins, Security},
+    enrolment::{Application, Enrolment, EnrolmentRequest, NotAToken, Progress, Standing, Token},
+    logins::{Logins, Security, Sender},
 };

@@ -20,7 +20,7 @@ pub enum Decision {
         id: RolloutId,
         release: Digest,
     },
-    /// It holds the plan of the newest queued ref again or, with none, that of the latest rollout.
+    /// A release repeats the plan of the newest queued ref or, with none, of the latest rollout.
     Renew {
         id: RolloutId,
         release: Digest,
@@ -140,12 +140,12 @@ pub enum Decision {
         rollout: Attempt,
         host: HostName,
     },
-    /// The same, for a failure that the host remembers and the log does not.
+    /// Quarantines a closure whose failure the host remembers and the log does not.
     Recall {
         host: HostName,
         failed: FailedClosure,
     },
-    /// While a census is open, no order is given: hosts have yet to say what a lost log had them do.
+    /// While a census is open, orders wait for hosts to report what they did under a lost log.
     Census {
         open: bool,
     },
@@ -203,7 +203,7 @@ pub struct Dispatch {
     pub order: OrderKind,
     /// The closure that it is sent to.
     pub closure: Closure,
-    /// With this dispatch.
+    /// The use of the host's budgets, including this dispatch.
     pub budgets: Vec<BudgetUse>,
 }
 
@@ -223,12 +223,12 @@ pub struct Move {
     pub wave: u32,
     pub from: HostState,
     pub step: Step,
-    /// Replaces the one that it had.
+    /// Replaces the host's previous failure.
     pub failure: Option<Failure>,
     pub cause: Cause,
-    /// After this move.
+    /// The use of the host's budgets after this move.
     pub budgets: Vec<BudgetUse>,
-    /// Where it converges: how many checks failed in its soak, if its agent says.
+    /// For a move to Converged: how many checks failed in the soak, if the agent reports it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub failed_checks: Option<u32>,
 }

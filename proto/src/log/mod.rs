@@ -19,7 +19,7 @@ pub use self::{
     decision::{Aside, BudgetUse, Decision, Dispatch, Hold, Move, OrderKind},
     progress::{Cause, Failure, Step},
     reason::{Names, Reason},
-    runs::{Halt, Hindrance, RunChange, Verdict},
+    runs::{Halt, RunChange, TaskBlocker, Verdict},
     wait::{QueueWait, Wait},
 };
 use crate::{
@@ -39,7 +39,7 @@ pub struct Entry {
     /// Counts entries from 1.
     pub sequence: u64,
     pub epoch: Epoch,
-    /// Of the stored bytes of the entry before.
+    /// The hash of the previous entry's stored bytes.
     pub previous: Option<Digest>,
     pub at: Timestamp,
     pub read: ReadPositions,
@@ -65,7 +65,7 @@ pub enum Fact {
         from: HostName,
         to: HostName,
     },
-    /// What is now wrong with the supply of releases. A [`Fact::Release`] also puts it right.
+    /// The current problem with the release source. A [`Fact::Release`] also clears it.
     Source(Option<SourceProblem>),
     Report(Signed<Report>),
     Command(Signed<Command>),
@@ -85,7 +85,7 @@ pub enum Fact {
         epoch: Epoch,
         witness: Option<HostName>,
     },
-    /// A standby leads from here on. What the leader before it was about to write no longer fits.
+    /// A standby has become the leader. Any pending write of the old leader now fails.
     Takeover {
         reconciler: Text,
     },

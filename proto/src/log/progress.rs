@@ -88,7 +88,7 @@ impl fmt::Display for Step {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
 pub enum Cause {
-    /// Its report, with any remark in that.
+    /// The host reported the step, possibly with a remark.
     Reported(Option<Text>),
     /// The failure that the move names.
     Failure,
@@ -100,15 +100,15 @@ pub enum Cause {
     PutOff { decline: Option<Decline>, until: Timestamp },
     /// It went back unconfirmed while the bus was down.
     Outage,
-    /// An operator has it tried again. Whatever else comes of its last order is no failure.
+    /// An operator asked for a retry. Later results of the last order do not count as failures.
     Retry,
     /// Its agent no longer knows what it had done.
     Forgot,
-    /// It was found running this.
+    /// The host was found running this closure instead of its target.
     Drifted(Option<Closure>),
     /// It is no longer in the fleet.
     Removed,
-    /// This newer rollout takes it over in its soak.
+    /// This newer rollout took the host over during its soak.
     Replaced(RolloutId),
     /// Its probes fail as they did before the rollout, which has not changed its closure.
     StillSick,
@@ -142,7 +142,7 @@ pub enum Failure {
 }
 
 impl Failure {
-    /// Whether it shows the release to be bad. The others say nothing new about it.
+    /// Whether the failure is evidence that the release is bad.
     pub fn blames_release(&self) -> bool {
         !matches!(self, Self::Refused(_) | Self::RolledBack(_))
     }

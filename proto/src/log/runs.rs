@@ -34,7 +34,7 @@ pub enum RunChange {
     Skip {
         id: RunId,
         hosts: Vec<HostName>,
-        why: Hindrance,
+        why: TaskBlocker,
     },
     /// Hosts are given a task. If it is `mutating`, each takes a slot in its budgets.
     Assign {
@@ -42,27 +42,27 @@ pub enum RunChange {
         hosts: Vec<HostName>,
         mutating: bool,
         start_by: Timestamp,
-        /// With these hosts.
+        /// The use of the budgets, including these hosts.
         budgets: Vec<BudgetUse>,
     },
-    /// They report that it runs.
+    /// The hosts report that the task is running.
     Begin {
         task: TaskId,
         hosts: Vec<HostName>,
     },
-    /// They have gone silent. Each keeps its slot until its task ends.
+    /// The hosts have gone silent. Each keeps its slot until its task ends.
     Lose {
         task: TaskId,
         hosts: Vec<HostName>,
         why: Text,
     },
-    /// It is over there. Each host's output is that in its newest report.
+    /// The task has ended on these hosts. Each host's output is in its newest report.
     End {
         task: TaskId,
         hosts: Vec<HostName>,
         verdict: Verdict,
     },
-    /// They did not begin it, and are left alone `until` then.
+    /// The hosts did not begin the task, and get no other before `until`.
     Decline {
         task: TaskId,
         hosts: Vec<HostName>,
@@ -75,7 +75,7 @@ pub enum RunChange {
         why: Halt,
         kills: bool,
     },
-    /// It has ended, or a late report corrects how.
+    /// A run or job has ended, or a late report corrects how it ended.
     Close {
         id: RunId,
         state: RunState,
@@ -122,7 +122,7 @@ impl fmt::Display for Halt {
 /// Why a host is not given a task.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Hindrance {
+pub enum TaskBlocker {
     Stopped(Halt),
     Removed,
     NotAllowed,
@@ -154,16 +154,16 @@ pub enum Hindrance {
     Wanted,
     Declined,
     Budget(Text),
-    /// Until then, if its windows ever overlap.
+    /// The host's window opens at this time; `None` if its windows never overlap.
     Window(Option<Timestamp>),
     /// This host gates it.
     Edge(HostName),
 }
 
-impl Hindrance {
-    /// Whether a run waits for the host. Otherwise it skips it.
+impl TaskBlocker {
+    /// Whether the reason is temporary, so that a run waits for the host instead of skipping it.
     pub fn passes(&self) -> bool {
-        use Hindrance::{Budget, Census, Declined, Edge, Full, Rollout, Task, Wanted, Window};
+        use TaskBlocker::{Budget, Census, Declined, Edge, Full, Rollout, Task, Wanted, Window};
         matches!(
             self,
             Census
@@ -179,7 +179,7 @@ impl Hindrance {
     }
 }
 
-impl fmt::Display for Hindrance {
+impl fmt::Display for TaskBlocker {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Stopped(halt) => return write!(f, "not started: {halt}"),

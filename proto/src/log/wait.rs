@@ -65,8 +65,8 @@ pub enum Wait {
 }
 
 impl Wait {
-    /// Whether going from `self` to `other` is no news. A host in two busy budgets would
-    /// otherwise be logged again at each dispatch.
+    /// Whether a change from `self` to `other` is too small to log. A host in two busy budgets
+    /// would otherwise be logged again at each dispatch.
     pub fn is_like(&self, other: &Self) -> bool {
         (self.is_for_room() && other.is_for_room()) || self == other
     }

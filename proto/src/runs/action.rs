@@ -100,7 +100,7 @@ impl Pattern {
     fn compile(text: &str) -> Result<Regex, regex_lite::Error> {
         let build =
             |text: &str| RegexBuilder::new(text).size_limit(Self::MAX_COMPILED_BYTES).build();
-        // Alone first, so that `a)|(b` cannot break out of the anchors.
+        // Compile the bare pattern first, so that `a)|(b` cannot break out of the anchors.
         build(text).and_then(|_| build(&format!(r"\A(?:{text})\z")))
     }
 
@@ -108,8 +108,8 @@ impl Pattern {
         Self::compile(&self.0).is_ok_and(|regex| regex.is_match(value))
     }
 
-    /// Why it can match nothing. A pattern is compiled only when it is used, so one from a newer
-    /// nixfleet spoils its own action and no other part of a leaf.
+    /// Why the pattern is invalid, if it is. Patterns are compiled only when used, so one from a
+    /// newer nixfleet breaks only its own action and not the whole leaf.
     #[doc(hidden)]
     pub fn flaw(&self) -> Option<String> {
         Self::compile(&self.0).err().map(|error| error.to_string())
@@ -157,7 +157,7 @@ mod tests {
     }
 
     #[test]
-    fn a_value_fills_its_places_once_and_never_the_program() {
+    fn an_argument_fills_its_placeholders_once_and_never_the_program() {
         assert_eq!(argv(".*", "x {b}").unwrap(), ["{a}", "--a=x {b}B", "{print} {x {b}} {"]);
     }
 

@@ -19,8 +19,8 @@ pub use self::{
     },
     target::{Labels, Target, Term},
     task::{
-        Assignment, Demurral, Ending, Profile, Start, Station, TaskId, TaskReport, TaskResult,
-        Tasks, Wish,
+        Assignment, DeclineReason, Ending, Profile, Start, TaskId, TaskReport, TaskResult, Tasks,
+        Wish, WorkerStatus,
     },
 };
 pub use crate::names::{ActionName, ArgName, GroupName, LabelKey, LabelValue};

@@ -125,7 +125,7 @@ pub struct Chunk {
 
 impl Chunk {
     pub const MAX_TEXT_BYTES: usize = 32 << 10;
-    /// A task sends this many times what its result may hold, and then no more.
+    /// A task streams at most this many times the output that its result may hold.
     pub const LIVE_FACTOR: usize = 64;
 }
 
@@ -134,14 +134,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn escapes_become_text_once() {
+    fn control_characters_in_output_are_escaped_only_once() {
         let printed = Printed::from("a\x1b[2J\tb\r\nc\r\u{9b}\u{202e}");
         assert_eq!(&*printed, "a\\u{1b}[2J\tb\nc\\r\\u{9b}\\u{202e}");
         assert_eq!(Printed::from(&*printed), printed);
     }
 
     #[test]
-    fn a_tail_is_whole_characters_within_its_limit_wherever_it_claims_to_be() {
+    fn an_output_tail_is_whole_characters_within_its_limit_at_any_offset() {
         for offset in [0, 7, u64::MAX] {
             let piece = Piece { offset, text: "é".repeat(20).into() };
             let output = Output { stdout: piece.clone(), stderr: piece.clone() };

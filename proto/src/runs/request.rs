@@ -53,9 +53,10 @@ pub struct Request {
     pub action: ActionName,
     pub args: BTreeMap<ArgName, String>,
     pub target: Target,
-    /// What the target came to. No other host obeys the request.
+    /// The hosts that the target resolved to. No other host obeys the request.
     pub hosts: HostSet,
-    /// For the whole of it, waits included. The request expires this long after its command.
+    /// Limits the whole run or job, waits included. The request expires this long after its command
+    /// does.
     pub deadline_seconds: u32,
     pub terms: Terms,
     /// Set for `host reboot`, which agents do by themselves. `action` is then only a label.
@@ -274,7 +275,7 @@ impl fmt::Display for Priority {
 
 serde_as_string!(Priority);
 
-/// Fixes any number of hosts in a few bytes: a Merkle root over their sorted names.
+/// Commits to any number of hosts in a few bytes: a Merkle root over their sorted names.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct HostSet {
     pub root: Digest,
@@ -313,7 +314,7 @@ impl Roster {
         HostSet { root: self.tree().root(), count: self.hosts.len() as u32 }
     }
 
-    /// What [`HostSet::holds`] needs.
+    /// The host's index and Merkle path, for [`HostSet::holds`].
     pub fn path(&self, host: &HostName) -> Option<(u32, Vec<Digest>)> {
         let index = self.hosts.binary_search(host).ok()?;
         Some((index as u32, self.tree().path(index)))

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{LabelValue, Labels, Output, RunId, target::usual_name};
 use crate::{Digest, Signed, Text, command::Command, seal::Proof, time::Timestamp};
 
-/// Together with a host's name, it is never used twice. An attempt at a job has only one host.
+/// With a host's name, this identifies one task for ever. A job's attempt has only one host.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct TaskId {
     pub run: RunId,
@@ -19,8 +19,8 @@ pub struct TaskId {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Tasks {
     pub assignments: Vec<Assignment>,
-    /// Of the release in force, if a task is to start. Its leaf holds the actions, and its seal
-    /// the operators.
+    /// The host's proof in the release in force, if a task is to start. Its leaf holds the actions,
+    /// and its seal holds the operators.
     pub proof: Option<Proof>,
 }
 
@@ -34,7 +34,7 @@ impl Tasks {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Assignment {
     pub id: TaskId,
-    /// The [`Station::born`] of the agent that it is for. One that has lost its state since cannot
+    /// The [`WorkerStatus::born`] of the agent that it is for. One that has lost its state since cannot
     /// know whether the task has run, and leaves it alone.
     pub born: Timestamp,
     pub wish: Wish,
@@ -57,7 +57,7 @@ pub struct Start {
     pub command: Signed<Command>,
     /// The latest `job retry`, which gives the request a new expiry and new tries.
     pub again: Option<Signed<Command>>,
-    /// The way from the host's name to the request's [`HostSet`](super::HostSet).
+    /// With `path`, proves that the host is in the request's [`HostSet`](super::HostSet).
     pub index: u32,
     pub path: Vec<Digest>,
     pub start_by: Timestamp,
@@ -72,7 +72,7 @@ pub struct Start {
 /// A host's part of its report about runs and jobs.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Station {
+pub struct WorkerStatus {
     /// When the agent's state was made.
     pub born: Timestamp,
     #[serde(flatten)]
@@ -98,7 +98,7 @@ pub struct Profile {
 
 impl Profile {
     pub const MAX_LABELS: usize = 32;
-    /// More is taken as this.
+    /// A larger `max_jobs` is reduced to this.
     pub const MAX_JOBS: u32 = 32;
 }
 
@@ -147,16 +147,16 @@ pub enum Ending {
     Stopped,
     /// It began, and how it ended is not known.
     Lost(Text),
-    /// Its authority does not hold. It never began.
+    /// The request is not validly signed for this host, so the task never began.
     Refused(Text),
     /// It never began and never will, but another attempt may.
-    Declined(Demurral),
+    Declined(DeclineReason),
 }
 
 /// Why a host did not begin a task.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Demurral {
+pub enum DeclineReason {
     Late,
     Withdrawn,
     Draining,
@@ -180,7 +180,7 @@ impl fmt::Display for Ending {
     }
 }
 
-impl fmt::Display for Demurral {
+impl fmt::Display for DeclineReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Late => f.write_str("it reached the host too late"),

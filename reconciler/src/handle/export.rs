@@ -3,7 +3,7 @@
 use base64::{Engine, engine::general_purpose::STANDARD};
 use nixfleet_bus::{
     BusError,
-    control::{ControlClient, Mark, Place},
+    control::{Checkpoint, ControlClient, EntryId},
 };
 use nixfleet_proto::{
     Digest, Text,
@@ -17,17 +17,17 @@ const BUNDLE_BYTES: usize = 4 << 20;
 
 pub(super) async fn log(bus: &ControlClient, after: Option<Cursor>) -> Result<LogPage, QueryError> {
     let cut = || failed("the log was cut or replaced meanwhile; export it again");
-    let (mark, mut log) = match after {
+    let (checkpoint, mut log) = match after {
         None => bus.history().await.map_err(failed)?,
         Some(Cursor(position, digest)) => {
-            let log = bus.log_after(Place { position, digest }).await.map_err(failed)?;
+            let log = bus.log_after(EntryId { position, digest }).await.map_err(failed)?;
             (None, log.ok_or_else(cut)?)
         }
     };
     let mut start = None;
-    if let Some(mark) = mark {
-        let enrolled = bus.enrolled(&mark).await.map_err(failed)?;
-        let Mark { sequence, head, release, .. } = mark;
+    if let Some(checkpoint) = checkpoint {
+        let enrolled = bus.enrolled(&checkpoint).await.map_err(failed)?;
+        let Checkpoint { sequence, head, release, .. } = checkpoint;
         start = Some(Start { sequence, head, release, enrolled });
     }
     let (mut entries, mut bytes) = (Vec::new(), 0);
@@ -44,7 +44,7 @@ pub(super) async fn log(bus: &ControlClient, after: Option<Cursor>) -> Result<Lo
             entries.push(serde_json::from_slice(&entry).map_err(failed)?);
         }
     }
-    let Place { position, digest } = log.place().await.map_err(failed)?.ok_or_else(cut)?;
+    let EntryId { position, digest } = log.place().await.map_err(failed)?.ok_or_else(cut)?;
     Ok(LogPage { start, entries, next: Some(Cursor(position, digest)) })
 }
 

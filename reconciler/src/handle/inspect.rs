@@ -8,14 +8,14 @@ use nixfleet_proto::{
 };
 
 use super::Handle;
-use crate::{EventFilter, Meters};
+use crate::{EventFilter, Metrics};
 
 fn failed(error: impl std::fmt::Display) -> QueryError {
     QueryError::Failed(Text::new(error))
 }
 
 impl Handle {
-    /// Looks at the state. Nothing is folded meanwhile, so be quick.
+    /// Reads a snapshot of the state. The fold goes on meanwhile.
     pub async fn read<T: Send + 'static>(
         &self,
         look: impl FnOnce(&State) -> Result<T, QueryError> + Send + 'static,
@@ -26,12 +26,7 @@ impl Handle {
 
     pub async fn events(&self, filter: EventFilter) -> Result<Vec<Event>, QueryError> {
         let shared = self.0.clone();
-        let search = move || {
-            let found = shared.with_events(|model| model.search(&filter)).ok_or_else(|| {
-                failed("the list of events is being rebuilt from the log; try again")
-            })?;
-            found.iter().map(|event| serde_json::from_str(event).map_err(failed)).collect()
-        };
+        let search = move || shared.index().query(|tables| tables.search(&filter));
         tokio::task::spawn_blocking(search).await.map_err(failed)?
     }
 
@@ -56,7 +51,7 @@ impl Handle {
         self.0.bus.store_bookmark(name, value).await.map_err(failed)
     }
 
-    pub fn meters(&self) -> &Meters {
-        &self.0.meters
+    pub fn metrics(&self) -> &Metrics {
+        &self.0.metrics
     }
 }

@@ -1,12 +1,12 @@
 //! What must always hold, judged from the log, the signed plans and the hosts themselves.
 //!
-//! Nothing here calls the planner's gates. The checker keeps books of its own, and panics at the
+//! Nothing here calls the planner's gates. The checker keeps a model of its own, and panics at the
 //! first broken promise.
 
-mod books;
 mod channels;
 mod dispatch;
 mod machines;
+mod model;
 mod planner;
 mod releases;
 mod rest;
@@ -26,12 +26,13 @@ use nixfleet_proto::{
     report::Work,
 };
 
-use self::{books::Books, machines::machine, soak::Soaks, uptime::Uptime};
+pub use self::model::Model;
+use self::{machines::machine, soak::Soaks, uptime::Uptime};
 use crate::{host::Host, world::millis};
 
 #[derive(Default)]
 pub struct Checker {
-    books: Books,
+    model: Model,
     /// By digest, with each host under its first name.
     releases: Releases,
     uptime: Uptime,
@@ -42,9 +43,33 @@ pub struct Checker {
     switched: BTreeSet<u64>,
     /// Those whose clock or memory has failed by more than nixfleet promises to bear.
     unreliable: BTreeSet<HostName>,
+    /// Those that got orders which a restore has taken from the log.
+    forgotten: BTreeSet<HostName>,
 }
 
 impl Checker {
+    pub fn model(&self) -> &Model {
+        &self.model
+    }
+
+    /// The log has lost all that came after `earlier`, and so knows nothing of the orders since.
+    /// If the restore is not announced, nothing can be promised about those hosts until one tells.
+    pub fn log_is_restored(&mut self, earlier: Model, is_announced: bool) {
+        let lost = std::mem::replace(&mut self.model, earlier);
+        (self.model.tasks.begun, self.model.tasks.may_be_given_again) = (lost.tasks.begun, true);
+        for (name, host) in lost.hosts {
+            if self.model.hosts.get(&name).map(|it| it.ordered_at) != Some(host.ordered_at) {
+                self.unreliable.extend((!is_announced).then(|| name.clone()));
+                self.forgotten.insert(name);
+            }
+        }
+    }
+
+    /// Whether what the host does need not match the log.
+    fn is_off_record(&self, host: &HostName) -> bool {
+        self.unreliable.contains(host) || self.forgotten.contains(host)
+    }
+
     pub fn ci_signs(&mut self, release: &Release) {
         let plans = release.channels.values().map(|part| &part.plan);
         let sealed = plans.filter(|plan| plan.violations.iter().all(|found| !found.blocking));
@@ -66,63 +91,68 @@ impl Checker {
 
     /// The budgets are checked against the log, so the log must know of every real switch.
     pub fn host_switches(&mut self, host: &HostName, work: Option<Work>) {
-        if self.unreliable.contains(host) {
+        if self.is_off_record(host) {
             return;
         }
         let order = work.expect("a switch serves an order").order.sequence;
         assert!(self.switched.insert(order), "{host} switches twice for order {order}");
-        assert!(self.books.may_be_changing(host), "{host} switches, and holds no slot");
+        assert!(self.model.may_be_changing(host), "{host} switches, and holds no slot");
     }
 
-    pub fn entry(&mut self, entry: &Entry, releases: &Releases, hosts: &[Host]) {
+    pub fn entry(&mut self, entry: &Entry, releases: &Releases, hosts: &[Host], now: i64) {
+        (self.model.now, self.model.stamped) = (now, millis(entry.at));
         for fact in &entry.facts {
             if let Fact::Release(digest) = fact {
                 self.releases.insert(*digest, machines::release(&releases[digest]));
             }
-            self.books.fact(fact, &self.releases);
+            self.model.fact(fact, &self.releases);
         }
-        self.books.now = millis(entry.at);
+
         let releases = &self.releases;
         for decision in entry.decisions.iter().map(machines::decision) {
             let decision = &decision;
             match decision {
                 Decision::Dispatch(dispatch) => {
-                    dispatch::check(&self.books, dispatch, entry.at);
+                    dispatch::check(&self.model, dispatch, entry.at);
                     match dispatch.order {
                         OrderKind::Activate { .. } => {
-                            releases::check_activation(&self.books, dispatch, entry.at)
+                            releases::check_activation(&self.model, dispatch, entry.at)
                         }
                         OrderKind::Revert { .. } => self.check_destination(hosts, dispatch),
                     }
                 }
                 Decision::RollBack { rollout, command: None, .. } => {
-                    releases::check_policy_rollback(&self.books, hosts, rollout);
+                    releases::check_policy_rollback(&self.model, hosts, rollout);
                 }
                 Decision::Quarantine { rollout, host } => {
-                    releases::check_quarantine(&self.books, hosts, rollout, host);
+                    releases::check_quarantine(&self.model, hosts, rollout, host);
                 }
                 Decision::Pass { rollout, wave, .. } => {
-                    waves::check_pass(&self.books, rollout, *wave)
+                    waves::check_pass(&self.model, rollout, *wave)
                 }
                 Decision::State { rollout, to, reason, .. } => {
-                    waves::check_state(&self.books, rollout, *to, reason)
+                    waves::check_state(&self.model, rollout, *to, reason)
                 }
                 Decision::Open { rollout, release: Some(release), .. } => {
-                    channels::check_open(&self.books, rollout, &releases[release]);
+                    channels::check_open(&self.model, rollout, &releases[release]);
                 }
                 Decision::Move(change) if change.step.state() == HostState::Converged => {
-                    let target = &self.books.planned(&change.rollout, &change.host).closure;
+                    let target = &self.model.planned(&change.rollout, &change.host).closure;
                     let ran = self.ran.contains(&(change.host.clone(), target.clone()));
                     assert!(ran, "{} is Converged, and never ran {target}", change.host);
                 }
                 Decision::Move(change) => self.check_move(hosts, change),
                 _ => {}
             }
-            self.books.task_decision(decision, hosts);
-            self.books.decision(decision, releases, hosts);
+            self.model.task_decision(decision, hosts);
+            self.model.decision(decision, releases, hosts);
         }
-        channels::check_one_live(&self.books);
-        waves::check_failures(&self.books);
-        releases::check_optional_hosts_hold_nothing(&self.books);
+        channels::check_one_live(&self.model);
+    }
+
+    /// What must hold after each tick that has planned.
+    pub fn tick_has_planned(&self) {
+        waves::check_failures(&self.model);
+        releases::check_optional_hosts_hold_nothing(&self.model);
     }
 }

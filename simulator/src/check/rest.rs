@@ -1,4 +1,4 @@
-//! Once faults end, everything comes to rest; and a good release then reaches every host.
+//! Checks that the fleet settles once faults end, and that a good release then reaches every host.
 
 use nixfleet_planner::View;
 use nixfleet_proto::{HostState, RolloutState, access::Standing, view::WhyCode};
@@ -9,12 +9,12 @@ use crate::{fleet::host_index, world::World};
 const NAMED: [&str; 5] = ["halted", "approval", "needs-reboot", "stalled", "old-agent"];
 
 impl World {
-    /// What has yet to come to rest.
+    /// Describes something that has not settled yet, if there is anything.
     pub fn unrest(&mut self) -> Option<String> {
-        let view = View::new(&self.control.state, self.wall());
+        let view = View::new(&self.storage.state, self.wall());
         let hosts = view.hosts();
         let why = |name| view.why(name).expect("the host is listed");
-        // One that cannot download is tried again for ever.
+        // A host that cannot download its target is retried for ever.
         let is_retried = |name| {
             view.host(name).is_ok_and(|host| {
                 host.target.is_some_and(|target| target.as_str().contains("missing"))
@@ -42,7 +42,7 @@ impl World {
 
     /// At rest, no host that takes orders would boot into a release that was cancelled.
     pub fn check_nothing_cancelled_is_staged(&self) {
-        let view = View::new(&self.control.state, self.wall());
+        let view = View::new(&self.storage.state, self.wall());
         for listed in view.hosts().iter().filter(|host| host.online && !host.held) {
             let detail = view.host(&listed.name).expect("the host is listed");
             let Some(id) = detail.rollout.filter(|_| listed.state == HostState::Deferred) else {
@@ -64,9 +64,9 @@ impl World {
         }
     }
 
-    /// What the last release has yet to reach.
+    /// Describes a host, rollout or alert which shows that the last release is not complete.
     pub fn laggard(&mut self) -> Option<String> {
-        let view = View::new(&self.control.state, self.wall());
+        let view = View::new(&self.storage.state, self.wall());
         for listed in view.hosts() {
             let index = host_index(&listed.name);
             let (host, target) = (&self.hosts[index], &self.ci.fleet.hosts[index].closure);

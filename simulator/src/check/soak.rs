@@ -20,7 +20,7 @@ use crate::{
 pub struct Soaks(BTreeMap<usize, Soak>);
 
 struct Soak {
-    /// Its order, and the agent's process. One that crashes may lose a result.
+    /// The order and the agent process that the soak belongs to. A crash may lose a result.
     of: (u64, u64),
     first_passed: Option<i64>,
     failed_checks: i64,
@@ -54,9 +54,9 @@ impl Checker {
         let dispatched = crate::world::millis(
             jiff::Timestamp::from_microsecond(of.0 as i64 / 1000 * 1000).expect("it is a time"),
         );
-        let Some(attempt) = self.books.activations.get(&(name.clone(), dispatched)) else { return };
+        let Some(attempt) = self.model.activations.get(&(name.clone(), dispatched)) else { return };
         let (plan, planned) =
-            (&self.books.rollout(attempt).plan, self.books.planned(attempt, &name));
+            (&self.model.rollout(attempt).plan, self.model.planned(attempt, &name));
         let leaves_reboot = planned.when_reboot_needed == WhenRebootNeeded::Switch
             && planned.reboot.unwrap_or(plan.policy.reboot) == Reboot::Manual;
         let is_new = host.boot_default != host.running;

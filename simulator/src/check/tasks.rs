@@ -13,7 +13,7 @@ use nixfleet_proto::{
     window::Opening,
 };
 
-use super::{Checker, books::Books};
+use super::{Checker, model::Model};
 use crate::{
     fleet::host_index,
     host::Host,
@@ -21,7 +21,7 @@ use crate::{
 };
 
 /// What the log says of tasks, and what the hosts have really done.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Tasks {
     runs: BTreeMap<RunId, Run>,
     /// Those that were assigned and are not over.
@@ -29,9 +29,12 @@ pub struct Tasks {
     assigned: BTreeSet<(HostName, TaskId)>,
     /// Those whose slot an operator or a release has taken away.
     written_off: BTreeSet<(HostName, TaskId)>,
-    begun: BTreeSet<(HostName, TaskId)>,
+    pub begun: BTreeSet<(HostName, TaskId)>,
+    /// After a restore, a host may answer a task with what it did for it before.
+    pub may_be_given_again: bool,
 }
 
+#[derive(Clone)]
 struct Run {
     request: Request,
     /// How often it may begin: on each host for a run, and in all for a job.
@@ -41,6 +44,7 @@ struct Run {
     done: BTreeSet<HostName>,
 }
 
+#[derive(Clone)]
 struct Task {
     mutating: bool,
     lost: bool,
@@ -62,7 +66,7 @@ impl Tasks {
     }
 }
 
-impl Books {
+impl Model {
     /// Whether a task has the host's slot.
     pub fn is_tasked(&self, host: &HostName) -> bool {
         let mut open = self.tasks.open.iter();
@@ -121,7 +125,10 @@ impl Books {
                 }
             }
             RunChange::Assign { task, hosts, mutating, .. } => {
-                hosts.iter().for_each(|host| self.assign(*task, host, *mutating));
+                for host in hosts {
+                    self.assign(*task, host, *mutating);
+                    self.host(host).ordered_at = self.now;
+                }
             }
             RunChange::Lose { task, hosts, .. } => {
                 for host in hosts {
@@ -131,7 +138,10 @@ impl Books {
             RunChange::End { task, hosts, verdict } => {
                 let run = tasks.runs.get_mut(&task.run).expect("it has opened");
                 let reboots = run.request.reboot.is_some();
-                for host in hosts.iter().filter(|_| reboots && verdict.status == TaskStatus::Ok) {
+                let is_first = !tasks.may_be_given_again;
+                for host in
+                    hosts.iter().filter(|_| reboots && is_first && verdict.status == TaskStatus::Ok)
+                {
                     let assigned_at = tasks.open[&(host.clone(), *task)].assigned_at;
                     let booted_at = truth[host_index(host)].booted_at + 10 * SECOND;
                     assert!(booted_at >= assigned_at, "{host} is called rebooted, and was not");
@@ -197,7 +207,7 @@ impl Books {
             let plan = &self.in_force().channels[&self.in_force().hosts[host].channel].plan;
             let schedule =
                 plan.host(host).and_then(|it| it.schedule).map(|it| &plan.schedules[it as usize]);
-            let opening = schedule.map(|schedule| schedule.at(instant(self.now)));
+            let opening = schedule.map(|schedule| schedule.at(instant(self.stamped)));
             holds("its window is shut", !matches!(opening, Some(Opening::Closed { .. })));
             let mut gates = plan.edges.iter().filter(|edge| edge.gated == *host);
             let is_rebooting = |gate: &HostName| {
@@ -230,13 +240,15 @@ impl Books {
 impl Checker {
     /// This holds even for a host that has lost its state, or whose clock is wrong.
     pub fn host_begins(&mut self, host: &HostName, id: TaskId, mutating: bool) {
-        let (tasks, key) = (&mut self.books.tasks, (host.clone(), id));
+        let (tasks, key) = (&mut self.model.tasks, (host.clone(), id));
         let has_slot = tasks.open.get(&key).is_some_and(|task| task.mutating == mutating);
         assert!(
             has_slot || tasks.written_off.contains(&key),
             "{host} begins {id:?}, which it does not have"
         );
-        assert!(tasks.begun.insert(key), "{host} begins {id:?} twice");
+        // If both the log and the host have forgotten it, nothing can tell.
+        let is_forgotten = tasks.may_be_given_again && self.unreliable.contains(host);
+        assert!(tasks.begun.insert(key) || is_forgotten, "{host} begins {id:?} twice");
         let run = &tasks.runs[&id.run];
         let counts = |(other, task): &&(HostName, TaskId)| {
             task.run == id.run && (other == host || run.request.job().is_some())

@@ -20,6 +20,7 @@ struct Disruption {
     since: i64,
     /// The host was failing already, so nothing held it back.
     is_rescue: bool,
+    is_task: bool,
     /// The boot in which it ends.
     boot: u64,
 }
@@ -35,24 +36,25 @@ impl Checker {
         let (host, name) = (&hosts[index], host_name(index));
         let is_rescue = !was_sound(host, now);
         let boot = host.boots + u64::from(reboots);
-        self.uptime.0.insert(index, Disruption { since: now, is_rescue, boot });
-        let Some(known) = self.books.hosts.get(&name) else { return };
-        let is_tasked = self.books.is_tasked(&name);
-        let has_probes =
-            host.agent.as_ref().is_some_and(|agent| !agent.condition().probes.is_empty());
-        if is_tasked && !has_probes {
-            // Its agent knows no probes for what it runs, and so cannot tell when that is up.
-            self.uptime.0.remove(&index);
+
+        let Some(known) = self.model.hosts.get(&name) else { return };
+        let is_tasked = self.model.is_tasked(&name);
+        self.uptime.0.insert(index, Disruption { since: now, is_rescue, is_task: is_tasked, boot });
+        // A budget does not bind a task that was given out before it.
+        if self.forgotten.contains(&name)
+            || (is_tasked && known.ordered_at < self.model.released_at)
+        {
+            return;
         }
         let plan = match is_tasked {
             true => self
-                .books
+                .model
                 .in_force()
                 .channels
                 .values()
                 .map(|part| &part.plan)
                 .find(|plan| plan.host(&name).is_some()),
-            false => known.last_order.as_ref().map(|it| &self.books.rollout(it).plan),
+            false => known.last_order.as_ref().map(|it| &self.model.rollout(it).plan),
         };
         let Some(plan) = plan else { return };
         if is_rescue || !host.serves(now) || !self.is_accountable(index) {
@@ -67,8 +69,13 @@ impl Checker {
                     }
                     false => host.boots < it.boot,
                 };
+                // An agent that knows no probes for what it runs cannot tell when that is up.
+                let is_blind =
+                    host.agent.as_ref().is_some_and(|it| it.condition().probes.is_empty());
                 // A rescue cannot wait, so it counts only if it came first.
-                goes_on && (!it.is_rescue || it.since + SECOND < known.slot_since)
+                goes_on
+                    && !(it.is_task && is_blind && host.boots == it.boot)
+                    && (!it.is_rescue || it.since + SECOND < known.slot_since)
             })
         };
         let others = (0..hosts.len()).filter(|other| *other != index);
@@ -87,7 +94,7 @@ impl Checker {
     /// Whether the promise covers the host.
     fn is_accountable(&self, index: usize) -> bool {
         let name = host_name(index);
-        let is_excused = |host: &super::books::Host| host.is_given_up || host.was_optional;
-        !self.unreliable.contains(&name) && !self.books.hosts.get(&name).is_some_and(is_excused)
+        let is_excused = |host: &super::model::Host| host.is_given_up || host.was_optional;
+        !self.unreliable.contains(&name) && !self.model.hosts.get(&name).is_some_and(is_excused)
     }
 }

@@ -5,10 +5,10 @@ use nixfleet_proto::{
     log::{Aside, Presence, Reason},
 };
 
-use super::books::{Books, Rollout};
+use super::model::{Model, Rollout};
 
-pub fn check_pass(books: &Books, attempt: &Attempt, wave: u32) {
-    let rollout = books.rollout(attempt);
+pub fn check_pass(model: &Model, attempt: &Attempt, wave: u32) {
+    let rollout = model.rollout(attempt);
     let holds = |promise: &str, is_kept: bool| {
         assert!(is_kept, "wave {wave} of {attempt} passes, but {promise}");
     };
@@ -18,13 +18,13 @@ pub fn check_pass(books: &Books, attempt: &Attempt, wave: u32) {
     let planned: Vec<_> = rollout.plan.hosts.iter().filter(|host| host.wave == wave).collect();
     let (mut healthy, mut unproven) = (0, 0);
     for planned in planned.iter().filter(|it| !rollout.members[&it.name].left && !it.optional) {
-        let (host, member) = (&books.hosts[&planned.name], &rollout.members[&planned.name]);
+        let (host, member) = (&model.hosts[&planned.name], &rollout.members[&planned.name]);
         let is_skipped = host.absent || member.aside == Some(Aside::Skipped);
         let runs_target = host.runs(&planned.closure);
         match member.state {
             HostState::Activating | HostState::Soaking => holds("a host is in flight", false),
             HostState::Pending => {
-                holds("a host is yet to go", is_excused(books, rollout, &planned.name))
+                holds("a host is yet to go", is_excused(model, rollout, &planned.name))
             }
             HostState::Converged if host.vouches_for(&planned.closure) => healthy += 1,
             HostState::Converged if host.shares_key || host.is_unobservable() => {
@@ -48,16 +48,16 @@ pub fn check_pass(books: &Books, attempt: &Attempt, wave: u32) {
     holds("it is not approved", !asks || rollout.approved.contains(&wave));
 }
 
-fn is_excused(books: &Books, rollout: &Rollout, name: &HostName) -> bool {
-    let host = &books.hosts[name];
+fn is_excused(model: &Model, rollout: &Rollout, name: &HostName) -> bool {
+    let host = &model.hosts[name];
     let is_away = host.absent
         || host.presence == Some(Presence::Offline)
         || host.is_held()
         || host.is_unobservable()
-        || (host.is_sick() && host.runs(&books.planned(&rollout.attempt, name).closure))
-        || books.in_force().hosts[name].key.is_none();
+        || (host.is_sick() && host.runs(&model.planned(&rollout.attempt, name).closure))
+        || model.in_force().hosts[name].key.is_none();
     rollout.members[name].aside.is_some()
-        || ((!books.has_slot(name) || books.soaks_for_ended_rollout(name))
+        || ((!model.has_slot(name) || model.soaks_for_ended_rollout(name))
             && (is_away || is_stranded(rollout, name)))
 }
 
@@ -70,11 +70,11 @@ fn is_stranded(rollout: &Rollout, name: &HostName) -> bool {
     })
 }
 
-pub fn check_state(books: &Books, attempt: &Attempt, to: RolloutState, reason: &Reason) {
-    let rollout = books.rollout(attempt);
+pub fn check_state(model: &Model, attempt: &Attempt, to: RolloutState, reason: &Reason) {
+    let rollout = model.rollout(attempt);
     let has_flights = rollout.members.keys().any(|name| rollout.flies(name));
     let is_soaking = rollout.members.values().any(|member| member.state == HostState::Soaking);
-    let is_listed = books.in_force().channels.contains_key(&attempt.id.channel);
+    let is_listed = model.in_force().channels.contains_key(&attempt.id.channel);
     let is_sound = match to {
         RolloutState::Terminal => {
             rollout.passed as usize == rollout.plan.waves.len()
@@ -82,7 +82,7 @@ pub fn check_state(books: &Books, attempt: &Attempt, to: RolloutState, reason: &
                 && !has_excess(rollout)
         }
         RolloutState::Reverted => rollout.rolled_back && !has_flights,
-        // One whose hosts only try to download has changed nothing.
+        // A rollout whose hosts are only trying to download has changed nothing.
         RolloutState::Superseded => {
             !is_listed || !has_flights || !is_soaking || matches!(reason, Reason::Withdrawn { .. })
         }
@@ -92,8 +92,8 @@ pub fn check_state(books: &Books, attempt: &Attempt, to: RolloutState, reason: &
     assert!(is_sound, "{attempt} must not be {to}");
 }
 
-pub fn check_failures(books: &Books) {
-    for rollout in books.rollouts.iter().filter(|rollout| is_advancing(rollout)) {
+pub fn check_failures(model: &Model) {
+    for rollout in model.rollouts.iter().filter(|rollout| is_advancing(rollout)) {
         assert!(!has_excess(rollout), "{} goes on with too many failures", rollout.attempt);
     }
 }

@@ -1,20 +1,20 @@
-//! The way back leads to the right place, and is told truly.
+//! Checks that hosts are sent back to the right closure, and that reverts are logged correctly.
 
 use nixfleet_proto::{
     Closure, HostName, RolloutState,
     log::{Dispatch, Failure, Move, Step},
 };
 
-use super::{Checker, books::Books};
+use super::{Checker, model::Model};
 use crate::{fleet::host_index, host::Host};
 
-/// Whether anything has spoken against a closure since the host last converged on it.
-fn is_spoilt(books: &Books, name: &HostName, closure: &Closure) -> bool {
-    let known = &books.hosts[name];
-    let has_it = |it: &&super::books::Rollout| {
+/// Whether the closure has failed on the host, was rolled back, or is in a discredited rollout.
+fn is_spoilt(model: &Model, name: &HostName, closure: &Closure) -> bool {
+    let known = &model.hosts[name];
+    let has_it = |it: &&super::model::Rollout| {
         it.plan.hosts.iter().any(|host| host.name == *name && host.closure == *closure)
     };
-    let mut rollouts = books.rollouts.iter().filter(has_it);
+    let mut rollouts = model.rollouts.iter().filter(has_it);
     known.failed_on.iter().any(|(failed, _)| failed == closure)
         || known.rolled_back.contains(closure)
         || rollouts.any(|it| it.is_discredited && it.state != RolloutState::Terminal)
@@ -22,21 +22,21 @@ fn is_spoilt(books: &Books, name: &HostName, closure: &Closure) -> bool {
 
 impl Checker {
     pub(super) fn check_destination(&self, hosts: &[Host], dispatch: &Dispatch) {
-        let (books, Dispatch { host: name, closure, rollout, .. }) = (&self.books, dispatch);
-        let (known, rollout) = (&books.hosts[name], books.rollout(rollout));
-        if !rollout.rolled_back || self.unreliable.contains(name) {
+        let (model, Dispatch { host: name, closure, rollout, .. }) = (&self.model, dispatch);
+        let (known, rollout) = (&model.hosts[name], model.rollout(rollout));
+        if !rollout.rolled_back || self.is_off_record(name) {
             return;
         }
         // The agent keeps more than these, but not every closure for ever.
         let recent = hosts[host_index(name)].commits.iter().rev().take(2);
-        let last_good = books.last_good(rollout).into_iter().flat_map(|it| &it.plan.hosts);
+        let last_good = model.last_good(rollout).into_iter().flat_map(|it| &it.plan.hosts);
         let last_good = last_good.filter(|it| it.name == *name).map(|it| &it.closure);
         let kept: Vec<_> = recent.chain(last_good).collect();
         let converged = || known.converged_on.iter().rev();
-        let Some(best) = converged().find(|it| !is_spoilt(books, name, it)) else { return };
+        let Some(best) = converged().find(|it| !is_spoilt(model, name, it)) else { return };
         let is_newer = converged().take_while(|it| *it != best).any(|it| it == closure);
-        // One that was found bad may since have succeeded in another rollout.
-        let has_succeeded = books.rollouts.iter().any(|it| {
+        // A closure that was found bad may since have succeeded in another rollout.
+        let has_succeeded = model.rollouts.iter().any(|it| {
             let mut hosts = it.plan.hosts.iter();
             it.state == RolloutState::Terminal
                 && hosts.any(|host| host.name == *name && host.closure == *closure)
@@ -51,8 +51,8 @@ impl Checker {
     pub(super) fn check_move(&self, hosts: &[Host], change: &Move) {
         let (name, host) = (&change.host, &hosts[host_index(&change.host)]);
         let (known, target) =
-            (&self.books.hosts[name], &self.books.planned(&change.rollout, name).closure);
-        if self.unreliable.contains(name) {
+            (&self.model.hosts[name], &self.model.planned(&change.rollout, name).closure);
+        if self.is_off_record(name) {
             return;
         }
         if change.step == Step::Reverted && known.sent_back_to.as_ref() != Some(target) {
@@ -70,7 +70,7 @@ impl Checker {
             );
         }
         if let Some(Failure::RevertFailed { detail, .. }) = &change.failure {
-            let good = self.books.last_good(self.books.rollout(&change.rollout));
+            let good = self.model.last_good(self.model.rollout(&change.rollout));
             let mut planned = good.into_iter().flat_map(|it| &it.plan.hosts);
             let good = planned.find(|it| it.name == *name).map(|it| &it.closure);
             let was_kept = good.is_some_and(|good| host.commits.contains(good));

@@ -8,8 +8,6 @@ mod flags;
 #[path = "../../manual.rs"]
 mod manual;
 mod serve;
-#[path = "../../text_file.rs"]
-mod text_file;
 
 use std::{
     io::{self, IsTerminal, Write},
@@ -18,7 +16,7 @@ use std::{
 };
 
 use clap::{CommandFactory, Parser};
-use nixfleet_agent::{JobId, Status};
+use nixfleet_agent::{OperationId, Status};
 use tracing::Level;
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
@@ -80,7 +78,7 @@ fn main() -> ExitCode {
 fn run(Cli { command, serve, state_dir }: Cli) -> anyhow::Result<()> {
     let dir = std::path::absolute(state_dir)?;
     if matches!(command, Some(Command::Watchdog | Command::Job { .. })) {
-        // This fails in a unit of its own or at a terminal, where it is not needed.
+        // This fails under systemd or at a terminal, where a new session is not needed.
         let _ = rustix::process::setsid();
     }
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -89,7 +87,7 @@ fn run(Cli { command, serve, state_dir }: Cli) -> anyhow::Result<()> {
             None => serve::run(serve, dir).await,
             Some(Command::Status { json }) => print_status(&Status::read(&dir)?, json),
             Some(Command::Watchdog) => Ok(nixfleet_agent::watch(&dir).await?),
-            Some(Command::Job { id }) => Ok(nixfleet_agent::work(&dir, JobId(id)).await?),
+            Some(Command::Job { id }) => Ok(nixfleet_agent::work(&dir, OperationId(id)).await?),
             Some(Command::Manual(command)) => manual::run(command, Cli::command()),
         }
     });

@@ -26,8 +26,6 @@ use tokio::{
 };
 use tracing::info;
 
-use crate::text_file;
-
 #[derive(clap::Args)]
 pub struct Args {
     /// This host's name in the fleet file
@@ -200,7 +198,7 @@ fn kind(backend: Option<Backend>, activator: Option<PathBuf>) -> anyhow::Result<
     })
 }
 
-/// Jobs run in another folder, so the path is made absolute. Links in it stay links.
+/// Finds the activator as an absolute path, since it runs in another folder. Symlinks are kept.
 fn find_program(program: &Path) -> anyhow::Result<PathBuf> {
     let runs = |path: &PathBuf| {
         fs::metadata(path)
@@ -216,7 +214,7 @@ fn find_program(program: &Path) -> anyhow::Result<PathBuf> {
 
 fn read_identity(path: &Path) -> anyhow::Result<Identity> {
     let read = || {
-        let text = text_file::read_key(path)?;
+        let text = nixfleet_files::read_key(path)?;
         ensure!(!text.starts_with("ssh-"), "this is a public key; give the private one");
         Ok(Identity::from_openssh(&text)?)
     };
@@ -224,7 +222,7 @@ fn read_identity(path: &Path) -> anyhow::Result<Identity> {
 }
 
 fn token_source(path: PathBuf) -> TokenSource {
-    let read = |path: &Path| anyhow::Ok(text_file::read(path)?.parse::<Token>()?);
+    let read = |path: &Path| anyhow::Ok(nixfleet_files::read_text(path)?.parse::<Token>()?);
     TokenSource(Arc::new(move || {
         read(&path).map_err(|error| match path.to_string_lossy().parse::<Token>() {
             Ok(_) => "`--enroll-token` takes the path of a file that holds the token".into(),

@@ -9,10 +9,11 @@ use std::{
 
 use anyhow::Context;
 use nixfleet_bus::{DEFAULT_SERVER, Login};
+use nixfleet_client::keys;
 use nixfleet_proto::{FleetName, Signer};
 use serde::Deserialize;
 
-use crate::{exit::Usage, identity, text_file};
+use crate::exit::Usage;
 
 // The flags of every command that uses the bus, and the keys of the config file.
 #[derive(Debug, Default, Clone, clap::Args, Deserialize)]
@@ -56,9 +57,9 @@ impl Options {
         let Some(path) = self.identity.clone().or_else(usual) else {
             let missing =
                 || missing("identity", "the private key of an operator in the fleet file");
-            return Ok(identity::from_agent()?.ok_or_else(missing)?);
+            return Ok(keys::from_agent()?.ok_or_else(missing)?);
         };
-        identity::from_file(&path)
+        keys::from_file(&path)
             .with_context(|| format!("cannot use {} as your identity", path.display()))
     }
 
@@ -95,7 +96,7 @@ impl Options {
 
     fn from_config_file() -> anyhow::Result<Self> {
         let Some(path) = config_file() else { return Ok(Self::default()) };
-        let read = || anyhow::Ok(toml::from_str::<Self>(&text_file::read(&path)?)?);
+        let read = || anyhow::Ok(toml::from_str::<Self>(&nixfleet_files::read_text(&path)?)?);
         let file =
             read().with_context(|| format!("cannot use the config file {}", path.display()))?;
         let locate = |given: PathBuf| match (given.strip_prefix("~"), env::home_dir()) {

@@ -5,7 +5,7 @@ use std::{path::PathBuf, process::ExitCode};
 use anyhow::{Context, ensure};
 use console::style;
 use nixfleet_bus::server::program_version;
-use nixfleet_demo::{Build, Stage, Visitors, service};
+use nixfleet_demo::{Build, DemoFleet, Visitors, service};
 use nixfleet_proto::RolloutState;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -81,7 +81,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         let mut terminate = signal(SignalKind::terminate())?;
         let mut hangup = signal(SignalKind::hangup())?;
         let mut told = false;
-        // Leaving this drops the stage, which ends its processes.
+        // Leaving this block drops the demo's fleet, which ends its processes.
         let stopped_by = tokio::select! {
             result = perform(&args, &mut told) => return result,
             _ = interrupt.recv() => SignalKind::interrupt(),
@@ -96,7 +96,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 async fn perform(args: &Args, told: &mut bool) -> anyhow::Result<ExitCode> {
     program_version(&args.nats_server.program).await?;
     let own_path = std::env::current_exe()?.canonicalize()?;
-    let mut stage = Stage::build(own_path.parent().context("no folder")?, args.hosts).await?;
+    let mut stage = DemoFleet::build(own_path.parent().context("no folder")?, args.hosts).await?;
     stage.ship(ACTS[0].version, ACTS[0].build).await?;
     let options = Options {
         ca: None,
@@ -119,7 +119,7 @@ async fn perform(args: &Args, told: &mut bool) -> anyhow::Result<ExitCode> {
         let id = format!("stable@{}", act.version);
         let settled = tokio::select! {
             settled = watch(&session, &id) => settled?,
-            error = stage.mishap() => return Err(error),
+            error = stage.first_exit() => return Err(error),
         };
         let Some(rollout) = settled else { return Ok(ExitCode::FAILURE) };
         ensure!(rollout.state == act.ends, "{id} should be {}, not {}", act.ends, rollout.state);
@@ -135,10 +135,10 @@ async fn perform(args: &Args, told: &mut bool) -> anyhow::Result<ExitCode> {
     }
     drop(visitors);
     invite(&stage, &dashboard);
-    Err(stage.mishap().await)
+    Err(stage.first_exit().await)
 }
 
-/// Says what the visitors met, and fails unless that is what the act promised.
+/// Prints how the requests fared, and fails unless that is what this step should give.
 async fn review(act: &Act, visitors: &Visitors) -> anyhow::Result<()> {
     let visits = visitors.take().await;
     let page = format!("shop {}", act.leaves);
@@ -161,7 +161,7 @@ async fn review(act: &Act, visitors: &Visitors) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn invite(stage: &Stage, dashboard: &str) {
+fn invite(stage: &DemoFleet, dashboard: &str) {
     let (folder, url) = (stage.dir().display(), stage.hosts()[0].url());
     outln!("\nThe fleet runs until you press Ctrl-C, with its dashboard at {dashboard}/");
     outln!("In another terminal, try:\n");

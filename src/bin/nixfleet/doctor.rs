@@ -99,7 +99,7 @@ impl Findings {
         self.0.push(Finding { check, result, message: message.into() });
     }
 
-    /// Records a check, and gives what it found for the checks that build on it.
+    /// Records a check's result, and returns its value for the checks that depend on it.
     fn judge<T>(&mut self, check: &'static str, found: anyhow::Result<(T, String)>) -> Option<T> {
         match found {
             Ok((value, message)) => {

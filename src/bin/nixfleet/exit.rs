@@ -4,17 +4,9 @@ use std::process::ExitCode;
 
 use console::style;
 
+pub use nixfleet_client::{TimedOut, Usage};
+
 use crate::{logging, output};
-
-/// The command was called wrongly. Anywhere in an error's chain, it makes the exit code 2.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Usage(pub String);
-
-/// What the command waited for did not come. It makes the exit code 3.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct TimedOut(pub String);
 
 pub fn code(result: anyhow::Result<ExitCode>) -> ExitCode {
     let error = match result.and_then(|code| output::finish().map(|()| code)) {

@@ -17,8 +17,8 @@ pub enum Format {
 }
 
 pub fn start(format: Format) {
-    // The client library logs each failed attempt, and nixfleet says the same with its cause.
-    // No filter hides the error that ends the process.
+    // async-nats is silenced, as nixfleet logs each failed attempt itself, with its cause. No
+    // filter hides the error that ends the process.
     let wanted = std::env::var("NIXFLEET_LOG").unwrap_or_default();
     let filter = EnvFilter::new(format!("info,async_nats=off,{wanted},nixfleet::exit=error"));
     let log = tracing_subscriber::fmt()

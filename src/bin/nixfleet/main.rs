@@ -10,11 +10,9 @@ mod audit;
 mod connection;
 mod demo;
 mod doctor;
-mod draft;
 mod exit;
 #[path = "../../flags.rs"]
 mod flags;
-mod identity;
 mod logging;
 #[path = "../../manual.rs"]
 mod manual;
@@ -24,9 +22,6 @@ mod runs;
 mod runtime;
 mod server;
 mod signing;
-mod ssh_agent;
-#[path = "../../text_file.rs"]
-mod text_file;
 mod values;
 
 use std::process::ExitCode;

@@ -1,15 +1,15 @@
-//! Where the commands' futures run.
+//! The Tokio runtimes that the commands run on.
 
 use std::time::Duration;
 
 use tokio::runtime::Builder;
 
-/// On this thread. Neither a name lookup that hangs nor a read of stdin holds up the exit.
+/// Runs `work` on this thread. Neither a hung name lookup nor a read of stdin delays the exit.
 pub fn run<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     finish(Builder::new_current_thread(), Duration::ZERO, work)
 }
 
-/// On every core. A write that is under way at the end gets a second; a read that hangs, no more.
+/// Runs `work` on every core. At exit, unfinished file writes and hung reads get one second.
 pub fn serve<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     finish(Builder::new_multi_thread(), Duration::from_secs(1), work)
 }

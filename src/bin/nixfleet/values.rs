@@ -7,7 +7,7 @@ use std::{
 
 use jiff::{Span, SpanRelativeTo, Timestamp, civil::DateTime, tz::TimeZone};
 
-/// Seconds, or numbers with units up to weeks.
+/// Parses a duration: plain seconds, or numbers with units up to weeks.
 fn length(text: &str) -> Option<Duration> {
     let with_units = || {
         let span = text.parse::<Span>().ok()?.to_duration(SpanRelativeTo::days_are_24_hours());
@@ -27,14 +27,14 @@ pub fn positive(text: &str) -> Result<Duration, &'static str> {
     Some(span(text)?).filter(|span| !span.is_zero()).ok_or("give a time above zero")
 }
 
-/// For how long something is kept, which may be years.
+/// Parses a retention period, which may be years.
 pub fn long(text: &str) -> Result<Duration, &'static str> {
     length(text)
         .filter(|span| !span.is_zero())
         .ok_or("give a time above zero, such as 12h, 90d or 520w")
 }
 
-/// In whole seconds, rounded up.
+/// Parses a duration into whole seconds, rounded up.
 pub fn seconds_up_to(text: &str, most: u32) -> Result<u32, String> {
     let seconds = length(text).map(|span| span.as_secs() + u64::from(span.subsec_nanos() > 0));
     let seconds = seconds.and_then(|seconds| seconds.try_into().ok());
@@ -43,7 +43,7 @@ pub fn seconds_up_to(text: &str, most: u32) -> Result<u32, String> {
     })
 }
 
-/// In UTC, unless it has an offset.
+/// Parses a time, which is in UTC unless it has an offset.
 pub fn instant(text: &str) -> Result<Timestamp, &'static str> {
     let in_utc = || text.parse::<DateTime>().and_then(|time| TimeZone::UTC.to_timestamp(time));
     text.parse().or_else(|_| in_utc()).map_err(|_| "give a time such as 2026-03-01T14:00:00Z")

@@ -8,7 +8,7 @@ use super::rig::Rig;
 use crate::harness::wait_until;
 
 #[test]
-fn each_mistake_is_named_with_its_fix() {
+fn each_mistake_in_starting_the_agent_is_named_with_its_fix() {
     let mut rig = Rig::new(&[]);
     rig.fleet.write("key.pub", rig.fleet.key("host-a").public);
     rig.fleet.write("empty/file", "");

@@ -4,9 +4,8 @@ use rustix::process::Signal;
 
 use crate::harness::{Fleet, wait_until};
 
-/// Kills the agent of the host `a` each time that it runs or ends something, once for each such
-/// point in a release: `activate v2` is one, and its end is another. After a kill in a step, the
-/// step goes on with no agent.
+/// An activator that kills the agent of host `a` once at the start and once at the end of each step
+/// of a release, such as `activate v2`. A step that was begun goes on without the agent.
 const KILLER: &str = r#"#!/bin/sh
 cd "$(dirname "$0")"
 strike() {

@@ -2,18 +2,21 @@
 
 use std::{sync::Mutex, time::Duration};
 
-use nixfleet_agent::{Backend, Job, Options, Outcome, Sight, Store, Supervisor, Task, TrustSource};
+use nixfleet_agent::{
+    Backend, Observation, Operation, OperationKind, Options, Outcome, Store, Supervisor,
+    TrustSource,
+};
 use nixfleet_bus::Login;
 use nixfleet_proto::{Closure, FleetName, Text};
 
 use super::rig::Rig;
 
 #[derive(Default)]
-struct Weightless(Mutex<Option<Closure>>);
+struct InMemoryBackend(Mutex<Option<Closure>>);
 
-impl Backend for Weightless {
-    async fn look(&self) -> Result<Sight, Text> {
-        Ok(Sight {
+impl Backend for InMemoryBackend {
+    async fn observe(&self) -> Result<Observation, Text> {
+        Ok(Observation {
             boot: "only".into(),
             running: self.0.lock().unwrap().clone(),
             held: false,
@@ -21,9 +24,9 @@ impl Backend for Weightless {
         })
     }
 
-    async fn run(&self, job: &Job) -> Outcome {
-        if job.task == Task::Switch {
-            *self.0.lock().unwrap() = Some(job.closure.clone());
+    async fn run(&self, operation: &Operation) -> Outcome {
+        if operation.kind == OperationKind::Switch {
+            *self.0.lock().unwrap() = Some(operation.closure.clone());
         }
         Outcome::DONE
     }
@@ -38,7 +41,7 @@ impl Backend for Weightless {
 #[test]
 fn the_loop_runs_as_a_task_with_no_process_and_no_folder() {
     let mut rig = Rig::new(&[]);
-    let (server, key) = (format!("nats://{}", rig.doorway.address), rig.fleet.key("host-a"));
+    let (server, key) = (format!("nats://{}", rig.proxy.address), rig.fleet.key("host-a"));
     let options = Options {
         login: Login::new(&server, FleetName::default(), key.identity).unwrap(),
         host: "a".parse().unwrap(),
@@ -46,7 +49,7 @@ fn the_loop_runs_as_a_task_with_no_process_and_no_folder() {
         heartbeat: Duration::from_secs(30),
         supervisor: Supervisor::default(),
     };
-    rig.runtime.spawn(nixfleet_agent::run(options, Store::in_memory(), Weightless::default()));
+    rig.runtime.spawn(nixfleet_agent::run(options, Store::in_memory(), InMemoryBackend::default()));
     rig.converge("v1");
     assert_eq!(rig.report_when(|_| true).running, "v1".parse().ok());
 }

@@ -4,7 +4,6 @@
 
 mod command_line;
 mod crashes;
-mod doorway;
 mod library;
 mod nix_bootloaders;
 mod nix_hosts;
@@ -15,6 +14,7 @@ mod nix_specialisations;
 mod nix_verdicts;
 mod outages;
 mod probes;
+mod proxy;
 mod refusals;
 pub mod rig;
 mod service;

@@ -135,7 +135,7 @@ fn the_gate_counts_the_units_that_failed_since_the_switch() {
     nix.host.after("test-v2", "printf 'three.service\\ntwo.service\\n' >later");
     let fault = Fault::FailedUnits("three.service, two.service".into());
     assert_eq!(nix.roll_out("v2"), Stage::Failed(fault.clone()));
-    // Trying again does not make them old.
+    // On a retry, those units must not count as having failed before the switch.
     assert_eq!(nix.roll_out("v2"), Stage::Failed(fault));
 }
 

@@ -53,7 +53,7 @@ pub fn set_up(sandbox: &Sandbox) {
     let key = fs::read_to_string(sandbox.path("cache.pub")).unwrap();
     let cache = format!("file://{}?compression=none", sandbox.path("cache").display());
     sandbox.set_env("CACHE", &cache);
-    // With the second pair, only the agent's own options stand between a host and a bad outcome.
+    // These two settings are unsafe on purpose: the agent's own options must override them.
     let settings = format!("substituters = {cache}\ntrusted-public-keys = {key}\n");
     sandbox.set_env(
         "NIX_CONFIG",
@@ -122,7 +122,6 @@ impl NixHost {
         sandbox.shell(&lines).ok();
     }
 
-    /// The agent's flags for this host.
     pub fn flags(&self, backend: &str) -> Vec<OsString> {
         vec!["--backend".into(), backend.into(), "--root".into(), self.root.clone().into()]
     }
@@ -158,7 +157,7 @@ impl NixHost {
         self.read("boot/entries").lines().map(|system| version(system).trim().to_owned()).collect()
     }
 
-    /// Such as `test v1`, `boot v1` and `reboot`.
+    /// The calls that the host has recorded, such as `test v1`, `boot v1` and `reboot`.
     pub fn calls(&self) -> Vec<String> {
         self.read("calls").lines().map(String::from).collect()
     }
@@ -167,7 +166,7 @@ impl NixHost {
         self.root.join("nix/store").join(closure).exists()
     }
 
-    /// Shell that ends a call such as `test-v1`, in the host's root.
+    /// Sets shell lines that run in the host's root at the end of a call such as `test-v1`.
     pub fn after(&self, call: &str, lines: &str) {
         self.write(&format!("after-{call}"), lines);
     }

@@ -2,7 +2,9 @@
 
 use std::{num::NonZeroUsize, time::Duration};
 
-use nixfleet_agent::{Backend, BootSettings, Host, Job, JobId, Kind, Outcome, Settings, Task};
+use nixfleet_agent::{
+    Backend, BootSettings, Host, Kind, Operation, OperationId, OperationKind, Outcome, Settings,
+};
 use serde_json::json;
 use tokio::runtime::Runtime;
 
@@ -48,11 +50,11 @@ impl Bench {
         closure
     }
 
-    fn run(&mut self, task: Task, closure: &str) -> Outcome {
+    fn run(&mut self, kind: OperationKind, closure: &str) -> Outcome {
         self.jobs += 1;
-        let job = Job {
-            id: JobId(self.jobs),
-            task,
+        let operation = Operation {
+            id: OperationId(self.jobs),
+            kind,
             closure: closure.parse().unwrap(),
             restores: false,
             start_by: Duration::from_secs(u32::MAX.into()),
@@ -61,7 +63,7 @@ impl Bench {
             fail_after: Duration::ZERO,
             leaves_reboot: true,
         };
-        let order = json!({ "version": 1, "content": [self.settings, job] });
+        let order = json!({ "version": 1, "content": [self.settings, operation] });
         self.sandbox.write(format!("state/jobs/{}/order.json", self.jobs), order.to_string());
         let lines = format!(
             "nixfleet-agent job {0} --state-dir state; cat state/jobs/{0}/outcome.json",
@@ -71,8 +73,9 @@ impl Bench {
     }
 
     fn pending(&self) -> Option<String> {
-        let look = async { Host::new(self.settings.clone()).await.unwrap().look().await.unwrap() };
-        Runtime::new().unwrap().block_on(look).reboot_pending.map(|parts| parts.to_string())
+        let observe =
+            async { Host::new(self.settings.clone()).await.unwrap().observe().await.unwrap() };
+        Runtime::new().unwrap().block_on(observe).reboot_pending.map(|parts| parts.to_string())
     }
 }
 
@@ -82,18 +85,18 @@ fn a_closure_that_runs_before_its_kernel_is_pending_and_still_gets_one_boot() {
     assert_eq!(bench.pending(), None);
     let setup = format!("{NEW_KERNEL}; ln -s /other systemd; echo quiet >kernel-params");
     let closure = bench.fetch("v1", &setup);
-    assert_eq!(bench.run(Task::Switch, &closure), Outcome::DONE);
+    assert_eq!(bench.run(OperationKind::Switch, &closure), Outcome::DONE);
     assert_eq!(bench.pending().as_deref(), Some("kernel, kernel-params"));
 
     // It is staged a second time after a reboot that did not happen.
     for _ in 0..2 {
-        assert_eq!(bench.run(Task::Stage, &closure), Outcome::DONE);
+        assert_eq!(bench.run(OperationKind::Stage, &closure), Outcome::DONE);
         assert_eq!(bench.host.systems(), ["v1", "v0", "v1"]);
         assert!(bench.host.read("boot/default").ends_with("-v0"));
     }
     bench.host.boot();
     assert_eq!(bench.pending(), None);
-    assert_eq!(bench.run(Task::Commit, &closure), Outcome::DONE);
+    assert_eq!(bench.run(OperationKind::Commit, &closure), Outcome::DONE);
     assert_eq!(bench.host.systems(), ["v1"; 3]);
 }
 
@@ -101,9 +104,9 @@ fn a_closure_that_runs_before_its_kernel_is_pending_and_still_gets_one_boot() {
 fn a_kernel_that_was_committed_before_its_boot_is_not_promised_as_a_way_back() {
     let mut bench = Bench::new();
     let [first, second] = ["v1", "v2"].map(|version| bench.fetch(version, NEW_KERNEL));
-    assert_eq!(bench.run(Task::Commit, &first), Outcome::DONE);
+    assert_eq!(bench.run(OperationKind::Commit, &first), Outcome::DONE);
     for (closure, says) in [(&first, "the boot default already"), (&second, "its first boot too")] {
-        let outcome = bench.run(Task::Stage, closure);
+        let outcome = bench.run(OperationKind::Stage, closure);
         let Outcome::Done { warning: Some(warning) } = outcome else { panic!("{outcome:?}") };
         assert!(warning.as_str().contains(says), "{warning}");
     }
@@ -115,7 +118,7 @@ fn a_new_init_interface_needs_a_reboot_even_where_a_new_kernel_does_not() {
     let mut bench = Bench::new();
     let closure = bench.fetch("v1", &format!("{NEW_KERNEL}; echo 3 >init-interface-version"));
     let refusal = Outcome::NeedsReboot("it changes init-interface-version".into());
-    assert_eq!(bench.run(Task::Switch, &closure), refusal);
+    assert_eq!(bench.run(OperationKind::Switch, &closure), refusal);
 }
 
 #[test]
@@ -125,7 +128,7 @@ fn commits_with_no_reboot_never_push_the_booted_system_out_of_the_menu() {
     bench.settings.boot.keep_generations = NonZeroUsize::new(1);
     for version in ["v1", "v2", "v3"] {
         let closure = bench.fetch(version, NEW_KERNEL);
-        assert_eq!(bench.run(Task::Commit, &closure), Outcome::DONE);
+        assert_eq!(bench.run(OperationKind::Commit, &closure), Outcome::DONE);
         assert_eq!(bench.host.menu(), [version, "v0"]);
     }
     let generations = bench.sandbox.shell("cat roots/a/nix/var/nix/profiles/system-*-link/version");

@@ -5,8 +5,8 @@ use std::fs;
 use nixfleet_proto::report::{Fault, Health, Stage};
 
 use super::{
-    doorway::Door,
     nix_hosts::NixRig,
+    proxy::ProxyMode,
     rig::{LONG_SOAK, NO_SOAK, ROLLBACK, SHORT_CONFIRM, assert_is},
 };
 use crate::harness::wait_until;
@@ -75,12 +75,12 @@ fn a_host_that_is_cut_off_after_the_boot_reboots_into_its_prior() {
     let mut nix = NixRig::start("nixos", &[SHORT_CONFIRM]);
     let order = nix.rig.activate(&nix.system("v1", NEW_KERNEL));
     assert_is!(nix.rig.outcome(order), Stage::Deferred(_), "kernel");
-    nix.rig.doorway.set(Door::Shut);
+    nix.rig.proxy.set(ProxyMode::Shut);
     nix.power_cycle();
     wait_until("a reboot", || nix.host.calls().contains(&"reboot".into()));
     assert_eq!(nix.host.systems(), ["v1", "v0", "v0"]);
     nix.power_cycle();
-    nix.rig.doorway.set(Door::Open);
+    nix.rig.proxy.set(ProxyMode::Open);
     let back = Stage::Reverted(Some(Fault::Unconfirmed));
     nix.rig.stage_when(order, |stage| *stage == back);
 }

@@ -82,7 +82,7 @@ fn a_users_own_activation_gives_only_a_warning() {
 #[test]
 fn a_unit_that_heals_in_its_time_passes() {
     let mut nix = NixRig::start("nixos", &[PATIENT]);
-    // It is failed until the agent has seen that.
+    // The unit stays failed until the agent has listed it once.
     let systemctl = nix.host.read("bin/systemctl") + "\n[ $1 != list-units ] || : >failed-units";
     nix.rig.fleet.script(nix.host.root.join("bin/systemctl"), &systemctl);
     nix.host.after("test-v1", "echo racy.service >failed-units; exit 4");

@@ -6,7 +6,7 @@ use nixfleet_proto::report::{Decline, Fault, Report, Stage};
 use rustix::process::{Signal, kill_process};
 
 use super::{
-    doorway::Door,
+    proxy::ProxyMode,
     rig::{ROLLBACK, Rig, SHORT_CONFIRM, assert_is},
 };
 use crate::harness::wait_until;
@@ -14,22 +14,22 @@ use crate::harness::wait_until;
 #[test]
 fn a_server_that_says_nothing_is_tried_again_and_sigterm_is_obeyed() {
     let mut rig = Rig::new(&[]);
-    rig.doorway.set(Door::Silent);
+    rig.proxy.set(ProxyMode::Silent);
     rig.start_agent();
-    wait_until("a second try", || rig.doorway.knocks() >= 2);
+    wait_until("a second try", || rig.proxy.connection_attempts() >= 2);
     rig.fleet.stop_agent("a", Signal::TERM).ok().warns("cannot reach the bus");
 }
 
 #[test]
 fn reports_outlast_an_outage_and_a_restart_in_a_bounded_outbox() {
     let mut rig = Rig::new(&[]);
-    // Each look shows another closure, and so makes a report.
+    // Each observation of the host shows another closure, and so causes a report.
     rig.wrap_activator("[ ! -e flap ] || echo . >>looks; echo \"v$(cat looks | wc -l)\"");
     rig.fleet.write("hosts/a/looks", "");
     let mut agent = rig.agent_command();
     rig.fleet.start_agent_as("a", agent.args(["--heartbeat", "100ms"]));
     let first = rig.report_when(|_| true).sequence;
-    rig.doorway.set(Door::Shut);
+    rig.proxy.set(ProxyMode::Shut);
     let flap = rig.fleet.write("hosts/a/flap", "");
     let looks = |rig: &Rig| fs::read(rig.host().dir.join("looks")).unwrap().len() / 2;
     wait_until("many changes", || looks(&rig) > 30);
@@ -39,7 +39,7 @@ fn reports_outlast_an_outage_and_a_restart_in_a_bounded_outbox() {
 
     rig.fleet.stop_agent("a", Signal::KILL);
     let stopped = jiff::Timestamp::now();
-    rig.doorway.set(Door::Open);
+    rig.proxy.set(ProxyMode::Open);
     rig.start_agent();
     rig.status_when(|status| status["unsentReports"] == 0 && status["connected"] == true);
     let reports = rig.reports();
@@ -56,13 +56,13 @@ fn a_wiped_state_folder_does_not_silence_a_host() {
     rig.start_agent();
     rig.report_when(|report| report.sequence > before);
 
-    // As if the lost state had counted by a clock that was far ahead.
+    // Pretend that the lost state had numbered its reports by a clock that was far ahead.
     rig.last_report = Report::MAX_SEQUENCE / 2;
     rig.intend(None, None);
     rig.report_when(|report| report.sequence > rig.last_report);
 }
 
-/// The state folder is a disk that only the agent sees.
+/// Starts the agent with its state folder on a small tmpfs that only the agent sees.
 fn start_on_a_small_disk(rig: &mut Rig) {
     let mount = "mkdir \"$0\" && mount -t tmpfs -o size=8m none \"$0\" && exec \"$@\"";
     let (agent, mut command) = (rig.agent_command(), rig.fleet.command("unshare"));
@@ -97,7 +97,7 @@ fn a_release_that_fills_the_disk_is_still_undone() {
 }
 
 #[test]
-fn so_is_one_that_also_stops_the_agent_and_takes_the_room_that_this_frees() {
+fn a_release_that_stops_the_agent_and_then_fills_the_disk_is_still_undone() {
     let mut rig = Rig::new(&[SHORT_CONFIRM]);
     rig.wrap_activator(
         r#"real "$@" || exit
@@ -110,7 +110,7 @@ fn so_is_one_that_also_stops_the_agent_and_takes_the_room_that_this_frees() {
     rig.activate("v1");
     rig.host().wait_for_call("activate", "v1");
     rig.fleet.stop_agent("a", Signal::TERM).ok();
-    // It stands still meanwhile, as it would take some of that room first.
+    // Pause the watchdog until the disk is full, or it would take some of the freed room first.
     let watchdog = rig.processes(" watchdog ")[0];
     kill_process(watchdog, Signal::STOP).unwrap();
     rig.fleet.write("hosts/a/go", "");

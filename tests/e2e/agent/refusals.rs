@@ -48,7 +48,7 @@ fn an_intent_that_ci_did_not_sign_so_is_refused_and_reported() {
         ("older", &|rig, it| it.proof = rig.proof("v2", "a", after(now, -3600), "ci")),
     ];
     for (words, spoil) in cases {
-        // The floor must outlive the agent.
+        // The agent must still refuse an older release after a restart.
         if words == "older" {
             rig.restart_agent(Signal::KILL);
         }

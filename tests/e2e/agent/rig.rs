@@ -22,7 +22,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tokio::runtime::Runtime;
 
-use super::doorway::Doorway;
+use super::proxy::Proxy;
 use crate::harness::{AGENT, Fleet, Host, Process, Sandbox, wait_for, wait_until};
 
 pub const ROLLBACK: &str = "rolloutPolicies.main.onHealthFailure = 'rollback-and-halt'";
@@ -30,20 +30,20 @@ pub const ROLLBACK: &str = "rolloutPolicies.main.onHealthFailure = 'rollback-and
 pub const LONG_SOAK: &str =
     "rolloutPolicies.main.waves = [{ selector = { all = true }, soakSeconds = 3600 }]";
 pub const NO_SOAK: &str = "rolloutPolicies.main.waves = [{ selector = { all = true } }]";
-/// Short enough to wait for. A test that must confirm does not use it.
+/// A confirmation deadline short enough to wait out. Tests that must confirm do not use it.
 pub const SHORT_CONFIRM: &str = "rolloutPolicies.main.confirmSeconds = 3";
 
 /// The agent is that of the host `a`. The host `b` is only a name.
 pub struct Rig {
-    pub doorway: Doorway,
+    pub proxy: Proxy,
     /// The flags that choose the agent's backend.
     pub backend: Vec<OsString>,
-    /// What the next intent says of the log.
+    /// The sequence of the last logged report, as the next intent will state it.
     pub last_report: u64,
     control: ControlClient,
     _server: LocalServer,
     pub runtime: Runtime,
-    /// How far the reports are read, and those that are.
+    /// The position in the stream of reports, and the reports read so far.
     reports: RefCell<(u64, Vec<Report>)>,
     sequence: u64,
     latest_activation: u64,
@@ -88,16 +88,16 @@ impl Rig {
             listen: ([127, 0, 0, 1], 0).into(),
             tls: None,
         };
-        let (server, control, doorway) = runtime.block_on(async {
+        let (server, control, proxy) = runtime.block_on(async {
             let accounts = Accounts::of(first.release(), reconciler.public());
             let server = LocalServer::start(options, accounts).await.unwrap();
             let login = Login::new(&server.url(), FleetName::default(), reconciler).unwrap();
             let control = ControlClient::connect(login, 1).await.unwrap();
-            let doorway = Doorway::to(server.address(), fleet.host("a")).await;
-            (server, control, doorway)
+            let proxy = Proxy::to(server.address(), fleet.host("a")).await;
+            (server, control, proxy)
         });
         Self {
-            doorway,
+            proxy,
             backend: vec!["--activator".into(), fleet.host("a").activator().into()],
             last_report: 0,
             control,
@@ -117,7 +117,7 @@ impl Rig {
     pub fn agent_command(&self) -> Command {
         let mut command = self.fleet.command(AGENT);
         command.args(["--host", "a", "--identity", "keys/host-a", "--trust", "trust.json"]);
-        command.args(["--server", &format!("nats://{}", self.doorway.address)]);
+        command.args(["--server", &format!("nats://{}", self.proxy.address)]);
         command.args(["--heartbeat", "1s", "--state-dir", "hosts/a/state"]).args(&self.backend);
         command
     }
@@ -139,7 +139,7 @@ impl Rig {
     /// Ends the agent and all that it started.
     pub fn cut_power(&mut self) {
         self.fleet.stop_agent("a", Signal::KILL);
-        // A process shows no environment while it execs, so one empty look is not enough.
+        // A process shows no environment while it execs, so one empty scan is not enough.
         let mut empty_looks = 0;
         wait_until("the host's processes to end", || {
             let running = Sandbox::running(&self.fleet);
@@ -184,7 +184,7 @@ impl Rig {
         position(self.sequence)
     }
 
-    /// A sound order, for a test to spoil.
+    /// Returns a valid order, which a test can then make invalid.
     pub fn activation(&mut self, closure: &str) -> Activation {
         let (id, now) = (self.next_position(), Timestamp::now());
         self.latest_activation = id.sequence;

@@ -5,18 +5,18 @@ use std::os::unix::net::UnixDatagram;
 use rustix::process::Signal;
 
 use super::{
-    doorway::Door,
+    proxy::ProxyMode,
     rig::{LONG_SOAK, Rig},
 };
-use crate::harness::PATIENCE;
+use crate::harness::TIMEOUT;
 
 #[test]
 fn systemd_hears_that_the_agent_is_ready_and_alive_even_with_no_bus() {
     let mut rig = Rig::new(&[]);
     rig.wrap_activator(r#"env >seen; real "$@""#);
-    rig.doorway.set(Door::Shut);
+    rig.proxy.set(ProxyMode::Shut);
     let socket = UnixDatagram::bind(rig.fleet.path("notify")).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     let (agent, mut command) = (rig.agent_command(), rig.fleet.command("sh"));
     command.args(["-c", "WATCHDOG_PID=$$ exec \"$0\" \"$@\""]).arg(agent.get_program());
     command.env("NOTIFY_SOCKET", rig.fleet.path("notify")).env("WATCHDOG_USEC", "300000");
@@ -28,9 +28,10 @@ fn systemd_hears_that_the_agent_is_ready_and_alive_even_with_no_bus() {
     });
     assert_eq!(heard.next().unwrap(), "READY=1");
     assert!(heard.by_ref().take(20).all(|message| message == "WATCHDOG=1"));
-    while !rig.agent().stderr().contains("cannot reach the bus") {
+    crate::harness::wait_until("the agent to miss the bus", || {
         assert_eq!(heard.next().unwrap(), "WATCHDOG=1");
-    }
+        rig.agent().stderr().contains("cannot reach the bus")
+    });
     let seen = std::fs::read_to_string(rig.host().dir.join("seen")).unwrap();
     assert!(seen.contains("HOME=") && !seen.contains("NOTIFY_SOCKET"), "{seen}");
 }
@@ -40,7 +41,7 @@ fn status_tells_what_the_agent_does_with_no_bus_and_with_no_agent() {
     let mut rig = Rig::start(&[LONG_SOAK]);
     let order = rig.activate("v1");
     rig.wait_for_soak(order);
-    rig.doorway.set(Door::Shut);
+    rig.proxy.set(ProxyMode::Shut);
     let json = rig.status_when(|status| status["connected"] == false);
     assert!(json["running"] == "v1" && json["rollout"] == "stable@v1", "{json}");
 

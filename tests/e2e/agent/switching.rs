@@ -147,7 +147,7 @@ fn the_watchdog_goes_back_when_the_agent_hangs() {
     assert!(std::fs::read_to_string(log).unwrap().contains("hangs, and is killed"));
 }
 
-/// From `strike` on, the host cannot tell what it runs until it is back on `v0`.
+/// Once `strike` has run, the host cannot tell what it runs until it is back on `v0`.
 fn lose_the_agent_and_all_sight(closure: &str, strike: impl Fn(&mut Rig)) {
     let mut rig = Rig::new(&[SHORT_CONFIRM]);
     rig.wrap_activator(
@@ -175,7 +175,7 @@ fn the_watchdog_goes_back_when_the_new_system_cannot_tell_what_it_runs() {
 }
 
 #[test]
-fn also_if_it_still_could_when_the_agent_began_to_confirm() {
+fn the_watchdog_goes_back_when_the_host_becomes_unobservable_during_confirmation() {
     lose_the_agent_and_all_sight("firewall", |rig| {
         rig.host().unblock("activate");
         wait_until("the agent to confirm", || rig.agent().stderr().contains("soaking"));

@@ -43,7 +43,7 @@ impl Apart {
         fleet.spawn("reconciler", command.args(flags))
     }
 
-    /// For the server's next start or reload.
+    /// Sets the storage limit, which takes effect at the server's next start or reload.
     pub fn set_limit(fleet: &Fleet, limit: &str) {
         let key = Inspector::install_key(fleet);
         let flags = format!("--reconciler '{key}' --out nixfleet.conf --storage-limit {limit}");

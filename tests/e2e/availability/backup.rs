@@ -41,7 +41,7 @@ fn a_backup_of_a_cut_log_brings_everything_back_to_an_empty_folder() {
 }
 
 #[test]
-fn a_restore_that_must_not_be_is_refused_and_changes_nothing() {
+fn an_invalid_restore_is_refused_and_changes_nothing() {
     let mut fleet = Fleet::new(&["a"]).running();
     let history = events(&fleet, "v1");
     back_up(&fleet);
@@ -77,7 +77,7 @@ fn no_reconciler_starts_on_a_restore_that_broke_off_until_it_is_done_again() {
         fleet.nixfleet(&["host", "hold", "a"]).ok();
         let inspector = Inspector::new(fleet.url());
         let (control, large) = (inspector.control(), vec![0; 2 << 20]);
-        inspector.persist(async || control.store_release(Digest::of(&large), &large).await);
+        inspector.retry(async || control.store_release(Digest::of(&large), &large).await);
         back_up(&fleet);
         reconciler.stop(Signal::TERM).ok();
         server.stop(Signal::TERM);
@@ -127,7 +127,7 @@ fn after_an_old_backup_no_host_switches_again_or_goes_deaf_and_a_failure_is_not_
 }
 
 #[test]
-fn nor_when_an_old_copy_of_the_folder_is_put_back() {
+fn after_an_old_copy_of_the_folder_is_put_back_no_host_switches_again_or_repeats_a_failure() {
     let copy = |fleet: &mut Fleet| {
         fleet.down(Signal::TERM).ok();
         fleet.shell("cp -a server copy").ok();

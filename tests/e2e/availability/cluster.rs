@@ -95,7 +95,7 @@ impl Cluster {
         }
     }
 
-    /// Waits until it could again bear the loss of any one part.
+    /// Waits until the cluster could again survive the loss of any one part.
     pub fn wait_until_whole(&mut self) {
         for reconciler in &mut self.reconcilers {
             reconciler.wait_for_line("fleet: ");
@@ -127,13 +127,13 @@ impl Cluster {
     }
 }
 
-/// By the last that its log says of it.
+/// Whether the reconciler leads, going by the latest line of its log on that.
 pub fn leads(reconciler: &Process) -> bool {
     let log = reconciler.stderr();
     log.rfind("INFO leading") > log.rfind("INFO standing by")
 }
 
-/// By the last that its log says of it.
+/// Whether the reconciler is connected, going by the latest line of its log on that.
 pub fn hears_the_bus(reconciler: &Process) -> bool {
     let log = reconciler.stderr();
     log.rfind("listening to the bus") > log.rfind("until the bus is heard again")

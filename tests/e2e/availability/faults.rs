@@ -32,14 +32,14 @@ const BUDGET: usize = 2;
 enum Fault {
     KillLeader,
     FreezeLeader,
-    /// The server that leads this stream.
+    /// Kills the server that leads this stream.
     KillServer(&'static str),
     FreezeServer(&'static str),
-    /// From the other servers, while its clients still reach it.
+    /// Cuts a stream's leader off from the other servers, while its clients still reach it.
     SplitOffServer(&'static str),
-    /// The leading reconciler's machine, with its server, from the other machines.
+    /// Cuts the leading reconciler's machine, with its server, off from the other machines.
     SplitOffLeader,
-    /// The same from everything.
+    /// Cuts the leading reconciler's machine off from everything.
     CutOffLeader,
     RestartEveryServer,
 }
@@ -104,7 +104,7 @@ fn run(seed: u64, faults: &[Fault], rounds: usize) {
         versions.push(version);
 
         let reports = stored_reports(&cluster.fleet);
-        // Its answer shows that all that was stored before it has been read.
+        // The answer to a nudge shows that all that was stored before it has been read.
         wait_until("a tick", || cluster.fleet.nixfleet(&["nudge"]).code == 0);
         facts.extend(cluster.inspector.read_on(&mut log).into_iter().flat_map(|it| it.facts));
         judge_log(&facts, &reports, &commands);
@@ -136,7 +136,7 @@ fn play(cluster: &mut Cluster, version: &str, fault: Fault, is_brief: bool, rand
         fleet.host(name).time_of("activate", version).is_some()
     });
     wait_until("the rollout to get under way", || HOSTS.iter().filter(started).count() >= count);
-    // These sleeps choose the moments of a fault, and any moment must do.
+    // These sleeps pick the moments of a fault. The test must pass for any moments.
     thread::sleep(Duration::from_millis(random.u64(..1200)));
     match fault {
         KillLeader => kill(&mut reconcilers[target]),
@@ -176,12 +176,13 @@ fn play(cluster: &mut Cluster, version: &str, fault: Fault, is_brief: bool, rand
     cluster.fleet.wait(version).ok();
 }
 
-/// Gives the nonces of those that the bus acknowledged.
+/// Sends commands until `done`, and returns the nonces of those that the bus acknowledged.
 fn send_commands(login: &Login, url: &str, done: &AtomicBool) -> Vec<Digest> {
     let inspector = Inspector::new(url.to_owned());
-    let client = inspector.persist(async || OperatorClient::connect(login.clone()).await);
+    let client = inspector.retry(async || OperatorClient::connect(login.clone()).await);
     let mut stored = Vec::new();
-    while !done.load(Ordering::Relaxed) {
+    let deadline = std::time::Instant::now() + crate::harness::TIMEOUT * 30;
+    while !done.load(Ordering::Relaxed) && std::time::Instant::now() < deadline {
         let nonce = Digest::of(fastrand::u128(..).to_le_bytes());
         let command = login.sign(Command {
             version: Version,
@@ -201,7 +202,7 @@ fn send_commands(login: &Login, url: &str, done: &AtomicBool) -> Vec<Digest> {
     stored
 }
 
-/// Those that the agents' own logs say the bus acknowledged.
+/// The reports that the bus acknowledged, according to the agents' own logs.
 fn stored_reports(fleet: &Fleet) -> BTreeSet<(String, u64)> {
     let mut reports = BTreeSet::new();
     for (name, agent) in &fleet.agents {

@@ -24,7 +24,7 @@ impl Inspector {
     /// Where the reconcilers' key is, and where `up` looks for it.
     pub const KEY: &str = "server/reconciler.key";
 
-    /// Comes before the first start. Gives the public key.
+    /// Writes the reconcilers' key and returns its public half. Call it before the first start.
     pub fn install_key(fleet: &Fleet) -> String {
         let identity = Identity::from_seed(&SEED);
         let path = fleet.write(Self::KEY, identity.to_openssh());
@@ -41,9 +41,9 @@ impl Inspector {
         self.runtime.block_on(work)
     }
 
-    /// Tries until the bus is there for it.
+    /// Retries `attempt` while it fails with a transient error.
     #[track_caller]
-    pub fn persist<T>(&self, mut attempt: impl AsyncFnMut() -> Result<T, BusError>) -> T {
+    pub fn retry<T>(&self, mut attempt: impl AsyncFnMut() -> Result<T, BusError>) -> T {
         wait_for("the bus", || match self.block_on(attempt()) {
             Err(error) if error.is_transient() => None,
             result => Some(result.unwrap()),
@@ -53,12 +53,12 @@ impl Inspector {
     pub fn control(&self) -> ControlClient {
         let login = Login::new(&self.url, FleetName::default(), Identity::from_seed(&SEED));
         let login = login.unwrap();
-        self.persist(async || ControlClient::connect(login.clone(), None).await)
+        self.retry(async || ControlClient::connect(login.clone(), None).await)
     }
 
     /// The entries that `log` has not yet read.
     pub fn read_on(&self, log: &mut Log) -> Vec<Entry> {
-        let batches = std::iter::repeat_with(|| self.persist(async || log.read().await));
+        let batches = std::iter::repeat_with(|| self.retry(async || log.read().await));
         let entries = batches.take_while(|batch| !batch.is_empty()).flatten();
         entries.map(|bytes| serde_json::from_slice(&bytes).unwrap()).collect()
     }
@@ -66,7 +66,7 @@ impl Inspector {
     /// All that is left of the log.
     pub fn entries(&self) -> Vec<Entry> {
         let control = self.control();
-        self.read_on(&mut self.persist(async || control.history().await).1)
+        self.read_on(&mut self.retry(async || control.history().await).1)
     }
 
     #[track_caller]

@@ -45,7 +45,7 @@ pub fn assert_isolated() {
 /// What a machine is cut off from.
 pub enum Cut {
     Port(u16),
-    /// The test, its agents and its commands still reach it.
+    /// The other machines only. The test, its agents and its commands still reach it.
     OtherMachines,
     Everything,
 }
@@ -100,7 +100,7 @@ impl Machine {
         command
     }
 
-    /// Drops packets in both directions, without a word to their senders.
+    /// Silently drops packets in both directions.
     pub fn cut_off(&self, sandbox: &Sandbox, cut: Cut) {
         let outside = Self::OUTSIDE;
         let drops = match cut {

@@ -8,10 +8,10 @@ use serde_json::Value;
 use super::{activations, events, inspector::Inspector, roll_out, wait_for_log_line};
 use crate::harness::{Fleet, wait_until};
 
-/// A snapshot for each half second in which the log grew.
+/// Flags that cause a snapshot for each half second in which the log grew.
 const SHORT_MEMORY: [&str; 4] = ["--source", "release", "--keep-log", "2s"];
 
-/// Has rolled out `v1`, `v2` and `v3`, holds `b`, and has dropped all entries that tell of that.
+/// Rolls out `v1`, `v2` and `v3`, holds `b`, and waits until those entries are compacted away.
 pub fn fleet_with_a_cut_log() -> (Fleet, Inspector) {
     let mut fleet = Fleet::new(&["a", "b"]);
     Inspector::install_key(&fleet);
@@ -78,14 +78,14 @@ fn damaged_snapshots_are_passed_over_and_replaced_and_with_none_left_nothing_is_
     fleet.down(Signal::TERM).ok();
     fleet.up();
     fleet.nixfleet(&["nudge"]).ok();
-    let (snapshots, marks) = (inspector.objects("snapshot"), inspector.objects("mark"));
-    let newest = marks.last().unwrap().replace(".mark~", ".snapshot~");
+    let (snapshots, checkpoints) = (inspector.objects("snapshot"), inspector.objects("mark"));
+    let newest = checkpoints.last().unwrap().replace(".mark~", ".snapshot~");
     inspector.damage(&newest);
     fleet.down(Signal::TERM).ok();
     fleet.up();
     wait_for_log_line(fleet.server.as_ref().unwrap(), "its checksum does not match");
     assert_eq!(memory(&fleet), before);
-    wait_until("a new snapshot", || inspector.objects("mark").last() != marks.last());
+    wait_until("a new snapshot", || inspector.objects("mark").last() != checkpoints.last());
     wait_until("the oldest to go", || !inspector.objects("snapshot").contains(&snapshots[0]));
     assert!(!fleet.down(Signal::TERM).ok().stderr.contains("ERROR"));
     fleet.up();

@@ -33,7 +33,7 @@ fn a_standby_takes_over_from_a_frozen_leader_which_changes_nothing_when_it_thaws
         fleet.release("v2");
         fleet.host("a").wait_for_call("activate", "v2");
 
-        // All that it knows says that `b` is next once `a` has converged.
+        // By the frozen leader's stale state, `b` is next once `a` has converged.
         cluster.reconcilers[old].signal(Signal::STOP);
         wait_until("the standby to lead", || leads(&cluster.reconcilers[1 - old]));
         fleet.nixfleet(&["rollout", "pause", "stable@v2"]).ok();
@@ -45,7 +45,7 @@ fn a_standby_takes_over_from_a_frozen_leader_which_changes_nothing_when_it_thaws
         fleet.wait_for_why("b", "halted");
         assert_eq!(activations(fleet), "a: v1 v2, b: v1");
 
-        // It has followed the log since, and so can lead again.
+        // The old leader has followed the log since, and so can lead again.
         let new = cluster.leader();
         kill(&mut cluster.reconcilers[new]);
         fleet.nixfleet(&["rollout", "resume", "stable@v2"]).ok();
@@ -71,7 +71,7 @@ fn a_writer_that_is_behind_stores_nothing(Cluster { inspector, .. }: &Cluster) {
         let race = async { tokio::join!(old_log.append(bytes()), new_log.append(bytes())) };
         let (first, second) = inspector.block_on(race);
         let learned = [&mut old_log, &mut new_log].map(|log| inspector.read_on(log).len());
-        // One entry at most is new, and whoever was not told that it was theirs reads it.
+        // At most one entry is new, and a writer whose append was not acknowledged reads it.
         let seen =
             [usize::from(first.is_ok()) + learned[0], usize::from(second.is_ok()) + learned[1]];
         assert!(seen == [1, 1] || seen == [0, 0], "{first:?}, {second:?}, {learned:?}");
@@ -90,17 +90,17 @@ fn a_writer_that_is_behind_stores_nothing(Cluster { inspector, .. }: &Cluster) {
         download: None,
         tasks: Default::default(),
     };
-    inspector.persist(async || old.look_up_intents(&hosts).await);
-    inspector.persist(async || {
+    inspector.retry(async || old.look_up_intents(&hosts).await);
+    inspector.retry(async || {
         new.look_up_intents(&hosts).await?;
         new.store_intents(vec![intent(2)]).await
     });
     assert_eq!(inspector.block_on(old.store_intents(vec![intent(1)])), Err(BusError::Conflict));
-    let stored = inspector.persist(async || old.look_up_intents(&hosts).await);
+    let stored = inspector.retry(async || old.look_up_intents(&hosts).await);
     assert_eq!(stored[&hosts[0]], Some(position(2)));
 }
 
-/// From the fault until the standby's first entry is in the log.
+/// Measures the time from the fault until the standby's first entry is in the log.
 #[test]
 #[ignore = "a measurement: run `make bench-takeover`"]
 fn how_long_a_takeover_takes() {
@@ -130,7 +130,7 @@ fn take_over(cluster: &mut Cluster, fault: &str) -> [Duration; 2] {
     let before = standby.stderr().len();
     let times = [" leading", " takes over"].map(|words| {
         while !standby.stderr()[before..].contains(words) {
-            assert!(began.elapsed() < crate::harness::PATIENCE);
+            assert!(began.elapsed() < crate::harness::TIMEOUT);
             std::thread::sleep(Duration::from_millis(20));
         }
         began.elapsed()

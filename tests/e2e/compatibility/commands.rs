@@ -11,7 +11,7 @@ pub struct Help {
 }
 
 impl Help {
-    /// Of every command, each before its subcommands.
+    /// The help of every command, each before its subcommands.
     pub fn all(sandbox: &Sandbox) -> Vec<Self> {
         let (mut all, mut unread) = (Vec::new(), vec!["nixfleet-agent".to_owned()]);
         unread.push("nixfleet".to_owned());
@@ -61,7 +61,7 @@ impl Help {
     }
 }
 
-/// What a value is called in the help is no part of the interface.
+/// Replaces the names of values with `X`, as they are no part of the interface.
 fn anonymous(words: &str) -> String {
     let plain = |word: &str| match word {
         "<COMMAND>" | "[COMMAND]" => word.to_owned(),
@@ -83,7 +83,7 @@ fn facts(entry: &str) -> Vec<String> {
     let mut facts = Vec::from_iter(name.starts_with('-').then(|| name.clone()));
     facts.extend(short.map(|short| format!("{name} or {short}")));
     facts.extend(note("[env: ").map(|it| format!("{name} from {}", it.split('=').next().unwrap())));
-    // One with a space is a description, and may be reworded.
+    // A default with a space in it is a description, and may be reworded.
     let default = note("[default: ").filter(|it| !it.contains(' '));
     facts.extend(default.map(|default| format!("{name} default {default}")));
     let values = note("[possible values: ").into_iter().flat_map(|it| it.split(", "));

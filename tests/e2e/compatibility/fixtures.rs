@@ -66,7 +66,7 @@ impl Set {
 fn take_a_snapshot(story: &mut Story) {
     story.say("nudge");
     story.fleet.down(Signal::TERM).ok();
-    // A snapshot is due after a quarter of this, and the log is cut only behind an older one.
+    // A snapshot is due after a quarter of this time, and the log is cut only at an older one.
     story.up("8s");
     let server = story.fleet.server.as_ref().unwrap();
     wait_until("a snapshot", || server.stderr().contains("stored a snapshot"));
@@ -101,7 +101,7 @@ fn ask_everything(story: &mut Story) -> BTreeMap<String, Value> {
     answers
 }
 
-/// `a` falls sick while the bus is down.
+/// Makes the probe of `a` fail while the bus is down.
 fn leave_a_report_unsent(story: &mut Story) {
     story.fleet.host("a").set_sick(true);
     story.start_agent("a", "first");

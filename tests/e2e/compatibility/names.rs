@@ -1,7 +1,7 @@
 //! The keys and variants of all that is stored or sent, with those that no fixture happens to hold.
 //!
-//! A type tells its names to whoever decodes it. So each root is decoded again and again, each
-//! time along another route, up to the first fork that the route does not decide.
+//! Serde passes a type's field and variant names to its deserializer. So each root type is decoded
+//! many times, each along another route, up to the first fork that the route does not decide.
 
 use std::{cell::Cell, collections::BTreeSet};
 
@@ -29,7 +29,7 @@ struct Fork {
 struct Explorer<'a> {
     route: &'a [usize],
     end: &'a Cell<Option<Fork>>,
-    /// The variant that it is in.
+    /// The enum variant that is being explored.
     variant: String,
 }
 
@@ -194,7 +194,7 @@ struct Map {
 }
 
 impl Map {
-    /// Adds the types that `T` leads to, under `area`, but for those that it has already.
+    /// Adds the types that `T` contains under `area`, except those that the map already has.
     fn explore<T: DeserializeOwned>(&mut self, area: &str) {
         let mut routes = vec![Vec::new()];
         while let Some(route) = routes.pop() {
@@ -212,7 +212,7 @@ impl Map {
 #[test]
 fn every_key_and_variant_that_is_stored_or_sent_stays() {
     let mut map = Map::default();
-    // What is signed, or flattened into another type, is out of sight, and so is a root too.
+    // Exploring does not reach signed or flattened types, so they are listed as roots too.
     for explore in [
         Map::explore::<log::Entry>,
         Map::explore::<report::Report>,
@@ -233,7 +233,7 @@ fn every_key_and_variant_that_is_stored_or_sent_stays() {
         explore(&mut map, "");
     }
     map.explore::<nixfleet_planner::Snapshot>("snapshot ");
-    map.explore::<nixfleet_bus::control::Mark>("snapshot ");
+    map.explore::<nixfleet_bus::control::Checkpoint>("snapshot ");
     map.explore::<nixfleet_agent_machine::State>("agent ");
     let about = "The keys and variants of messages, the log, snapshots and the agent's state.";
     map.snapshot.check("names", about);

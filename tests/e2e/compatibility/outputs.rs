@@ -21,7 +21,7 @@ const VARIANTS: [&str; 3] = ["--detach", "--preview", "--wait"];
 struct Shapes(BTreeMap<(String, String), BTreeSet<String>>);
 
 impl Shapes {
-    /// Notes the objects in `value`, and gives its type. `None` says nothing of one.
+    /// Records the objects in `value`, and returns its type, or `None` if that is unknown.
     fn note(&mut self, path: &str, value: &Value) -> Option<String> {
         Some(match value {
             Value::Null => return None,
@@ -63,6 +63,7 @@ fn look_at_everything(story: &mut Story) {
         "host list",
         "run actions",
         "run greet --arg name=x --target all --preview",
+        "host reboot a --preview",
         "check fleet.toml",
         "plan fleet.toml --against release",
         "plan release",
@@ -71,6 +72,7 @@ fn look_at_everything(story: &mut Story) {
     ] {
         story.say(words);
     }
+    story.exits(1, "nixfleet rollout allow-old-agents stable@v1");
     for rollout in ["stable@v2", "stable@v3-bad"] {
         story.say(&format!("rollout show {rollout}"));
         story.say(&format!("rollout events {rollout}"));

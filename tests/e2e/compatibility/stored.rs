@@ -21,7 +21,7 @@ use crate::harness::wait_until;
 /// Sentences for people, which a later version may word otherwise.
 const PROSE: [&str; 4] = ["reason", "message", "command", "result"];
 
-/// `now` has all that `then` had, and perhaps more keys.
+/// Asserts that `now` has all that `then` had. It may have more keys.
 #[track_caller]
 fn assert_keeps(place: &str, then: &Value, now: &Value) {
     match (then, now) {
@@ -129,7 +129,7 @@ fn a_log_folds_to_the_fleet_that_it_was() {
 }
 
 #[test]
-fn so_does_a_snapshot_with_the_entries_after_it() {
+fn a_snapshot_and_the_entries_after_it_fold_to_the_fleet_that_it_was() {
     for set in Set::each() {
         let mut stored = Stored::of(&set);
         let snapshot = stored.snapshots.pop().unwrap();
@@ -214,7 +214,7 @@ fn a_server_and_its_agents_go_on_from_their_folders() {
         assert_eq!(activations, ["v4", "", "v4"]);
         assert_tells(&story.fleet.wait_for_why("b", "held")["reason"], "a disk is failing");
 
-        // It is still one log.
+        // The log after the upgrade continues the fixture's hash chain.
         let audit = &answers["nixfleet audit verify audit.jsonl --approvals --commands --host a"];
         story.fleet.write("later.jsonl", export(&story.fleet));
         let later =

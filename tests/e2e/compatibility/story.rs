@@ -68,7 +68,7 @@ impl Story {
         fleet.add_operator("ops", "admin");
         for name in HOSTS {
             fleet.add_host(name);
-            // So that no path is signed.
+            // The probe uses a variable, so that no path of this sandbox is signed into a fixture.
             let probe = r#"command = ["sh", "-c", '"$ACTIVATOR" probe']"#;
             fleet.configure(&format!("hosts.{name}.healthChecks.service.{probe}"));
         }

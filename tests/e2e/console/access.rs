@@ -76,7 +76,7 @@ fn flags_that_cannot_work_are_refused_and_no_secret_address_is_printed() {
 #[test]
 fn a_reconciler_that_waits_for_its_bus_is_alive_and_not_ready() {
     let fleet = Fleet::new(&["a"]);
-    // The fleet's own address, on which no other test takes the port.
+    // Use the fleet's own loopback address, on which no other test takes the port.
     let address = TcpListener::bind(&fleet.url()["nats://".len()..]).unwrap().local_addr().unwrap();
     let mut command = fleet.command(NIXFLEET);
     command.args(["reconciler", "--http", &address.to_string()]);

@@ -46,6 +46,7 @@ fn the_api_answers_as_the_commands_do_and_as_its_document_says() {
             let page = site.get(&format!("/v1/rollouts/stable@v1/events{query}"));
             assert!(page.json().as_array().unwrap().len() <= 3);
             events.extend(page.json().as_array().unwrap().clone());
+            assert!(events.len() <= printed.len(), "the pages never end");
             next = page.header("link").map(|link| link[1..link.find('>').unwrap()].to_owned());
         }
         events

@@ -40,7 +40,7 @@ impl Browser {
         let driver = Site { url: format!("http://127.0.0.1:{}", port.trim_end_matches('.')) };
         let mut args =
             [&OFFLINE[..], &["--headless", "--disable-gpu", "--window-size=1280,900"]].concat();
-        // As root it does not start otherwise.
+        // Chromium does not start as root without this flag.
         args.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
         let wanted = json!({
             "goog:chromeOptions": { "args": args },
@@ -92,7 +92,6 @@ impl Browser {
         wait_until(&format!("{count} of `{selector}`"), || self.texts(selector).len() == count);
     }
 
-    /// Clicks with the mouse.
     #[track_caller]
     pub fn click(&self, selector: &str) {
         let found = self.call("/element", json!({ "using": "css selector", "value": selector }));

@@ -8,10 +8,10 @@ use std::{
 
 use serde_json::Value;
 
-use crate::harness::{PATIENCE, Process};
+use crate::harness::{Process, TIMEOUT};
 
 pub struct Site {
-    /// With no slash at its end.
+    /// The base URL, with no slash at its end.
     pub url: String,
 }
 
@@ -44,7 +44,7 @@ impl Site {
         let headers: BTreeMap<_, _> = usual.iter().chain(headers).copied().collect();
         let headers: String = headers.iter().map(|(k, v)| format!("{k}: {v}\r\n")).collect();
         let mut stream = TcpStream::connect(self.address())?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         stream.write_all(format!("{method} {path} HTTP/1.1\r\n{headers}\r\n{body}").as_bytes())?;
 
         let mut rest = BufReader::new(stream);
@@ -58,6 +58,17 @@ impl Site {
         let headers: BTreeMap<_, _> = lines.map_while(header).collect();
         let mut body = vec![0; headers.get("content-length").map_or(0, |n| n.parse().unwrap())];
         rest.read_exact(&mut body)?;
+        // A compressed answer comes in chunks, and the last is empty.
+        while headers.contains_key("content-encoding") {
+            let mut size = String::new();
+            rest.read_line(&mut size)?;
+            let size = u64::from_str_radix(size.trim(), 16).unwrap();
+            rest.by_ref().take(size).read_to_end(&mut body)?;
+            rest.read_line(&mut String::new())?;
+            if size == 0 {
+                break;
+            }
+        }
         Ok(Answer { status, body, headers, rest })
     }
 

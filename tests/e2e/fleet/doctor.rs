@@ -11,7 +11,7 @@ fn results(fleet: &Fleet, flags: &str, code: i32) -> String {
 }
 
 #[test]
-fn each_fault_is_found_and_its_fix_is_named() {
+fn doctor_finds_each_fault_and_names_its_fix() {
     let mut fleet = Fleet::new(&["a"]).running();
     assert_eq!(
         results(&fleet, "--key keys/release --release release", 0),

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::harness::{Fleet, PATIENCE, wait_until};
+use crate::harness::{Fleet, TIMEOUT, wait_until};
 
 const MEMBERS: [&str; 3] = ["a", "b", "c"];
 
@@ -63,7 +63,7 @@ fn etcd_keeps_its_quorum_through_a_rollout_a_failure_and_its_rollback() {
 
     let (is_over, writes, fewest) =
         (AtomicBool::new(false), AtomicUsize::new(0), AtomicUsize::new(3));
-    let deadline = Instant::now() + 3 * PATIENCE;
+    let deadline = Instant::now() + 3 * TIMEOUT;
     let repeat = |work: &dyn Fn()| {
         while !is_over.load(Ordering::Relaxed) && Instant::now() < deadline {
             work();

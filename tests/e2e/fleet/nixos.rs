@@ -46,7 +46,7 @@ fn head(fleet: &Fleet) -> String {
     fleet.shell("git -C flake rev-parse HEAD").ok().stdout.trim().to_owned()
 }
 
-/// By its `current-system`, and by its system profile.
+/// Asserts a host's version, by both its `current-system` and its system profile.
 #[track_caller]
 fn assert_runs_and_boots(fleet: &Fleet, name: &str, version: &str) {
     let root = fleet.host(name).dir;

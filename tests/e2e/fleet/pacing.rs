@@ -1,4 +1,4 @@
-//! Waves, edges and budgets, judged by the hosts' own clocks and not by the reconciler's account.
+//! Waves, edges and budgets, checked against the hosts' own records and not the reconciler's.
 
 use jiff::SignedDuration;
 

@@ -75,7 +75,7 @@ fn rollouts_and_rollbacks_end_right_while_agents_and_the_server_are_killed_at_ra
         fleet.configure(&format!("hosts.c.closureHash = '{last_host_gets}'"));
         fleet.release(version);
         for _ in 0..6 {
-            // This chooses the moment of the fault, and any moment must do.
+            // This sleep picks the moment of the fault. The test must pass for any moment.
             thread::sleep(Duration::from_millis(random.u64(50..700)));
             if let Some(name) = names.get(random.usize(..5)) {
                 fleet.stop_agent(name, Signal::KILL);

@@ -1,4 +1,4 @@
-//! A test host as seen from the host itself, with no word from the reconciler.
+//! A test host, observed through its own files and not through the reconciler.
 
 use std::{fs, path::PathBuf};
 
@@ -35,7 +35,7 @@ impl Host {
         self.read("current")
     }
 
-    /// What it would boot.
+    /// The closure that the host would boot.
     pub fn committed(&self) -> String {
         self.read("committed")
     }
@@ -55,7 +55,7 @@ impl Host {
         calls.filter(|call| call.verb == "activate").map(|call| call.closure).collect()
     }
 
-    /// When it was first told to do that.
+    /// When the activator was first called with this verb and closure.
     pub fn time_of(&self, verb: &str, closure: &str) -> Option<Timestamp> {
         let mut calls = self.calls().into_iter();
         calls.find(|call| call.verb == verb && call.closure == closure).map(|call| call.at)

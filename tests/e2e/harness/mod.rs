@@ -20,8 +20,14 @@ pub use sandbox::{Key, Sandbox};
 pub const NIXFLEET: &str = env!("CARGO_BIN_EXE_nixfleet");
 pub const AGENT: &str = env!("CARGO_BIN_EXE_nixfleet-agent");
 
-/// Far more than anything takes, even on a loaded machine.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+/// The timeout for every wait. It is far more than anything takes, even on a loaded machine.
+pub const TIMEOUT: Duration = Duration::from_secs(120);
+
+/// Fails the test if the work does not end in time, and so bounds every loop in it.
+pub fn block_on<T>(work: impl Future<Output = T>) -> T {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    runtime.block_on(async { tokio::time::timeout(TIMEOUT, work).await.expect("it should end") })
+}
 
 /// Asks until there is an answer, and fails the test if none comes.
 #[track_caller]
@@ -31,7 +37,7 @@ pub fn wait_for<T>(what: &str, mut answer: impl FnMut() -> Option<T>) -> T {
         if let Some(value) = answer() {
             return value;
         }
-        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        assert!(start.elapsed() < TIMEOUT, "gave up waiting for {what}");
         let pause = start.elapsed() / 4;
         std::thread::sleep(pause.clamp(Duration::from_millis(10), Duration::from_millis(400)));
     }

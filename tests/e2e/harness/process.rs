@@ -33,7 +33,6 @@ impl Process {
         Pid::from_child(&self.child)
     }
 
-    /// What it has printed so far.
     pub fn stdout(&self) -> String {
         self.read("stdout")
     }
@@ -77,7 +76,6 @@ impl Process {
         Run { line: self.line.clone(), code, stdout: self.stdout(), stderr: self.stderr() }
     }
 
-    /// Sends a signal, and waits for the end.
     #[track_caller]
     pub fn stop(mut self, signal: Signal) -> Run {
         self.signal(signal);

@@ -96,10 +96,9 @@ impl Sandbox {
         path
     }
 
-    /// Writes an executable file.
     pub fn script(&self, relative: impl AsRef<Path>, content: &str) -> PathBuf {
-        // Another test's fork could hold a file that this process wrote open, and so make it
-        // "busy" to execute. A copy made by a child cannot be.
+        // If this process wrote the file, another test's fork could inherit it open, and running it
+        // would fail with "text file busy". A copy that a child process makes avoids that.
         let source = self.write("tmp/script", content);
         let path = self.path(relative);
         self.run(self.command("install").args(["-D", "-m", "755"]).args([&source, &path])).ok();

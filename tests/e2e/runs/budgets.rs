@@ -23,7 +23,7 @@ fn a_run_and_a_rollout_share_budgets_and_take_turns_on_a_host() {
     let run = fleet.wait_for_statuses(&id, "a:ok b:waiting");
     assert_eq!(run["hosts"][1]["reason"], "waiting for a slot in budget all");
     assert!(fleet.began("b").is_empty());
-    // What changes nothing needs no slot, even on the host that is in flight.
+    // An action that is not mutating needs no slot, even on the host that is in flight.
     assert_eq!(statuses(&fleet.act(&["look", "--target", "all"]).json()), "a:ok b:ok");
 
     fleet.host("a").unblock("activate");

@@ -4,7 +4,7 @@ use rustix::process::Signal;
 
 use super::*;
 
-/// From the hundredth on, each waits for the file `restarted`.
+/// A job's script. From the hundredth job on, each waits for the file `restarted`.
 const TALLY: &str = r#"#!/bin/sh
 cd "$(dirname "$0")"
 echo "$1 $NIXFLEET_HOST" >>tally

@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use crate::harness::{Fleet, NIXFLEET, Process, Run, wait_for, wait_until};
 
-/// No test meets this deadline.
+/// A deadline that no test reaches.
 const PATIENT: [&str; 2] = ["--deadline", "1h"];
 
 /// With the actions `work`, which is mutating, and `look`, which is the same program and is not.

@@ -18,7 +18,7 @@ command = ["/no/such/program"]
 #[test]
 fn an_argument_is_one_plain_word_and_output_is_bounded_and_harmless() {
     let fleet = fleet(&["a"]).with(ACTIONS).running();
-    // With one host online, that host is meant.
+    // With no target, the only online host is chosen.
     for word in ["$(id); x", "", "a\n'b' \"c\" {word} *"] {
         let run = fleet.act(&["echo", "--arg", &format!("word={word}")]).json();
         assert_eq!(run["hosts"][0]["stdout"], format!("[{word}]\n[--word={word}]\n"));

@@ -91,7 +91,7 @@ fn sign(rig: &Rig, ask: Ask) -> Start {
 
 /// Gives the agent the task, and then tells it that the log has the result.
 fn assign(rig: &mut Rig, start: &Start, attempt: u32, release_key: &str) -> String {
-    let born = rig.report_when(|_| true).station.unwrap().born;
+    let born = rig.report_when(|_| true).worker.unwrap().born;
     let id = TaskId { run: RunId::of(start.command.nonce), attempt };
     let assignments = vec![Assignment { id, born, wish: Wish::Start(Box::new(start.clone())) }];
     let proof = Some(rig.proof("v1", "a", Timestamp::now(), release_key));
@@ -99,7 +99,7 @@ fn assign(rig: &mut Rig, start: &Start, attempt: u32, release_key: &str) -> Stri
     rig.assign(Tasks { assignments, proof });
     let ending = wait_for("the task's result", || {
         let reports = rig.reports().into_iter().skip(seen);
-        let mut tasks = reports.flat_map(|report| report.station.unwrap().tasks);
+        let mut tasks = reports.flat_map(|report| report.worker.unwrap().tasks);
         tasks.find_map(|task| task.result.filter(|_| task.id == id))
     });
     rig.assign(Tasks::default());

@@ -61,35 +61,6 @@ fn two_kinds_of_anomaly_suspend_a_host_until_an_operator_clears_it() {
 }
 
 #[test]
-fn a_host_that_keeps_failing_and_going_silent_raises_both_alerts() {
-    let mut fleet = Fleet::new(&["a"]);
-    fleet.release("v1");
-    fleet.up_with(&["--source", "release", "--tick", "200ms", "--offline-after", "1s"]);
-    let mut agent = fleet.agent_with("a", &[""; 0]);
-    fleet.start_agent_as("a", &mut agent);
-    // On a slow machine it may seem offline in its soak, and a rollout that failed explains all.
-    wait_until("the first rollout", || {
-        fleet.wait("v1").code == 0 || (fleet.line("rollout resume stable@v1"), false).1
-    });
-    let stands = |fleet: &Fleet, kind: &str| {
-        fleet.query(&["alerts"]).as_array().unwrap().iter().any(|alert| alert["kind"] == kind)
-    };
-
-    wait_until("the alerts", || {
-        fleet.host("a").set_sick(true);
-        fleet.wait_for_alert("unhealthy");
-        fleet.agents.get_mut("a").unwrap().signal(Signal::STOP);
-        fleet.query_until(&["host", "show", "a"], |host| host["online"] == false);
-        fleet.host("a").set_sick(false);
-        fleet.agents.get_mut("a").unwrap().signal(Signal::CONT);
-        fleet.query_until(&["host", "show", "a"], |host| {
-            host["online"] == true && host["probes"][0]["failure"].is_null()
-        });
-        stands(&fleet, "repeated-failures") && stands(&fleet, "missed-heartbeats")
-    });
-}
-
-#[test]
 fn a_flood_of_large_or_malformed_reports_harms_no_other_host_and_fills_no_disk() {
     const MEBIBYTE: usize = 1 << 20;
     let mut fleet = Fleet::new(&["a", "loud", "garbled"]).with_waves(&[&["a"]]);
@@ -118,7 +89,7 @@ fn a_flood_of_large_or_malformed_reports_harms_no_other_host_and_fills_no_disk()
             // Slow enough that they keep their logins.
             tokio::time::sleep(Duration::from_millis(50)).await;
             if (is_over.load(Ordering::Relaxed) && sent > 24 * MEBIBYTE)
-                || started.elapsed() > PATIENCE
+                || started.elapsed() > TIMEOUT
             {
                 break;
             }

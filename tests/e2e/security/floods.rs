@@ -24,14 +24,14 @@ fn flood(fleet: &Fleet, key: &str, subject: &str, sender: &str) {
                 }
                 loud.flush().await
             };
-            // Once it is cut off, the library waits for a connection.
+            // Once the client is banned, the library blocks until it can reconnect.
             let _ = tokio::time::timeout(Duration::from_secs(1), burst).await;
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
     });
 }
 
-/// The host `loud` floods a subject that ends in its name, and is the only one to pay.
+/// The host `loud` floods a subject that ends in its name, and no other host is affected.
 fn host_floods(stem: &str) -> Fleet {
     let mut fleet = start(Fleet::new(&["a", "loud"]));
     flood(&fleet, "host-loud", &format!("{stem}.loud"), "loud");
@@ -49,19 +49,19 @@ fn a_host_that_sends_reports_faster_than_the_bus_can_store_loses_its_login() {
 }
 
 #[test]
-fn so_does_one_that_sends_heartbeats_until_an_operator_clears_it() {
+fn a_host_that_floods_with_heartbeats_loses_its_login_until_an_operator_clears_it() {
     let fleet = host_floods("nixfleet.default.heartbeats");
     fleet.line("host clear loud").ok();
     fleet.wait_until_it_runs("loud", "v1");
 }
 
 #[test]
-fn so_does_one_that_sends_output() {
+fn a_host_that_floods_with_output_loses_its_login() {
     host_floods("nixfleet.default.output");
 }
 
 #[test]
-fn so_does_one_that_keeps_asking_for_its_intent() {
+fn a_host_that_keeps_asking_for_its_intent_loses_its_login() {
     host_floods("$JS.API.DIRECT.GET.nixfleet-intents-default.nixfleet.default.intents");
 }
 
@@ -84,7 +84,7 @@ fn an_operator_who_floods_with_queries_is_cut_off_and_another_is_obeyed() {
 }
 
 #[test]
-fn so_is_one_who_floods_with_commands() {
+fn an_operator_who_floods_with_commands_is_cut_off_and_another_is_obeyed() {
     operator_floods("commands");
 }
 

@@ -63,7 +63,7 @@ fn a_key_in_ssh_agent_logs_in_and_signs_commands() {
     fleet.shell("ssh-add keys/ops").ok();
     fleet.line("status").exits(2).warns("holds 2 ed25519 keys");
     fleet.line("host unhold a --identity alice.pub").ok();
-    // The locked file names the key, and the agent spares the passphrase.
+    // The encrypted file names the key, and ssh-agent signs with no passphrase.
     fleet.line("nudge --identity alice").ok();
 
     let audit =

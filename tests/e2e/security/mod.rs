@@ -7,7 +7,6 @@ mod export;
 mod fleets;
 mod floods;
 mod keys;
-mod lapses;
 mod roles;
 mod tampering;
 mod tls;
@@ -22,12 +21,7 @@ use nixfleet_proto::{
 };
 use serde_json::Value;
 
-use crate::harness::{Fleet, NIXFLEET, PATIENCE, Run, wait_for, wait_until};
-
-fn block_on<T>(work: impl Future<Output = T>) -> T {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    runtime.block_on(async { tokio::time::timeout(PATIENCE, work).await.expect("it should end") })
-}
+use crate::harness::{Fleet, NIXFLEET, Run, TIMEOUT, block_on, wait_for, wait_until};
 
 /// With `keys/KEY`.
 fn login(fleet: &Fleet, key: &str) -> Login {

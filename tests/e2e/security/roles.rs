@@ -41,7 +41,7 @@ fn deliver(fleet: &Fleet, command: &Signed<Command>) -> Option<Answer> {
     block_on(async {
         let client = OperatorClient::connect(login(fleet, "ops")).await.unwrap();
         client.store_command(command).await.unwrap();
-        // Its answer shows that a tick has read what was stored before it.
+        // The answer to a nudge shows that a tick has read what was stored before it.
         fleet.line("nudge").ok();
         client.query(&Query::Answer(command.nonce)).await.unwrap().unwrap()
     })

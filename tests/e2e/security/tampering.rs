@@ -104,7 +104,7 @@ fn a_log_that_is_rewritten_whole_cannot_forge_a_signature_and_only_the_head_find
     );
     export.verify(&fleet, " --trust other.json").exits(1).warns("matches no trusted key");
 
-    // To leave something out takes no key.
+    // A forger needs no key to leave an entry out.
     let head = format!(" --head {}", export.head());
     export.verify(&fleet, &head).ok().prints("the log that --head vouches for");
     let without_hold = export.edit(|it| drop(it.remove(at))).rewrite(|_| ());

@@ -14,7 +14,7 @@ use crate::harness::{AGENT, Process};
 
 const UP: &str = "up --dir server --source release --debounce 50ms";
 
-/// Gives the URL that it prints too, and has later commands use that.
+/// Starts `up`, returns it with the URL that it prints, and has later commands use that URL.
 fn up(fleet: &Fleet, flags: &str) -> (Process, String) {
     let mut server =
         fleet.spawn("up", fleet.command(NIXFLEET).args(format!("{UP} {flags}").split(' ')));
@@ -37,7 +37,7 @@ fn released() -> Fleet {
     fleet
 }
 
-/// `ca.pem`, and under it `bus.pem` and `bus.key` for one name.
+/// Writes a CA, `ca.pem`, and a certificate for one name that it signs: `bus.pem` and `bus.key`.
 fn make_certificate(fleet: &Fleet, name: &str) {
     let key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
     let script = format!(
@@ -124,7 +124,7 @@ fn an_agent_signs_no_challenge_but_the_one_that_nats_makes() {
         let info =
             serde_json::json!({ "version": "2.15.1", "auth_required": true, "nonce": nonce });
         write!(stream, "INFO {info}\r\n").unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         let mut answer = [0; 4096];
         let length = stream.read(&mut answer).unwrap();
         if let Some(complaint) = complaint {

@@ -12,11 +12,7 @@ use nixfleet_proto::{
     log::{Entry, Fact},
 };
 
-use crate::harness::{Fleet, wait_until};
-
-fn block_on<T>(work: impl Future<Output = T>) -> T {
-    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(work)
-}
+use crate::harness::{Fleet, block_on, wait_until};
 
 /// The bus, as the reconciler's own key sees it.
 async fn control(fleet: &Fleet) -> ControlClient {

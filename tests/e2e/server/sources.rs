@@ -77,8 +77,8 @@ fn a_git_host_that_hangs_holds_up_nothing_and_its_password_is_not_shown() {
     fleet.start_agent("a");
     fleet.wait("v1").ok();
     fleet.down(Signal::TERM).ok();
-    // It ends only when git has gone too.
-    hanging.set_read_timeout(Some(crate::harness::PATIENCE)).unwrap();
+    // The connection closes only once git has ended too.
+    hanging.set_read_timeout(Some(crate::harness::TIMEOUT)).unwrap();
     hanging.read_to_end(&mut Vec::new()).unwrap();
 
     fleet.up_with(&["--source", &source, "--source-timeout", "1s"]);

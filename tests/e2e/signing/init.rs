@@ -27,7 +27,7 @@ fn a_new_fleet_signs_and_verifies_and_git_ignores_its_keys() {
 }
 
 #[test]
-fn nothing_is_overwritten() {
+fn init_overwrites_no_existing_file() {
     let sandbox = Sandbox::new();
     for name in ["fleet.toml", "trust.json", ".gitlab-ci.yml"] {
         sandbox.write(format!("old/{name}"), "mine");

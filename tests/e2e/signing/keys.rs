@@ -95,7 +95,7 @@ fn no_other_program_sees_the_key_in_its_environment() {
 }
 
 #[test]
-fn a_command_signs_raw_or_in_der() {
+fn a_sign_command_may_give_a_raw_or_a_der_signature() {
     let sandbox = small_fleet();
     let ways = [
         ("ed25519", "openssl genpkey -algorithm ed25519", "pkeyutl -sign -rawin -inkey key", "-in"),

@@ -6,7 +6,7 @@ use std::{sync::Arc, time::Duration};
 use nixfleet_proto::{
     OperatorName, Signed,
     command::{Action, Command},
-    runs::{Demurral, Ending, JobTerms, Output, Request, RunId, Start, TaskId},
+    runs::{DeclineReason, Ending, JobTerms, Output, Request, RunId, Start, TaskId},
     seal::{Proof, Seal},
     time::{CLOCK_TOLERANCE_SECONDS, Timestamp, after},
 };
@@ -24,9 +24,9 @@ const REMEMBERED: usize = 2048;
 /// The tasks that were begun here. Nothing is forgotten by the clock, which may be set back.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Memory {
+pub(super) struct ReplayGuard {
     begun: Arc<Vec<Begun>>,
-    /// A command that expires no later than this may be one that is forgotten.
+    /// The latest expiry of a forgotten task. A command that expires no later may be a replay.
     forgotten: Option<Timestamp>,
     /// The newest `signedAt` that a task was begun on. An older seal may list what CI has removed.
     floor: Option<Timestamp>,
@@ -36,19 +36,17 @@ pub(super) struct Memory {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 struct Begun(RunId, u32, RunId, Timestamp);
 
-/// What a task is to do.
 pub(super) enum Authorised {
     Program(Launch),
     Reboot(RebootTask),
 }
 
-/// What must be remembered of a task before it begins.
 pub(super) struct Grant {
     begun: Begun,
     signed_at: Timestamp,
 }
 
-impl Memory {
+impl ReplayGuard {
     pub fn has_begun(&self, id: TaskId) -> bool {
         self.begun.iter().rev().any(|begun| (begun.0, begun.1) == (id.run, id.attempt))
     }
@@ -91,7 +89,7 @@ impl Machine {
         let Some(proof) = proof else { return refuse("it came with no proof") };
         let verified = self.verify(proof).or_else(|denial| match denial {
             Denial::Refused(reason) => refuse(reason),
-            Denial::Declined(_) => Err(Ending::Declined(Demurral::Clock)),
+            Denial::Declined(_) => Err(Ending::Declined(DeclineReason::Clock)),
         })?;
         let (seal, memory) = (verified.seal(), &self.state.tasks.memory);
         if let Some(floor) = memory.floor.filter(|floor| seal.signed_at < *floor) {
@@ -111,7 +109,7 @@ impl Machine {
             return refuse(format!("the request expired at {expiry:.0}"));
         };
         if latest.expires_at > after(now, Command::MAX_LIFETIME_SECONDS + tolerance) {
-            return Err(Ending::Declined(Demurral::Clock));
+            return Err(Ending::Declined(DeclineReason::Clock));
         }
         memory.check(id, latest, request.tries())?;
 

@@ -9,8 +9,8 @@ use std::{collections::BTreeMap, time::Duration};
 use nixfleet_proto::{
     OperatorName,
     runs::{
-        ActionName, Assignment, Demurral, Ending, Profile, Start, Station, TaskId, TaskReport,
-        TaskResult, Tasks, Wish,
+        ActionName, Assignment, DeclineReason, Ending, Profile, Start, TaskId, TaskReport,
+        TaskResult, Tasks, Wish, WorkerStatus,
     },
     seal::Proof,
     time::Timestamp,
@@ -18,53 +18,52 @@ use nixfleet_proto::{
 use serde::{Deserialize, Serialize};
 
 use self::{
-    authority::{Authorised, Memory},
+    authority::{Authorised, ReplayGuard},
     reboot::RebootTask,
 };
 use crate::{Effect, Machine};
 
-/// A task that ends sooner costs one report, and not two.
+/// A task is reported as running only after this long, so a short one needs just one report.
 const ANNOUNCE_AFTER: Duration = Duration::from_millis(300);
 /// More than a reconciler ever gives one host.
 const MOST_TASKS: usize = 64;
-/// Of a report, what is left for results beside all else, and what each probe takes of that.
+/// The room for task results in a report, and how much of that room each probe uses up.
 const RESULT_BYTES: usize = 44 << 10;
 const PROBE_BYTES: usize = 512;
-/// What a result takes without its output, at most.
+/// The largest size of a result without its output.
 const ENDING_BYTES: usize = 2 << 10;
 
-/// A program to run for a task.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Launch {
     pub id: TaskId,
     pub action: ActionName,
     pub by: OperatorName,
-    /// The program, then its arguments.
     pub argv: Vec<String>,
     pub mutating: bool,
     pub is_job: bool,
-    /// It is stopped after this long, and has timed out.
+    /// The program is stopped after this long, and has timed out.
     pub limit: Duration,
     /// How much of its output goes into its result.
     pub output_bytes: usize,
 }
 
-/// What is saved.
+/// The part of the task state that is saved to disk.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Book {
+pub(crate) struct TaskStore {
     /// When this state was made, and what its agent was last started with.
-    station: Option<(Timestamp, Profile)>,
+    #[serde(rename = "station")]
+    worker: Option<(Timestamp, Profile)>,
     open: Vec<TaskReport>,
-    memory: Memory,
-    /// The one task that outlives the agent.
+    memory: ReplayGuard,
+    /// A running `host reboot`, the only task that outlives the agent's process.
     #[serde(default)]
     reboot: Option<RebootTask>,
 }
 
-/// What ends with the agent's process, as its tasks do.
+/// The part of the task state that is lost when the agent's process ends.
 #[derive(Debug, Default)]
-pub(crate) struct Shift {
+pub(crate) struct RunningTasks {
     profile: Option<Profile>,
     pub draining: bool,
     running: BTreeMap<TaskId, Running>,
@@ -75,7 +74,7 @@ pub(crate) struct Shift {
 #[derive(Debug)]
 struct Running {
     is_job: bool,
-    /// An uptime, until it has passed.
+    /// The uptime at which to report the task as running; `None` once that has passed.
     announce_at: Option<Duration>,
     is_stopping: bool,
 }
@@ -83,11 +82,11 @@ struct Running {
 impl Machine {
     /// Has the host take part in runs and jobs, from the next step on.
     pub fn set_profile(&mut self, profile: Profile) {
-        self.shift.profile = Some(profile);
+        self.running_tasks.profile = Some(profile);
     }
 
     pub fn running_tasks(&self) -> usize {
-        self.shift.running.len()
+        self.running_tasks.running.len()
     }
 
     /// Whether a change of closure is under way.
@@ -95,7 +94,7 @@ impl Machine {
         self.is_busy() || self.state.candidate.is_some()
     }
 
-    /// A soak can end in a switch back at any moment.
+    /// Whether the host is soaking, and so may revert at any moment.
     pub(crate) fn is_on_trial(&self) -> bool {
         let step = self.state.change.as_ref().map(|change| &change.step);
         matches!(step, Some(crate::state::Step::Soaking { .. }))
@@ -107,13 +106,13 @@ impl Machine {
 
     pub(crate) fn open_book(&mut self) {
         let book = &mut self.state.tasks;
-        if let Some(profile) = self.shift.profile.take() {
-            let born = book.station.as_ref().map_or(self.world.wall, |(born, _)| *born);
-            book.station = Some((born, profile));
+        if let Some(profile) = self.running_tasks.profile.take() {
+            let born = book.worker.as_ref().map_or(self.world.wall, |(born, _)| *born);
+            book.worker = Some((born, profile));
         }
         let reboot = book.reboot.as_ref().map(|reboot| reboot.id);
         let is_orphan = |task: &&mut TaskReport| {
-            !self.shift.running.contains_key(&task.id) && Some(task.id) != reboot
+            !self.running_tasks.running.contains_key(&task.id) && Some(task.id) != reboot
         };
         for task in book.open.iter_mut().filter(|task| task.result.is_none()).filter(is_orphan) {
             task.result =
@@ -122,13 +121,13 @@ impl Machine {
     }
 
     pub(crate) fn read_tasks(&mut self, Tasks { mut assignments, proof }: Tasks) {
-        let Some((born, _)) = self.state.tasks.station else { return };
+        let Some((born, _)) = self.state.tasks.worker else { return };
         assignments.retain(|assignment| assignment.born == born);
         assignments.truncate(MOST_TASKS);
         let is_wanted = |id| assignments.iter().any(|assignment| assignment.id == id);
         self.state.tasks.open.retain(|task| task.result.is_none() || is_wanted(task.id));
-        // If one comes again, its new answer is news.
-        self.shift.told.retain(|(id, has_ended)| !has_ended || is_wanted(*id));
+        // Forget reported results, so that a task that is assigned again is answered again.
+        self.running_tasks.told.retain(|(id, has_ended)| !has_ended || is_wanted(*id));
 
         for Assignment { id, wish, .. } in assignments {
             if self.state.tasks.open.iter().any(|task| task.id == id) {
@@ -142,14 +141,14 @@ impl Machine {
                 _ if self.state.tasks.memory.has_begun(id) => {
                     Err(Ending::Lost("it ran here, and its result is no longer kept".into()))
                 }
-                _ => Err(Ending::Declined(Demurral::Withdrawn)),
+                _ => Err(Ending::Declined(DeclineReason::Withdrawn)),
             };
             let (mutating, result) = (begun == Ok(true), begun.err().map(TaskResult::from));
             self.state.tasks.open.push(TaskReport { id, mutating, result });
         }
     }
 
-    /// Says whether it changes the host.
+    /// Begins a task, and returns whether it is mutating.
     fn begin_task(
         &mut self,
         id: TaskId,
@@ -162,13 +161,13 @@ impl Machine {
             Authorised::Reboot(_) => (true, false),
         };
         let is_reboot = matches!(authorised, Authorised::Reboot(_));
-        let jobs = self.shift.running.values().filter(|task| task.is_job).count();
-        let max_jobs = self.state.tasks.station.as_ref().map_or(0, |(_, own)| own.max_jobs);
-        let busy = |why: &str| Some(Demurral::Busy(why.into()));
-        let demurral = match () {
-            () if self.shift.draining => Some(Demurral::Draining),
-            () if self.world.wall >= start.start_by => Some(Demurral::Late),
-            () if mutating && self.world.held => Some(Demurral::Held),
+        let jobs = self.running_tasks.running.values().filter(|task| task.is_job).count();
+        let max_jobs = self.state.tasks.worker.as_ref().map_or(0, |(_, own)| own.max_jobs);
+        let busy = |why: &str| Some(DeclineReason::Busy(why.into()));
+        let reason = match () {
+            () if self.running_tasks.draining => Some(DeclineReason::Draining),
+            () if self.world.wall >= start.start_by => Some(DeclineReason::Late),
+            () if mutating && self.world.held => Some(DeclineReason::Held),
             () if mutating && !start.has_slot => busy("the action now takes a slot, and has none"),
             () if mutating && (self.is_changing() || self.is_on_trial()) => {
                 busy("a rollout is changing it")
@@ -183,14 +182,16 @@ impl Machine {
             }
             () => None,
         };
-        if let Some(demurral) = demurral {
-            return Err(Ending::Declined(demurral));
+        if let Some(reason) = reason {
+            return Err(Ending::Declined(reason));
         }
         self.state.tasks.memory.note(grant);
         match authorised {
             Authorised::Program(launch) => {
                 let announce_at = Some(self.world.uptime + ANNOUNCE_AFTER);
-                self.shift.running.insert(id, Running { is_job, announce_at, is_stopping: false });
+                self.running_tasks
+                    .running
+                    .insert(id, Running { is_job, announce_at, is_stopping: false });
                 self.effects.push(Effect::Launch(Box::new(launch)));
             }
             Authorised::Reboot(task) => self.begin_reboot_task(task),
@@ -200,7 +201,8 @@ impl Machine {
 
     fn stop_task(&mut self, id: TaskId) {
         self.stop_reboot_task(id);
-        if let Some(task) = self.shift.running.get_mut(&id).filter(|task| !task.is_stopping) {
+        if let Some(task) = self.running_tasks.running.get_mut(&id).filter(|task| !task.is_stopping)
+        {
             task.is_stopping = true;
             self.effects.push(Effect::StopTask(id));
         }
@@ -208,40 +210,41 @@ impl Machine {
 
     pub(crate) fn task_ended(&mut self, id: TaskId, result: TaskResult) {
         let task = self.state.tasks.open.iter_mut().find(|task| task.id == id);
-        if let Some(task) = task.filter(|_| self.shift.running.remove(&id).is_some()) {
+        if let Some(task) = task.filter(|_| self.running_tasks.running.remove(&id).is_some()) {
             task.result = Some(result);
         }
     }
 
-    /// Whether the last report is behind. That the log has taken a result is no news.
-    pub(crate) fn tasks_have_news(&mut self) -> bool {
-        for task in self.shift.running.values_mut() {
+    /// Whether the tasks need a new report. Dropping a result that the log has needs none.
+    pub(crate) fn tasks_need_report(&mut self) -> bool {
+        for task in self.running_tasks.running.values_mut() {
             task.announce_at.take_if(|at| *at <= self.world.uptime);
         }
         let now = self.shown_tasks();
-        let is_young = |id| self.shift.running.get(id).is_some_and(|it| it.announce_at.is_some());
-        now.iter().any(|task| !self.shift.told.contains(task) && !is_young(&task.0))
-            || self.shift.told.iter().any(|task| !task.1 && !now.contains(task))
+        let is_young =
+            |id| self.running_tasks.running.get(id).is_some_and(|it| it.announce_at.is_some());
+        now.iter().any(|task| !self.running_tasks.told.contains(task) && !is_young(&task.0))
+            || self.running_tasks.told.iter().any(|task| !task.1 && !now.contains(task))
     }
 
     pub(crate) fn note_tasks_told(&mut self) {
-        self.shift.told = self.shown_tasks();
+        self.running_tasks.told = self.shown_tasks();
     }
 
     pub(crate) fn next_announcement(&self) -> Option<Duration> {
-        self.shift.running.values().filter_map(|task| task.announce_at).min()
+        self.running_tasks.running.values().filter_map(|task| task.announce_at).min()
     }
 
     fn shown_tasks(&self) -> Vec<(TaskId, bool)> {
         self.fitted_tasks().iter().map(|task| (task.id, task.result.is_some())).collect()
     }
 
-    /// A result for which a report has no room waits for the log to take those before it.
+    /// The tasks to report. A result that does not fit waits until the log has earlier ones.
     fn fitted_tasks(&self) -> Vec<TaskReport> {
         if self.state.tasks.open.is_empty() {
             return Vec::new();
         }
-        let whole = RESULT_BYTES.saturating_sub(self.watch.results().len() * PROBE_BYTES);
+        let whole = RESULT_BYTES.saturating_sub(self.health_monitor.results().len() * PROBE_BYTES);
         let (mut used, mut tasks) = (0, self.state.tasks.open.clone());
         for task in &mut tasks {
             let Some(result) = &mut task.result else { continue };
@@ -253,14 +256,19 @@ impl Machine {
                 false => task.result = None,
             }
         }
-        // One that never began must not pass for running.
+        // A task that never began would look as if it were running without its result.
         let has_begun = |id| self.state.tasks.memory.has_begun(id);
         tasks.retain(|task| task.result.is_some() || has_begun(task.id));
         tasks
     }
 
-    pub(crate) fn station(&self) -> Option<Station> {
-        let (born, profile) = self.state.tasks.station.clone()?;
-        Some(Station { born, profile, draining: self.shift.draining, tasks: self.fitted_tasks() })
+    pub(crate) fn worker(&self) -> Option<WorkerStatus> {
+        let (born, profile) = self.state.tasks.worker.clone()?;
+        Some(WorkerStatus {
+            born,
+            profile,
+            draining: self.running_tasks.draining,
+            tasks: self.fitted_tasks(),
+        })
     }
 }

@@ -11,7 +11,7 @@ use nixfleet_proto::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Effect, Job, JobId, Machine, Outcome, Task,
+    Effect, Machine, Operation, OperationId, OperationKind, Outcome,
     reboot::{ANNOUNCE_FOR, NEVER_CAME, retry_after},
     report::{DETAIL_BYTES, brief},
     state::{Step, seconds},
@@ -35,12 +35,12 @@ pub(super) struct RebootTask {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 enum Phase {
-    /// Until the bus has stored `report`, so that the log knows why the host goes away.
+    /// Waits for the bus to store `report`, so that the log knows why the host goes offline.
     Announcing {
         report: u64,
         until: Duration,
     },
-    Requesting(Job),
+    Requesting(Operation),
     Retrying {
         at: Duration,
     },
@@ -77,7 +77,7 @@ impl Machine {
         self.state.tasks.reboot = Some(task);
     }
 
-    /// Applies `next` to the task, if there is one, and ends it if that says how.
+    /// Applies `next` to the reboot task, if any, and ends the task if it returns an ending.
     fn with_reboot_task(
         &mut self,
         next: impl FnOnce(&mut Self, &mut RebootTask) -> Option<Ending>,
@@ -112,7 +112,7 @@ impl Machine {
         });
     }
 
-    pub(crate) fn reboot_news_stored(&mut self, sequence: u64) {
+    pub(crate) fn reboot_report_stored(&mut self, sequence: u64) {
         self.with_reboot_task(|this, task| match task.phase {
             Phase::Announcing { report, .. } if sequence >= report => this.request_reboot(task),
             _ => None,
@@ -126,23 +126,24 @@ impl Machine {
         let Some(closure) = task.expected.clone().or_else(|| self.world.running.clone()) else {
             return Some(failure(self.what_runs()));
         };
-        task.phase = Phase::Requesting(self.run(Task::Reboot, closure, false, &task.policy));
+        task.phase =
+            Phase::Requesting(self.run(OperationKind::Reboot, closure, false, &task.policy));
         None
     }
 
     pub(crate) fn ask_again_for_reboot(&mut self) {
-        if let Some(RebootTask { phase: Phase::Requesting(job), boot, .. }) =
+        if let Some(RebootTask { phase: Phase::Requesting(operation), boot, .. }) =
             &self.state.tasks.reboot
             && *boot == self.world.boot
         {
-            self.effects.push(Effect::Run(job.clone()));
+            self.effects.push(Effect::Run(operation.clone()));
         }
     }
 
-    pub(crate) fn reboot_request_finished(&mut self, id: JobId, outcome: &Outcome) {
+    pub(crate) fn reboot_request_finished(&mut self, id: OperationId, outcome: &Outcome) {
         let uptime = self.world.uptime;
         self.with_reboot_task(|_, task| {
-            if !matches!(&task.phase, Phase::Requesting(job) if job.id == id) {
+            if !matches!(&task.phase, Phase::Requesting(operation) if operation.id == id) {
                 return None;
             }
             task.phase = match outcome {
@@ -164,7 +165,7 @@ impl Machine {
         });
     }
 
-    /// A staged closure soaks on after this, in the slot of its rollout.
+    /// How the task ends, once known. A staged closure then soaks in its rollout's slot.
     fn verdict_after_boot(&self, task: &RebootTask) -> Option<Ending> {
         if self.is_busy() {
             return None;
@@ -175,15 +176,15 @@ impl Machine {
                 self.what_runs()
             )));
         }
-        match self.watch.health() {
+        match self.health_monitor.health() {
             Health::Passing => Some(Ending::Exited(0)),
-            Health::Unknown if self.watch.checks().is_none() => Some(Ending::Exited(0)),
+            Health::Unknown if self.health_monitor.checks().is_none() => Some(Ending::Exited(0)),
             Health::Unknown | Health::Failing(_) => None,
             Health::Failed(fault) => Some(failure(format!("after the boot, {fault}"))),
         }
     }
 
-    /// Once the host has been asked to reboot, it keeps its slot until it is back.
+    /// Cancels the task, unless the reboot was already requested: then the host keeps its slot.
     pub(super) fn stop_reboot_task(&mut self, id: TaskId) {
         self.with_reboot_task(|_, task| {
             let is_unasked =

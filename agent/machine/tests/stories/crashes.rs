@@ -43,7 +43,7 @@ fn a_crash_changes_no_result_and_repeats_no_switch() {
 }
 
 #[test]
-fn after_a_power_cut_the_host_is_whole_and_says_where() {
+fn after_a_power_cut_the_host_runs_its_boot_default_and_reports_the_outcome() {
     for closure in ["v2", "bad", "broken", "kernel", "kernel-firewall"] {
         let story = |host: &mut Host| {
             host.activate(closure, AUTO).wait(20);
@@ -62,7 +62,7 @@ fn after_a_power_cut_the_host_is_whole_and_says_where() {
 }
 
 #[test]
-fn an_ordered_revert_ends_whatever_strikes() {
+fn an_ordered_revert_completes_despite_a_crash_or_power_cut_at_any_step() {
     for mishap in CRASHES.into_iter().chain([Mishap::PowerCut]) {
         let story = |host: &mut Host| {
             let revert = host.revert("v0");

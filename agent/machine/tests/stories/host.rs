@@ -27,20 +27,20 @@ pub struct Host {
     pub next_boot: Option<Closure>,
     pub roots: Vec<Closure>,
     pub reports: Vec<Report>,
-    /// Each job that really ran, as `Switch v1`.
+    /// Each operation that really ran, such as `Switch v1`.
     pub done: Vec<String>,
-    /// Each stands in for the next job of its kind.
-    pub outcomes: Vec<(Task, Outcome)>,
+    /// Outcomes to return in place of running the next operation of each kind.
+    pub outcomes: Vec<(OperationKind, Outcome)>,
     pub bus_up: bool,
     pub sick: bool,
-    /// So many of its next probes fail, whatever it runs.
+    /// How many of the next probes fail, whatever the host runs.
     pub blips: usize,
-    /// What befalls the host after so many more steps.
+    /// A crash or power cut to inject after this many more steps.
     pub mishap: Option<(usize, Mishap)>,
     pub last_logged: u64,
     pub machine: Machine,
     pub disk: String,
-    jobs: BTreeMap<JobId, Outcome>,
+    jobs: BTreeMap<OperationId, Outcome>,
     inbox: VecDeque<Input>,
     intent: Option<Intent>,
     unsent: Option<u64>,
@@ -61,7 +61,7 @@ fn machine(state: State) -> Machine {
 }
 
 impl Host {
-    /// It runs `v0`, which something else installed.
+    /// A host that runs `v0`, which something else installed.
     pub fn new() -> Self {
         let first: Closure = "v0".parse().unwrap();
         let mut host = Self {
@@ -100,7 +100,7 @@ impl Host {
         host
     }
 
-    /// It has converged on each of these in turn.
+    /// A host that has converged on each of these closures in turn.
     pub fn after(closures: &[&str], policy: &str) -> Self {
         let mut host = Self::new();
         for closure in closures {
@@ -246,8 +246,8 @@ impl Host {
         [self.running(), self.next_boot.as_ref().unwrap_or(&self.default).as_str()]
     }
 
-    pub fn count(&self, job: &str) -> usize {
-        self.done.iter().filter(|done| *done == job).count()
+    pub fn count(&self, operation: &str) -> usize {
+        self.done.iter().filter(|done| *done == operation).count()
     }
 
     fn step(&mut self, input: Input) {
@@ -274,10 +274,11 @@ impl Host {
     fn carry_out(&mut self, effect: Effect) {
         match effect {
             Effect::Keep(roots) => self.roots = roots,
-            Effect::Run(job) => {
-                let outcome = self.jobs.get(&job.id).cloned().unwrap_or_else(|| self.run(&job));
-                self.jobs.insert(job.id, outcome.clone());
-                self.inbox.push_back(Input::Finished(job.id, outcome));
+            Effect::Run(operation) => {
+                let outcome =
+                    self.jobs.get(&operation.id).cloned().unwrap_or_else(|| self.run(&operation));
+                self.jobs.insert(operation.id, outcome.clone());
+                self.inbox.push_back(Input::Finished(operation.id, outcome));
             }
             Effect::Probe(id, _) | Effect::CheckUnits { id, .. } => {
                 let is_blip = self.blips > 0;
@@ -297,26 +298,26 @@ impl Host {
         }
     }
 
-    fn run(&mut self, job: &Job) -> Outcome {
-        if let Some(index) = self.outcomes.iter().position(|(task, _)| *task == job.task) {
+    fn run(&mut self, operation: &Operation) -> Outcome {
+        if let Some(index) = self.outcomes.iter().position(|(task, _)| *task == operation.kind) {
             return self.outcomes.remove(index).1;
         }
-        let closure = job.closure.clone();
-        if job.task == Task::Switch {
+        let closure = operation.closure.clone();
+        if operation.kind == OperationKind::Switch {
             let differs = closure.as_str().contains("kernel") != self.has_new_kernel;
-            if differs && !job.leaves_reboot {
+            if differs && !operation.leaves_reboot {
                 return Outcome::NeedsReboot("kernel".into());
             }
             self.world.reboot_pending = differs.then(|| "kernel".into());
         }
-        self.done.push(format!("{:?} {closure}", job.task));
-        match job.task {
-            Task::Switch => self.world.running = Some(closure),
-            Task::Stage => self.next_boot = Some(closure),
-            Task::Commit => (self.default, self.next_boot) = (closure, None),
-            Task::Fetch | Task::Reboot => {}
+        self.done.push(format!("{:?} {closure}", operation.kind));
+        match operation.kind {
+            OperationKind::Switch => self.world.running = Some(closure),
+            OperationKind::Stage => self.next_boot = Some(closure),
+            OperationKind::Commit => (self.default, self.next_boot) = (closure, None),
+            OperationKind::Fetch | OperationKind::Reboot => {}
         }
-        match job.task == Task::Switch && self.running().contains("broken") {
+        match operation.kind == OperationKind::Switch && self.running().contains("broken") {
             true => Outcome::failed("exit 2"),
             false => Outcome::DONE,
         }

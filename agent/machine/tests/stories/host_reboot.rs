@@ -1,8 +1,8 @@
 //! The task of `nixfleet host reboot`.
 
-use nixfleet_agent_machine::{Outcome, Task};
+use nixfleet_agent_machine::{OperationKind, Outcome};
 use nixfleet_proto::runs::{
-    Assignment, Demurral, Ending, RebootTerms, Request, TaskId, Tasks, Wish,
+    Assignment, DeclineReason, Ending, RebootTerms, Request, TaskId, Tasks, Wish,
 };
 
 use crate::{
@@ -78,7 +78,7 @@ fn a_reboot_starts_a_staged_closure_which_then_soaks() {
 #[test]
 fn a_reboot_command_is_tried_three_times_before_the_task_fails_with_its_error() {
     let mut host = Host::after(&["v1"], "");
-    host.outcomes = vec![(Task::Reboot, Outcome::failed("a backup runs")); 5];
+    host.outcomes = vec![(OperationKind::Reboot, Outcome::failed("a backup runs")); 5];
     let id = ask(&mut host);
     assert_fails(host.wait(20), id, "the reboot failed 3 times: a backup runs");
     ask(&mut host);
@@ -93,10 +93,10 @@ fn a_reboot_needs_an_operators_signature_and_a_host_that_is_free() {
         assert!(matches!(ending(&host, id), Some(Ending::Refused(_))));
     }
     let id = ask(host.activate("v2", ""));
-    assert!(matches!(ending(&host, id), Some(Ending::Declined(Demurral::Busy(_)))));
+    assert!(matches!(ending(&host, id), Some(Ending::Declined(DeclineReason::Busy(_)))));
     host.wait(300).world.held = true;
     let id = ask(&mut host);
-    assert_eq!(ending(&host, id), Some(Ending::Declined(Demurral::Held)));
+    assert_eq!(ending(&host, id), Some(Ending::Declined(DeclineReason::Held)));
     assert!(host.done.iter().all(|job| !job.starts_with("Reboot")));
 }
 
@@ -104,9 +104,9 @@ fn a_reboot_needs_an_operators_signature_and_a_host_that_is_free() {
 fn a_cancel_stops_a_reboot_only_until_the_host_has_been_asked() {
     for (refusals, end) in [(1, Some(Ending::Stopped)), (0, None)] {
         let mut host = Host::after(&["v1"], "");
-        host.outcomes = vec![(Task::Reboot, Outcome::failed("busy")); refusals];
+        host.outcomes = vec![(OperationKind::Reboot, Outcome::failed("busy")); refusals];
         let id = ask(&mut host);
-        let born = host.machine.condition().station.unwrap().born;
+        let born = host.machine.condition().worker.unwrap().born;
         host.assign(Tasks {
             assignments: vec![Assignment { id, born, wish: Wish::Stop }],
             proof: None,

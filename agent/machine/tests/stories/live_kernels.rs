@@ -1,6 +1,6 @@
 //! A new kernel under `whenRebootNeeded = "switch"`, and reboots that do not happen.
 
-use nixfleet_agent_machine::{Outcome, Task};
+use nixfleet_agent_machine::{OperationKind, Outcome};
 use nixfleet_proto::{intent::Order, time::after};
 
 use crate::{
@@ -17,7 +17,7 @@ fn warning(host: &Host) -> String {
 }
 
 fn refuse_reboots(host: &mut Host, times: usize) {
-    host.outcomes = vec![(Task::Reboot, Outcome::failed("a backup runs")); times];
+    host.outcomes = vec![(OperationKind::Reboot, Outcome::failed("a backup runs")); times];
 }
 
 #[test]

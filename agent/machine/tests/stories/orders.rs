@@ -1,6 +1,6 @@
 //! Which orders are carried out.
 
-use nixfleet_agent_machine::{Input, Outcome, Task};
+use nixfleet_agent_machine::{Input, OperationKind, Outcome};
 use nixfleet_proto::{
     intent::{Download, Epoch, Order},
     report::Report,
@@ -56,7 +56,7 @@ fn an_order_that_does_not_match_what_was_signed_is_refused() {
 }
 
 #[test]
-fn nothing_happens_unless_the_bus_stores_the_acceptance_in_time() {
+fn an_order_expires_unless_the_bus_stores_its_acceptance_in_time() {
     let mut host = Host::new();
     host.bus_up = false;
     assert_eq!(host.activate("v1", "").wait(59).stage(), Stage::Accepted);
@@ -96,7 +96,7 @@ fn a_held_host_declines_and_says_that_it_is_held() {
 }
 
 #[test]
-fn a_clock_in_1970_declines_and_its_jump_cuts_no_soak_short() {
+fn a_host_with_its_clock_in_1970_declines_and_a_clock_jump_shortens_no_soak() {
     let mut host = Host::new();
     let (now, order) = (host.world.wall, host.activation(&host.draft("v1", "")));
     host.world.wall = Timestamp::UNIX_EPOCH;
@@ -111,7 +111,7 @@ fn a_clock_in_1970_declines_and_its_jump_cuts_no_soak_short() {
 }
 
 #[test]
-fn a_wiped_agent_counts_on_above_the_log_but_cannot_be_run_out_of_numbers() {
+fn a_wiped_agent_continues_the_logs_report_sequence_unless_that_is_near_the_maximum() {
     let mut host = Host::after(&["v1"], "");
     host.last_logged = host.report().sequence;
     host.world.wall = Timestamp::UNIX_EPOCH;
@@ -125,11 +125,12 @@ fn a_wiped_agent_counts_on_above_the_log_but_cannot_be_run_out_of_numbers() {
 
 #[test]
 fn an_order_that_comes_to_nothing_leaves_the_earlier_soak_to_finish() {
-    for (task, outcome) in
-        [(Task::Fetch, Outcome::failed("404")), (Task::Switch, Outcome::Busy("lock".into()))]
-    {
+    for (kind, outcome) in [
+        (OperationKind::Fetch, Outcome::failed("404")),
+        (OperationKind::Switch, Outcome::Busy("lock".into())),
+    ] {
         let mut host = Host::new();
-        host.activate("v1", "").wait(100).outcomes.push((task, outcome));
+        host.activate("v1", "").wait(100).outcomes.push((kind, outcome));
         assert!(matches!(host.activate("v2", "").wait(200).stage(), Stage::Declined(_)));
         assert_eq!(host.closures(), ["v1", "v1"]);
     }

@@ -23,7 +23,7 @@ fn probes_of_the_old_boot_do_not_count_and_a_reboot_that_never_comes_defers() {
 }
 
 #[test]
-fn a_closed_window_defers_until_the_next_order() {
+fn a_closed_window_defers_a_reboot_until_the_next_order() {
     let mut host = Host::new();
     let mut order = host.activation(&host.draft("kernel", AUTO));
     order.reboot_by = Some(after(host.world.wall, 0));

@@ -1,6 +1,6 @@
 //! What a revert has to show before it is over, and where it leads.
 
-use nixfleet_agent_machine::{Exposure, Outcome, Task};
+use nixfleet_agent_machine::{Exposure, OperationKind, Outcome};
 use nixfleet_proto::intent::{Activation, Order, Revert};
 
 use crate::*;
@@ -82,8 +82,9 @@ fn after_a_fault_the_host_takes_the_orders_way_back_if_it_has_kept_that_and_need
         let mut host = Host::after(&["v1", "v2"], ROLLBACK);
         let order = host.activation(&host.draft("bad", ROLLBACK));
         host.order(Order::Activate(Activation { way_back: way_back.parse().ok(), ..order }));
-        host.outcomes
-            .extend(needs_reboot.then(|| (Task::Switch, Outcome::NeedsReboot("k".into()))));
+        host.outcomes.extend(
+            needs_reboot.then(|| (OperationKind::Switch, Outcome::NeedsReboot("k".into()))),
+        );
         assert_eq!(host.wait(100).closures(), [ends_on; 2]);
     }
 }
@@ -102,7 +103,7 @@ fn a_staged_closure_is_dropped_with_no_authority_and_an_unproven_one_is_not_comm
 #[test]
 fn a_soak_that_goes_on_behind_a_declined_order_is_reported() {
     let mut host = Host::new();
-    host.activate("v1", "").outcomes.push((Task::Fetch, Outcome::failed("404")));
+    host.activate("v1", "").outcomes.push((OperationKind::Fetch, Outcome::failed("404")));
     let earlier = host.activate("v2", "").report().earlier_work.clone();
     assert!(matches!(earlier.unwrap().stage, Stage::Soaking { .. }));
     assert_eq!(host.wait(300).report().earlier_work, None);

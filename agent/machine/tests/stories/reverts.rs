@@ -1,6 +1,6 @@
 //! Going back, unasked and on orders.
 
-use nixfleet_agent_machine::{Outcome, Task};
+use nixfleet_agent_machine::{OperationKind, Outcome};
 use nixfleet_proto::{
     Signed,
     intent::{Order, Revert},
@@ -16,7 +16,7 @@ fn revert(host: &mut Host, to: &str, change: impl FnOnce(&mut Revert)) -> Stage 
 }
 
 #[test]
-fn a_failed_switch_a_failed_commit_and_silence_go_back_under_halt() {
+fn a_failed_switch_commit_or_confirmation_reverts_the_host_even_under_halt() {
     let mut host = Host::after(&["v1"], "");
     let stage = host.activate("broken", "").stage();
     assert!(matches!(stage, Stage::Reverted(Some(Fault::Activation { .. }))));
@@ -24,7 +24,7 @@ fn a_failed_switch_a_failed_commit_and_silence_go_back_under_halt() {
     assert_eq!(host.activate("firewall", "").wait(119).running(), "firewall");
     assert_eq!(host.wait(1).stage(), Stage::Reverted(Some(Fault::Unconfirmed)));
 
-    host.outcomes.push((Task::Commit, Outcome::failed("/boot is full")));
+    host.outcomes.push((OperationKind::Commit, Outcome::failed("/boot is full")));
     let stage = host.activate("v2", "").wait(300).stage();
     assert_eq!(stage, Stage::Reverted(Some(Fault::Commit("/boot is full".into()))));
     assert_eq!(host.closures(), ["v1", "v1"]);
@@ -33,14 +33,14 @@ fn a_failed_switch_a_failed_commit_and_silence_go_back_under_halt() {
 #[test]
 fn a_switch_that_failed_is_undone_even_if_the_host_says_that_it_runs_the_prior() {
     let mut host = Host::new();
-    host.outcomes.push((Task::Switch, Outcome::failed("stopped half the units")));
+    host.outcomes.push((OperationKind::Switch, Outcome::failed("stopped half the units")));
     assert_eq!(host.activate("v1", "").done, ["Fetch v1", "Switch v0", "Commit v0"]);
 }
 
 #[test]
 fn a_revert_that_does_not_restore_the_host_has_failed() {
     let mut host = Host::after(&["v1"], ROLLBACK);
-    host.outcomes.push((Task::Switch, Outcome::DONE));
+    host.outcomes.push((OperationKind::Switch, Outcome::DONE));
     assert!(matches!(revert(&mut host, "v0", |_| {}), Stage::RevertFailed { fault: None, .. }));
     assert_eq!(host.done, [""; 0]);
 }
@@ -48,7 +48,7 @@ fn a_revert_that_does_not_restore_the_host_has_failed() {
 #[test]
 fn a_busy_revert_is_retried_and_a_held_one_waits() {
     let mut host = Host::after(&["v1"], ROLLBACK);
-    host.outcomes = vec![(Task::Switch, Outcome::Busy("lock".into())); 3];
+    host.outcomes = vec![(OperationKind::Switch, Outcome::Busy("lock".into())); 3];
     host.world.held = true;
     assert_eq!(revert(&mut host, "v0", |_| {}), Stage::Converged);
     host.world.held = false;

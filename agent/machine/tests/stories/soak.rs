@@ -91,7 +91,7 @@ fn many_failing_probes_still_fit_in_a_report() {
     assert!(signed.len() < Report::MAX_BYTES);
 }
 
-/// It has soaked for 5 s, of 300. Its probe runs every 10 s.
+/// A host that is 5 s into a soak of 300 s, with a probe that runs every 10 s.
 fn soaking(more_keys: &str) -> Host {
     let mut host = Host::after(&["v1"], "");
     let often =
@@ -126,14 +126,14 @@ fn failed_checks_add_up_to_a_failure_though_passes_come_between() {
 }
 
 #[test]
-fn one_blip_fails_no_host_even_if_the_interval_is_longer_than_fail_after() {
+fn one_failed_check_fails_no_host_even_if_the_interval_is_longer_than_fail_after() {
     let mut host = Host::new();
     host.activate("v1", "").blips = 1;
     assert_eq!(host.wait(360).stage(), Stage::Converged);
 }
 
 #[test]
-fn a_blip_that_many_probes_see_at_once_counts_once() {
+fn simultaneous_failures_of_several_probes_count_once_in_a_soak() {
     let probe = |n| format!("[healthChecks.p{n}]\nkind = 'tcp'\nport = 1\nintervalSeconds = 100\n");
     let (mut host, probes) = (Host::new(), (0..4).map(probe).collect::<String>());
     let order = host.activation(&Draft { probe: &probes, ..host.draft("v1", "") });
@@ -142,7 +142,7 @@ fn a_blip_that_many_probes_see_at_once_counts_once() {
 }
 
 #[test]
-fn time_that_the_agent_did_not_watch_does_not_count() {
+fn time_while_the_agent_was_frozen_or_stopped_does_not_count_towards_a_soak() {
     let mut frozen = soaking("");
     frozen.freeze(1000, 1000);
     let mut stopped = soaking("");

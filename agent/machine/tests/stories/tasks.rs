@@ -3,7 +3,7 @@
 use nixfleet_proto::{
     command::Action,
     runs::{
-        Assignment, Demurral, Ending, JobTerms, Request, Roster, RunId, Start, TaskId, Tasks,
+        Assignment, DeclineReason, Ending, JobTerms, Request, Roster, RunId, Start, TaskId, Tasks,
         Terms, Wish,
     },
     time::after,
@@ -49,7 +49,7 @@ pub fn give_task(host: &mut Host, signer: u8, request: Request) -> TaskId {
         has_slot: true,
         output_bytes: 100,
     };
-    let born = host.machine.condition().station.unwrap().born;
+    let born = host.machine.condition().worker.unwrap().born;
     let assignments = vec![Assignment { id, born, wish: Wish::Start(Box::new(start)) }];
     let proof = Some(Draft { top: ACTIONS, ..host.draft("v1", "") }.proof("a"));
     host.assign(Tasks { assignments, proof });
@@ -57,16 +57,16 @@ pub fn give_task(host: &mut Host, signer: u8, request: Request) -> TaskId {
 }
 
 pub fn ending(host: &Host, id: TaskId) -> Option<Ending> {
-    let tasks = host.machine.condition().station.unwrap().tasks;
+    let tasks = host.machine.condition().worker.unwrap().tasks;
     tasks.into_iter().find(|task| task.id == id).unwrap().result.map(|result| result.ending)
 }
 
 #[test]
-fn a_task_that_changes_the_host_waits_for_the_end_of_a_soak_and_one_that_looks_does_not() {
+fn a_mutating_task_is_declined_during_a_soak_and_a_read_only_task_runs() {
     let mut host = Host::new();
     assert!(matches!(host.activate("v1", "").wait(10).stage(), Stage::Soaking { .. }));
     let ending = assign(&mut host, "change");
-    assert!(matches!(ending, Some(Ending::Declined(Demurral::Busy(_)))), "{ending:?}");
+    assert!(matches!(ending, Some(Ending::Declined(DeclineReason::Busy(_)))), "{ending:?}");
     assert_eq!(assign(&mut host, "look"), None);
     assert_eq!((host.count("Launch change"), host.count("Launch look")), (0, 1));
 

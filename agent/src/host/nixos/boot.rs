@@ -2,7 +2,7 @@
 
 use std::{fs, path::PathBuf};
 
-use nixfleet_agent_machine::{Job, Outcome, Task};
+use nixfleet_agent_machine::{Operation, OperationKind, Outcome};
 use nixfleet_proto::{Closure, Text};
 
 use super::{
@@ -17,13 +17,13 @@ use crate::{
     host::{Settings, done, nix, shell::Shell},
 };
 
-/// While this file is in the state folder, the bootloader may differ from the profile.
+/// While this file is in the state folder, the bootloader may differ from the system profile.
 const UNSETTLED: &str = "boot-unsettled";
 
 /// A change to the system profile and the boot menu, with all that it takes to undo it.
 struct Update<'a> {
     shell: &'a Shell<'a>,
-    job: &'a Job,
+    operation: &'a Operation,
     loader: Option<Loader>,
     old_generation: Option<u64>,
     old_generations: Vec<u64>,
@@ -33,22 +33,22 @@ struct Update<'a> {
     was_unsettled: bool,
 }
 
-pub async fn commit(shell: &Shell<'_>, job: &Job) -> Result<Outcome, Outcome> {
+pub async fn commit(shell: &Shell<'_>, operation: &Operation) -> Result<Outcome, Outcome> {
     let settings = shell.settings;
-    let is_default = generations::current_closure(settings).as_ref() == Some(&job.closure);
+    let is_default = generations::current_closure(settings).as_ref() == Some(&operation.closure);
     // After a live switch there is nothing to undo, so a full `/boot` cannot fail the revert.
-    if job.restores && is_default && !marker(settings).exists() {
+    if operation.restores && is_default && !marker(settings).exists() {
         return Ok(Outcome::DONE);
     }
-    let warning = Update::begin(shell, job).await?.make_default().await?;
+    let warning = Update::begin(shell, operation).await?.make_default().await?;
     files::remove(&marker(settings));
     Ok(done(warning))
 }
 
-/// The closure may be running already. The default stays the closure that was committed last.
-pub async fn stage(shell: &Shell<'_>, job: &Job) -> Result<Outcome, Outcome> {
-    let update = Update::begin(shell, job).await?;
-    if generations::current_closure(shell.settings).as_ref() == Some(&job.closure) {
+/// Stages the closure, which may already be running. If possible, the boot default is unchanged.
+pub async fn stage(shell: &Shell<'_>, operation: &Operation) -> Result<Outcome, Outcome> {
+    let update = Update::begin(shell, operation).await?;
+    if generations::current_closure(shell.settings).as_ref() == Some(&operation.closure) {
         let overruled = update.make_default().await?;
         let is_proven =
             update.old_default.is_some_and(|it| reboot::is_known_to_boot(shell.settings, &it));
@@ -78,13 +78,13 @@ pub async fn stage(shell: &Shell<'_>, job: &Job) -> Result<Outcome, Outcome> {
 }
 
 impl<'a> Update<'a> {
-    /// Clears any entry that was set to boot once, and notes how things are.
-    async fn begin(shell: &'a Shell<'a>, job: &'a Job) -> Result<Self, Outcome> {
+    /// Clears any one-shot boot entry, and records the state to undo to.
+    async fn begin(shell: &'a Shell<'a>, operation: &'a Operation) -> Result<Self, Outcome> {
         let settings = shell.settings;
         let (loader, was_unsettled) = (Loader::find(settings), marker(settings).exists());
         if let Some(loader) = loader.filter(|_| was_unsettled) {
             let cleared = loader.boot_once(settings, "").await;
-            // Where no entry could be set, none can be cleared.
+            // Failing to clear is harmless if no one-shot entry was ever set.
             if let (Err(problem), true) = (cleared, has_one_shot(settings)) {
                 return Err(shell.failed(problem));
             }
@@ -94,7 +94,7 @@ impl<'a> Update<'a> {
         let profile = generations::current_closure(settings);
         Ok(Self {
             shell,
-            job,
+            operation,
             loader,
             old_generation: generations::current(settings),
             old_generations: generations::numbers(settings),
@@ -104,7 +104,7 @@ impl<'a> Update<'a> {
         })
     }
 
-    /// The old system writes a menu of all generations, with itself as the default.
+    /// Adds the closure to the boot menu, with the old system still the default.
     async fn add_entry(&self, generation: u64, default: &Closure) -> Result<(), Outcome> {
         self.undo_on_failure(async {
             self.set_fallback().await?;
@@ -115,10 +115,10 @@ impl<'a> Update<'a> {
         .await
     }
 
-    /// Gives warnings, or the reason why the closure cannot have just one boot.
+    /// Sets a one-shot boot entry. Returns warnings, or the reason why that is not possible.
     async fn boot_once(&self, loader: Loader, default: &Closure) -> Result<Vec<String>, Text> {
-        let (settings, closure) = (self.shell.settings, &self.job.closure);
-        let choice = Choice::new(settings, nix::current(settings)?.as_ref(), self.job);
+        let (settings, closure) = (self.shell.settings, &self.operation.closure);
+        let choice = Choice::new(settings, nix::current(settings)?.as_ref(), self.operation);
         let mut warnings = Vec::from_iter(choice.warning());
         let menu = loader.menu(settings).await?;
         let is_new = |system: &Closure| specialisation::includes(settings, closure, system);
@@ -150,18 +150,18 @@ impl<'a> Update<'a> {
 
     /// Gives a warning if the bootloader keeps another default.
     async fn make_default(&self) -> Result<Option<String>, Outcome> {
-        let (settings, closure) = (self.shell.settings, &self.job.closure);
+        let (settings, closure) = (self.shell.settings, &self.operation.closure);
         // A staged closure has to come up in the specialisation that the host runs.
-        let like = match self.job.task {
-            Task::Stage => nix::current(settings).ok().flatten(),
+        let like = match self.operation.kind {
+            OperationKind::Stage => nix::current(settings).ok().flatten(),
             _ => self.old_default.clone(),
         };
         let system = specialisation::matching(settings, closure, like.as_ref());
         let change = async {
             if reboot::is_known_to_boot(settings, &system) {
                 generations::remove_fallback(settings);
-            } else if !(self.job.restores && generations::has_fallback(settings)) {
-                // On the way back, the booted system is the one that has failed.
+            } else if !(self.operation.restores && generations::has_fallback(settings)) {
+                // A revert keeps its fallback, as the booted system is the one that failed.
                 self.set_fallback().await?;
             }
             self.add_generation().await?;
@@ -186,10 +186,10 @@ impl<'a> Update<'a> {
         }
     }
 
-    /// Old generations go before the install, as only that frees their room in `/boot`.
+    /// Adds a generation. Old ones are pruned first, so that the install frees `/boot`.
     async fn add_generation(&self) -> Result<(), Outcome> {
-        nix::set_profile(self.shell, &self.job.closure).await?;
-        match self.shell.settings.boot.keep_generations.filter(|_| !self.job.restores) {
+        nix::set_profile(self.shell, &self.operation.closure).await?;
+        match self.shell.settings.boot.keep_generations.filter(|_| !self.operation.restores) {
             Some(limit) => generations::prune(self.shell, limit, self.old_generation).await,
             None => Ok(()),
         }
@@ -201,7 +201,7 @@ impl<'a> Update<'a> {
         install(self.shell, default).await?;
         let menu = readable_menu(settings, self.loader).await;
         let has_none = menu.as_ref().is_some_and(|menu| !has_entry_known_to_boot(settings, menu));
-        if has_none && self.had_entry_known_to_boot && !self.job.restores {
+        if has_none && self.had_entry_known_to_boot && !self.operation.restores {
             return Err(self.shell.failed(
                 "the boot menu would lose its last entry that is known to boot; raise the \
                  bootloader's `configurationLimit`, or reboot the host if a reboot is pending",
@@ -228,7 +228,7 @@ impl<'a> Update<'a> {
         result
     }
 
-    /// Never `--rollback`: if the profile was not moved, that would go one too far.
+    /// Restores the old generation. `--rollback` would overshoot if the profile never moved.
     async fn undo(&self, cause: &Outcome) -> Result<(), Outcome> {
         let (shell, now) = (self.shell, generations::current(self.shell.settings));
         if let Some(number) = self.old_generation.filter(|_| now != self.old_generation) {
@@ -238,12 +238,12 @@ impl<'a> Update<'a> {
         added.retain(|number| !self.old_generations.contains(number));
         generations::delete(shell, &added).await?;
         if let (Some(default), Outcome::Failed { .. }) = (&self.old_default, cause) {
-            // The fallback may have made way for the generation that is now gone.
+            // The fallback may have been removed for the generation that was just deleted.
             if !reboot::is_known_to_boot(shell.settings, default) {
                 self.set_fallback().await?;
             }
-            // This clears away what a failed install left. If it fails too, as on a full `/boot`,
-            // neither has come as far as the default.
+            // Reinstall to clear what the failed install left. If this fails too, as on a full
+            // `/boot`, neither install got far enough to change the default.
             let _ = install(shell, default).await;
         }
         Ok(())
@@ -270,7 +270,7 @@ fn marker(settings: &Settings) -> PathBuf {
     settings.state_dir.join(UNSETTLED)
 }
 
-/// The marker names the entry that was set to boot once.
+/// Whether a one-shot entry was set. If so, the marker file holds its name.
 fn has_one_shot(settings: &Settings) -> bool {
     fs::metadata(marker(settings)).is_ok_and(|file| file.len() > 0)
 }

@@ -23,7 +23,7 @@ pub enum Loader {
 }
 
 impl Loader {
-    /// What the agent was told, or else what the host shows signs of.
+    /// The configured bootloader, or else the one detected on the host.
     pub fn find(settings: &Settings) -> Option<Self> {
         match settings.boot.loader {
             Some(Bootloader::SystemdBoot) => Some(Self::SystemdBoot),
@@ -48,7 +48,7 @@ impl Loader {
         }
     }
 
-    /// An empty entry clears the choice.
+    /// Sets the entry for the next boot only. An empty `entry` clears it.
     pub async fn boot_once(self, settings: &Settings, entry: &str) -> Result<(), Text> {
         let mut command = match self {
             Self::SystemdBoot => settings.system_tool("bootctl", &["set-oneshot", entry]),

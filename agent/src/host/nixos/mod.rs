@@ -8,7 +8,7 @@ mod reboot;
 mod specialisation;
 mod switch_log;
 
-use nixfleet_agent_machine::{Job, Outcome};
+use nixfleet_agent_machine::{Operation, Outcome};
 use nixfleet_proto::{Closure, Text};
 
 use self::{specialisation::Choice, switch_log::SwitchLog};
@@ -32,11 +32,16 @@ pub fn observe(settings: &Settings) -> Result<(Option<Closure>, Option<Text>), T
     Ok((Some(specialisation::closure_of(settings, system)), pending))
 }
 
-pub async fn switch(shell: &Shell<'_>, job: &Job, before: &Units) -> Result<Outcome, Outcome> {
+pub async fn switch(
+    shell: &Shell<'_>,
+    operation: &Operation,
+    before: &Units,
+) -> Result<Outcome, Outcome> {
     let settings = shell.settings;
     let running = nix::current(settings).ok().flatten();
-    let choice = Choice::new(settings, running.as_ref(), job);
-    let blockers = reboot::blockers(settings, running.as_ref(), &choice.system, job.leaves_reboot);
+    let choice = Choice::new(settings, running.as_ref(), operation);
+    let blockers =
+        reboot::blockers(settings, running.as_ref(), &choice.system, operation.leaves_reboot);
     if !blockers.is_empty() {
         return Ok(Outcome::NeedsReboot(format!("it changes {}", blockers.join(", ")).into()));
     }
@@ -51,21 +56,21 @@ pub async fn switch(shell: &Shell<'_>, job: &Job, before: &Units) -> Result<Outc
         return Ok(Outcome::Busy("another switch-to-configuration is running".into()));
     }
     choice.remember(settings);
-    let mut warnings = judge(shell, job, before, &ended).await?;
+    let mut warnings = judge(shell, operation, before, &ended).await?;
     warnings.extend(choice.warning());
     Ok(super::done(warnings))
 }
 
-/// Gives the warnings of a switch that passes. The exit code tells only of the last problem.
+/// Returns the warnings of a successful switch. The exit code shows only the last problem.
 async fn judge(
     shell: &Shell<'_>,
-    job: &Job,
+    operation: &Operation,
     before: &Units,
     ended: &Ended,
 ) -> Result<Vec<String>, Outcome> {
     if ended.status.success() {
         // The program overlooks a unit that keeps failing before its main process starts.
-        return healing::wait(shell, job, before, Suspects::default()).await;
+        return healing::wait(shell, operation, before, Suspects::default()).await;
     }
     let output = shell.whole_output()?;
     let log = SwitchLog::parse(&output);
@@ -76,7 +81,7 @@ async fn judge(
     if ended.status.code() != Some(UNITS_FAILED) {
         return Err(shell.failed(ended.failure()));
     }
-    let mut warnings = healing::wait(shell, job, before, log.suspects).await?;
+    let mut warnings = healing::wait(shell, operation, before, log.suspects).await?;
     warnings.extend(log.warnings);
     if warnings.is_empty() {
         // Something failed, and nothing shows what it was.
@@ -93,7 +98,7 @@ async fn switch_to_configuration(
     shell.run(nix::program(shell.settings, system, "bin/switch-to-configuration").arg(action)).await
 }
 
-/// The exit code alone does not tell: a timeout of logind half way through has the same one.
+/// Whether another switch held the lock. A logind timeout has the same exit code, so read stderr.
 fn lost_the_lock(ended: &Ended) -> bool {
     !ended.status.success()
         && ended.status.code() != Some(UNITS_FAILED)

@@ -11,7 +11,7 @@ pub fn booted(settings: &Settings) -> Option<Closure> {
     nix::closure_at(settings, &settings.path("/run/booted-system")).ok().flatten()
 }
 
-/// What `system` would boot with that this boot did not. A container has booted nothing of the kind.
+/// The boot components of `system` that differ from the booted ones. A container has none.
 pub fn unbooted_parts(settings: &Settings, system: &Closure) -> Vec<&'static str> {
     let Some(booted) = booted(settings).filter(|booted| booted != system) else {
         return Vec::new();
@@ -75,7 +75,7 @@ fn changed_inhibitors(old: &[u8], new: &[u8]) -> Vec<String> {
             .map(|(key, _)| key)
             .collect(),
         _ if old == new => Vec::new(),
-        // The file was once a list of paths. What cannot be compared is not known to be safe.
+        // Old systems list paths in this file. Treat what cannot be compared as unsafe.
         _ => vec!["switch-inhibitors".into()],
     }
 }

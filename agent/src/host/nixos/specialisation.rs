@@ -5,7 +5,7 @@
 
 use std::path::PathBuf;
 
-use nixfleet_agent_machine::Job;
+use nixfleet_agent_machine::Operation;
 use nixfleet_proto::Closure;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
@@ -21,26 +21,26 @@ use crate::{
 pub struct Choice {
     closure: Closure,
     pub system: Closure,
-    /// The specialisation that the host leaves, as the closure lacks it.
+    /// The host's current specialisation, if the new closure lacks it.
     missing: Option<String>,
 }
 
 impl Choice {
     /// Keeps the host in the specialisation that it runs. A revert also returns it to one that
     /// the release had removed.
-    pub fn new(settings: &Settings, running: Option<&Closure>, job: &Job) -> Self {
+    pub fn new(settings: &Settings, running: Option<&Closure>, operation: &Operation) -> Self {
         let left = || {
             let last = Self::last(settings)?;
-            last.missing.filter(|_| job.restores && Some(&last.system) == running)
+            last.missing.filter(|_| operation.restores && Some(&last.system) == running)
         };
         let name = running.and_then(|system| name_of(settings, system)).or_else(left);
-        let variant = name.as_deref().and_then(|name| variant(settings, &job.closure, name));
-        // A fleet file may name a variant itself, and has then made the choice.
-        let is_variant = || name_of(settings, &job.closure).is_some();
+        let variant = name.as_deref().and_then(|name| variant(settings, &operation.closure, name));
+        // If the fleet file names a specialisation directly, none is missing.
+        let is_variant = || name_of(settings, &operation.closure).is_some();
         Self {
-            closure: job.closure.clone(),
+            closure: operation.closure.clone(),
             missing: name.filter(|_| variant.is_none() && !is_variant()),
-            system: variant.unwrap_or_else(|| job.closure.clone()),
+            system: variant.unwrap_or_else(|| operation.closure.clone()),
         }
     }
 
@@ -91,7 +91,7 @@ fn variant(settings: &Settings, closure: &Closure, name: &str) -> Option<Closure
     nix::closure_at(settings, &folder(settings, closure).join(name)).ok().flatten()
 }
 
-/// The likeliest come first, and the others are read only if they are needed.
+/// The closures on the host, lazily, with the likeliest match first.
 fn kept_closures(settings: &Settings) -> impl Iterator<Item = Closure> {
     let sources: [fn(&Settings) -> Vec<Closure>; 4] = [
         |settings| Choice::last(settings).map(|last| last.closure).into_iter().collect(),

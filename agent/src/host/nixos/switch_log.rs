@@ -99,7 +99,7 @@ mod tests {
     }
 
     #[test]
-    fn only_the_programs_own_jobs_count() {
+    fn only_unit_failures_that_switch_to_configuration_itself_reports_count() {
         let log = SwitchLog::parse(
             "Failed to reload in-a-snippet.service: Unit not found.
 Failed to start user unit mpd.service

@@ -76,7 +76,7 @@ impl<R: BufRead> Reader<R> {
         }
     }
 
-    /// `None` at an end that vouches for all that came before.
+    /// Returns the next message, or `None` at a last line whose checksum matches the file.
     pub fn next(&mut self) -> Result<Option<Message>, BackupError> {
         let damaged = || BackupError::Unusable("it is damaged, or cut short".into());
         let digest = finish(&self.hash).to_string();
@@ -103,7 +103,7 @@ impl<R: BufRead> Reader<R> {
         Ok(Some(Message { topic, sequence, token: token.to_owned(), body }))
     }
 
-    /// Empty unless it is whole.
+    /// Reads one line. The result is empty if the line is cut short or too long.
     fn line(&mut self) -> io::Result<String> {
         let mut line = Vec::new();
         self.file.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut line)?;

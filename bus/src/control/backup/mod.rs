@@ -106,7 +106,7 @@ impl Tail {
     }
 }
 
-/// Reconcilers may go on meanwhile.
+/// Writes a backup to `file`. Reconcilers may keep running meanwhile.
 pub async fn backup(login: &Login, file: impl Write) -> Result<Contents, BackupError> {
     let connection = Connection::open(login, "nixfleet bus backup", OnLoss::Reconnect).await?;
     let (mut writer, mut tail) = (Writer::new(file, login.fleet())?, Tail::default());
@@ -128,8 +128,9 @@ pub async fn backup(login: &Login, file: impl Write) -> Result<Contents, BackupE
         }
         Ok(())
     };
-    // In this order, the snapshot is of an entry that is copied, as is each release that one names.
-    let snapshot = connection.names(Kind::Mark).await?.pop();
+    // Reading in this order ensures that the backup has the snapshot's entry, and every release
+    // that a copied entry names.
+    let snapshot = connection.names(Kind::Checkpoint).await?.pop();
     let end = connection.extent(Topic::Log).await?.last();
     let objects = connection.extent(Topic::Object).await?;
     copy(Topic::Object, objects.first(), objects.last()).await?;
@@ -212,7 +213,7 @@ async fn clear(
     if connection.extent(Topic::Log).await?.last() > 0 && !replace && !broke_off {
         return Err(BackupError::Occupied);
     }
-    // The sign goes up before anything is deleted, and is the only object that stays.
+    // The restore marker is stored before anything is deleted, and is the only object that stays.
     let objects = connection.extent(Topic::Object).await?.last();
     connection.put(Kind::Restore, RESTORING, &[]).await?;
     connection.purge(Topic::Object, None, objects).await?;

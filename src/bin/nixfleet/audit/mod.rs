@@ -1,4 +1,4 @@
-//! `audit`: takes the log out of a fleet, and checks it with no fleet.
+//! `audit`: exports a fleet's log, and verifies an export offline.
 
 mod export;
 mod verify;

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::Context;
 use jiff::Timestamp;
-use nixfleet_audit::{Findings, Order, Pin, Question, Ran};
+use nixfleet_audit::{AuditQuery, CommandRecord, Findings, Pin, Ran};
 use nixfleet_proto::{Digest, HostName, Text};
 use serde::Serialize;
 
@@ -57,9 +57,9 @@ struct Answers<'a> {
     #[serde(flatten)]
     findings: &'a Findings,
     #[serde(skip_serializing_if = "Option::is_none")]
-    approvals: Option<Vec<&'a Order>>,
+    approvals: Option<Vec<&'a CommandRecord>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    commands: Option<Vec<&'a Order>>,
+    commands: Option<Vec<&'a CommandRecord>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     ran: Option<&'a [Ran]>,
 }
@@ -76,7 +76,7 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
             Box::new(BufReader::new(File::open(&args.file).context(format!("cannot read {name}"))?))
         }
     };
-    let question = Question { heads: args.head, host: args.host };
+    let question = AuditQuery { heads: args.head, host: args.host };
     let findings = nixfleet_audit::verify(input, &trusts, &question)
         .with_context(|| format!("{name} does not verify"))?;
 
@@ -146,10 +146,10 @@ fn summarise(findings: &Findings) {
     }
 }
 
-fn list_orders(orders: &[&Order]) -> String {
+fn list_orders(orders: &[&CommandRecord]) -> String {
     let mut table = Table::headed(&["ENTRY", "TIME", "BY", "COMMAND", "RESULT"]);
-    for Order { entry, at, by, command, reason, done, result, .. } in orders {
-        // The arguments of a run are free text.
+    for CommandRecord { entry, at, by, command, reason, done, result, .. } in orders {
+        // The arguments of a run are free text, so control characters must be escaped.
         let command = Text::new(command);
         let reason = reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
         let result = format!("{}{result}", if *done { "" } else { "refused: " });

@@ -13,7 +13,9 @@ use nixfleet_proto::{
 use serde::Serialize;
 
 use super::{host::Target, session::Session};
-use crate::{identity::random_bytes, values};
+use nixfleet_client::keys::random_bytes;
+
+use crate::values;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -93,7 +95,7 @@ async fn approve(
     let Some(key) = host.pending_key else {
         bail!("no key waits for approval as {name}: {}", host.why.reason);
     };
-    // So the whole line of `ssh-keygen -l` will do.
+    // Any word may match, so the user can paste the whole line of `ssh-keygen -l`.
     let found = key.fingerprint();
     let names_it = |text: &String| {
         text.split_whitespace().any(|word| word == found || format!("SHA256:{word}") == found)

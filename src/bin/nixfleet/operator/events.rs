@@ -5,11 +5,11 @@ use std::process::ExitCode;
 use console::style;
 use jiff::tz::TimeZone;
 use nixfleet_proto::{
-    HostName, RolloutId, Text,
+    AnyState, HostName, RolloutId, Text,
     view::{Event, EventKind, HostDetail, Query, Resolved},
 };
 
-use super::session::{Pace, Session};
+use super::session::{PollInterval, Session};
 use crate::output::{self, look};
 
 const PAGE: u32 = 1000;
@@ -45,7 +45,7 @@ pub async fn run(
 ) -> anyhow::Result<ExitCode> {
     let mut resolved: Resolved = session.ask(Query::Resolve(wanted.to_owned())).await?;
     let mut unproven = host.clone();
-    let (mut cursor, pace) = (Cursor::new(resolved.id.clone(), host), Pace::start());
+    let (mut cursor, interval) = (Cursor::new(resolved.id.clone(), host), PollInterval::start());
     let mut days = Days::default();
     while !output::is_closed() {
         let page = cursor.next(session, follow).await?;
@@ -66,7 +66,7 @@ pub async fn run(
             if !follow || !(live || resolved.queued.is_some()) {
                 break;
             }
-            pace.pause().await;
+            interval.pause().await;
             resolved = session.keep_asking(Query::Resolve(resolved.id.to_string())).await??;
         }
     }
@@ -88,11 +88,6 @@ impl Days {
     }
 }
 
-/// The state that its transition ends in.
-pub fn new_state(event: &Event) -> Option<&str> {
-    event.transition.as_deref()?.rsplit(' ').next()
-}
-
 fn describe(event: &Event) -> String {
     let subject = match (&event.host, &event.hosts[..], event.kind) {
         (Some(host), ..) => host.to_string(),
@@ -101,18 +96,25 @@ fn describe(event: &Event) -> String {
         (None, [], EventKind::Alert) => "alert".to_owned(),
         (None, [], _) => "rollout".to_owned(),
     };
-    let state = new_state(event);
+
     let transition = event.transition.as_ref().map(|transition| {
         let plain = style(Text::new(transition));
-        match state {
-            Some("Converged" | "Terminal") => plain.green(),
-            Some("Failed" | "Halted") => plain.red().bold(),
-            Some("Reverted" | "Deferred" | "Cancelled" | "Superseded") => plain.yellow(),
+        match event.to {
+            Some(AnyState::Converged | AnyState::Terminal) => plain.green(),
+            Some(AnyState::Failed | AnyState::Halted) => plain.red().bold(),
+            Some(
+                AnyState::Reverted
+                | AnyState::Deferred
+                | AnyState::Cancelled
+                | AnyState::Superseded,
+            ) => plain.yellow(),
             _ => plain.cyan(),
         }
         .to_string()
     });
-    let says_more = |reason: &String| !state.unwrap_or_default().eq_ignore_ascii_case(reason);
+    let says_more = |reason: &String| {
+        event.to.is_none_or(|state| !state.to_string().eq_ignore_ascii_case(reason))
+    };
     let reason = Some(event.reason.to_string()).filter(|r| !r.is_empty()).filter(says_more);
     let words: Vec<_> = transition.into_iter().chain(reason).collect();
     let mut line = format!("{:<10} {}", style(subject).bold(), words.join(": "));

@@ -15,7 +15,7 @@ use std::process::ExitCode;
 use nixfleet_proto::{HostName, command::Action, view::Query};
 
 use crate::connection::Options;
-pub use session::{Pace, Reason, Session};
+pub use session::{PollInterval, Reason, Session};
 pub use watch::watch;
 
 #[derive(clap::Subcommand)]

@@ -23,12 +23,12 @@ const MARKS: [(HostState, &str); 7] = [
 ];
 
 /// The hosts of some waves, counted by state.
-pub struct Tally {
+pub struct StateCounts {
     states: BTreeMap<HostState, usize>,
     skipped: usize,
 }
 
-impl Tally {
+impl StateCounts {
     pub fn of<'a>(waves: impl IntoIterator<Item = &'a WaveSummary>) -> Self {
         let mut tally = Self { states: BTreeMap::new(), skipped: 0 };
         for wave in waves {
@@ -84,17 +84,16 @@ pub fn name(rollout: &RolloutSummary) -> Attempt {
     Attempt { id: rollout.id.clone(), number: rollout.attempt }
 }
 
-/// Its name, its state, and the reason for that.
+/// The rollout's name, its state, and the reason for that state.
 pub fn headline(rollout: &RolloutSummary) -> String {
     let head = format!("{} is {}", style(name(rollout)).bold(), look::rollout_state(rollout));
     if rollout.reason.is_empty() { head } else { format!("{head}: {}", rollout.reason) }
 }
 
-/// A line for each wave.
 pub fn waves(rollout: &RolloutSummary) -> String {
     let mut table = Table::default();
     for (wave, index) in rollout.waves.iter().zip(0..) {
-        let tally = Tally::of([wave]);
+        let tally = StateCounts::of([wave]);
         let note = if wave.passed {
             style("passed".to_owned()).green()
         } else if wave.needs_approval {
@@ -110,7 +109,7 @@ pub fn waves(rollout: &RolloutSummary) -> String {
     table.render()
 }
 
-/// What a person can do about a rollout that waits for one.
+/// Lists the commands that a person can give to a rollout that waits for a decision.
 pub fn choices(rollout: &RolloutSummary) -> String {
     let reached = rollout.waves.get(rollout.wave as usize);
     let choices: &[_] = match rollout.state {
@@ -140,7 +139,7 @@ mod tests {
     #[test]
     fn a_bar_keeps_its_width_and_hides_no_state() {
         let bar = |states: &[(HostState, usize)]| {
-            let tally = Tally { states: states.iter().copied().collect(), skipped: 0 };
+            let tally = StateCounts { states: states.iter().copied().collect(), skipped: 0 };
             console::strip_ansi_codes(&tally.bar(10)).into_owned()
         };
         assert_eq!(bar(&[(Converged, 9998), (Failed, 1), (Pending, 1)]), "████████✗·");

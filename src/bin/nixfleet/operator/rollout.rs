@@ -12,7 +12,7 @@ use nixfleet_proto::{
 
 use super::{
     events,
-    progress::{self, Tally},
+    progress::{self, StateCounts},
     session::{Reason, Session},
     wait, watch,
 };
@@ -160,7 +160,7 @@ fn list(rollouts: &[RolloutSummary]) -> String {
             &look::rollout_state(rollout),
             &look::ago(rollout.opened_at, now),
             &look::or_dash(took(rollout)),
-            &Tally::of(&rollout.waves).words(),
+            &StateCounts::of(&rollout.waves).words(),
         ]);
     }
     table.render()
@@ -184,7 +184,7 @@ fn detail(rollout: &RolloutDetail, all: bool) -> String {
     parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
 }
 
-/// Where they do not all fit, those in trouble come first.
+/// Lists up to `limit` hosts. If not all fit, failed and reverted hosts come first.
 fn hosts(all: &[RolloutHost], limit: usize) -> String {
     if all.is_empty() {
         return String::new();

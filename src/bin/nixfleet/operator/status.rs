@@ -7,7 +7,7 @@ use nixfleet_proto::{
     view::{AlertView, BudgetStatus, ChannelStatus, Status},
 };
 
-use super::progress::Tally;
+use super::progress::StateCounts;
 use crate::output::{Table, look};
 
 // What fits a screen.
@@ -91,7 +91,7 @@ fn channels(status: &Status) -> String {
     let mut table = Table::headed(&["ROLLOUT", "STATE", "WAVE", "", "HOSTS"]);
     for channel in &shown {
         if let Some(rollout) = &channel.rollout {
-            let (id, tally) = (look::short_id(&rollout.id), Tally::of(&rollout.waves));
+            let (id, tally) = (look::short_id(&rollout.id), StateCounts::of(&rollout.waves));
             let state = look::rollout_state(rollout);
             let wave = look::or_dash(rollout.state.is_live().then_some(rollout.wave));
             table.row(&[&id, &state, &wave, &tally.bar(12), &tally.words()]);
@@ -99,9 +99,7 @@ fn channels(status: &Status) -> String {
             table.row(&[&channel.name, &style("no rollout yet").dim()]);
         }
         if let Some(queued) = &channel.queued {
-            // The row has said that much already.
-            let reason = queued.reason.as_str().trim_start_matches(&format!("{} ", queued.id));
-            let reason = sentence(&reason.trim_start_matches("is queued ").into());
+            let reason = sentence(queued.wait.as_ref().unwrap_or(&queued.reason));
             let reason = format!("{}: {reason}", style("queued").yellow());
             table.row(&[&look::short_id(&queued.id), &reason]);
         }

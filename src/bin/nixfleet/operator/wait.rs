@@ -10,14 +10,14 @@ use nixfleet_proto::{
 };
 
 use super::{
-    progress::{self, Tally},
-    session::{Pace, Session},
+    progress::{self, StateCounts},
+    session::{PollInterval, Session},
 };
 use crate::{exit::TimedOut, output::look};
 
 /// Where the rollout that is waited for stands.
 #[derive(PartialEq)]
-pub enum Standing {
+pub enum WaitState {
     /// It has yet to open; with a sentence that says why.
     Awaited(String),
     Running(RolloutSummary),
@@ -38,9 +38,9 @@ impl<'a> Follower<'a> {
         Self { session, wanted: wanted.to_owned(), doubt: None }
     }
 
-    pub async fn look(&mut self) -> anyhow::Result<Standing> {
+    pub async fn look(&mut self) -> anyhow::Result<WaitState> {
         let wanted = &self.wanted;
-        let absent = |hint| Standing::Awaited(format!("{wanted} has yet to appear{hint}"));
+        let absent = |hint| WaitState::Awaited(format!("{wanted} has yet to appear{hint}"));
         let answer = self.session.keep_asking::<Resolved>(Query::Resolve(wanted.clone())).await?;
         let resolved = match answer {
             Ok(resolved) if means(wanted, &resolved.id) => resolved,
@@ -98,13 +98,13 @@ fn may_be_cut_short(wanted: &str) -> bool {
     given.len() >= 4 && given.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
-fn standing(Resolved { id, rollout, queued }: Resolved) -> Standing {
+fn standing(Resolved { id, rollout, queued }: Resolved) -> WaitState {
     let moves = |state: RolloutState| state.is_live() && state != RolloutState::Halted;
     match (rollout, queued) {
-        (Some(rollout), _) if moves(rollout.state) => Standing::Running(rollout),
-        (_, Some(reason)) => Standing::Awaited(reason.to_string()),
-        (Some(rollout), None) => Standing::Settled(rollout),
-        (None, None) => Standing::Awaited(format!("{id} has yet to open")),
+        (Some(rollout), _) if moves(rollout.state) => WaitState::Running(rollout),
+        (_, Some(reason)) => WaitState::Awaited(reason.to_string()),
+        (Some(rollout), None) => WaitState::Settled(rollout),
+        (None, None) => WaitState::Awaited(format!("{id} has yet to open")),
     }
 }
 
@@ -128,7 +128,8 @@ pub async fn run(session: &Session, wanted: &str, timeout: Duration) -> anyhow::
     };
     let settled = settled?;
     session.print(&settled, |rollout| {
-        let (headline, hosts) = (progress::headline(rollout), Tally::of(&rollout.waves).words());
+        let (headline, hosts) =
+            (progress::headline(rollout), StateCounts::of(&rollout.waves).words());
         format!("{headline}\n{hosts}\n{}", progress::choices(rollout))
     })?;
     Ok(exit_code(&settled))
@@ -140,13 +141,14 @@ async fn settle(
     wanted: &str,
     last_seen: &mut String,
 ) -> anyhow::Result<RolloutSummary> {
-    let (mut follower, pace) = (Follower::new(session, wanted), Pace::start());
+    let (mut follower, interval) = (Follower::new(session, wanted), PollInterval::start());
     loop {
         let line = match follower.look().await? {
-            Standing::Settled(rollout) => return Ok(rollout),
-            Standing::Awaited(sentence) => sentence,
-            Standing::Running(rollout) => {
-                let (name, hosts) = (progress::name(&rollout), Tally::of(&rollout.waves).words());
+            WaitState::Settled(rollout) => return Ok(rollout),
+            WaitState::Awaited(sentence) => sentence,
+            WaitState::Running(rollout) => {
+                let (name, hosts) =
+                    (progress::name(&rollout), StateCounts::of(&rollout.waves).words());
                 let reached = rollout.waves.get(rollout.wave as usize);
                 let note = match reached {
                     _ if rollout.rolling_back => ", rolling back",
@@ -160,7 +162,7 @@ async fn settle(
             errln!("{line}");
         }
         *last_seen = line;
-        pace.pause().await;
+        interval.pause().await;
     }
 }
 

@@ -3,13 +3,14 @@
 use std::{io::IsTerminal, process::ExitCode, time::Duration};
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use nixfleet_proto::AnyState;
 use nixfleet_proto::view::{Event, EventKind, RolloutSummary};
 
 use super::{
-    events::{self, Cursor, Days},
-    progress::{self, Tally},
-    session::{Pace, Session},
-    wait::{self, Follower, Standing},
+    events::{Cursor, Days},
+    progress::{self, StateCounts},
+    session::{PollInterval, Session},
+    wait::{self, Follower, WaitState},
 };
 use crate::output;
 
@@ -23,28 +24,28 @@ pub async fn run(session: &Session, wanted: &str) -> anyhow::Result<ExitCode> {
 
 /// Gives the rollout once it has settled, or nothing if the reader leaves before that.
 pub async fn watch(session: &Session, wanted: &str) -> anyhow::Result<Option<RolloutSummary>> {
-    let (mut follower, pace) = (Follower::new(session, wanted), Pace::start());
+    let (mut follower, interval) = (Follower::new(session, wanted), PollInterval::start());
     let mut screen = Screen::new(session.json)?;
     let mut cursor = None;
     while !output::is_closed() {
         let standing = follower.look().await?;
-        if let (Standing::Running(rollout) | Standing::Settled(rollout), false) =
+        if let (WaitState::Running(rollout) | WaitState::Settled(rollout), false) =
             (&standing, session.json)
         {
             let cursor = cursor.get_or_insert_with(|| Cursor::new(rollout.id.clone(), None));
             while screen.tell(&cursor.next(session, true).await?, rollout) {}
         }
         screen.draw(&standing)?;
-        if let Standing::Settled(rollout) = standing {
+        if let WaitState::Settled(rollout) = standing {
             return Ok(Some(rollout));
         }
-        pace.pause().await;
+        interval.pause().await;
     }
     Ok(None)
 }
 
 fn is_narrated(rollout: &RolloutSummary) -> bool {
-    Tally::of(&rollout.waves).total() <= HOSTS_NARRATED
+    StateCounts::of(&rollout.waves).total() <= HOSTS_NARRATED
 }
 
 struct Screen {
@@ -67,12 +68,14 @@ impl Screen {
     /// Prints the events that are worth a line, and says whether there were any events at all.
     fn tell(&mut self, events: &[Event], rollout: &RolloutSummary) -> bool {
         let notable = |event: &&Event| {
-            let routine = |state| ["Activating", "Soaking", "Converged"].contains(&state);
+            let routine = |state| {
+                matches!(state, AnyState::Activating | AnyState::Soaking | AnyState::Converged)
+            };
             event.attempt.is_none_or(|attempt| attempt >= rollout.attempt)
-                && match (event.kind, events::new_state(event)) {
+                && match (event.kind, event.to) {
                     (EventKind::Host, Some(state)) => is_narrated(rollout) || !routine(state),
                     (EventKind::Wave | EventKind::Command | EventKind::Alert, _) => true,
-                    (_, state) => state.is_some(),
+                    _ => event.transition.is_some(),
                 }
         };
         for event in events.iter().filter(notable) {
@@ -81,36 +84,36 @@ impl Screen {
         !events.is_empty()
     }
 
-    fn draw(&mut self, standing: &Standing) -> anyhow::Result<()> {
+    fn draw(&mut self, standing: &WaitState) -> anyhow::Result<()> {
         let picture =
             |rollout| format!("\n{}\n{}", progress::headline(rollout), progress::waves(rollout));
         let text = match standing {
-            Standing::Awaited(sentence) => sentence.clone(),
-            Standing::Running(rollout) | Standing::Settled(rollout) if self.json => {
+            WaitState::Awaited(sentence) => sentence.clone(),
+            WaitState::Running(rollout) | WaitState::Settled(rollout) if self.json => {
                 serde_json::to_string(rollout)?
             }
-            Standing::Running(rollout) if self.panel.is_hidden() && is_narrated(rollout) => {
+            WaitState::Running(rollout) if self.panel.is_hidden() && is_narrated(rollout) => {
                 progress::choices(rollout)
             }
-            Standing::Running(rollout) if self.panel.is_hidden() => {
-                let hosts = Tally::of(&rollout.waves).words();
+            WaitState::Running(rollout) if self.panel.is_hidden() => {
+                let hosts = StateCounts::of(&rollout.waves).words();
                 format!("In wave {}: {hosts}\n{}", rollout.wave, progress::choices(rollout))
             }
-            Standing::Running(rollout) | Standing::Settled(rollout) => {
+            WaitState::Running(rollout) | WaitState::Settled(rollout) => {
                 picture(rollout) + &progress::choices(rollout)
             }
         };
         let text = text.trim_end();
         match standing {
-            Standing::Settled(_) => {
+            WaitState::Settled(_) => {
                 self.panel.finish_and_clear();
                 outln!("{text}");
             }
             _ if !self.panel.is_hidden() => self.panel.set_message(text.to_owned()),
             _ if text.is_empty() || !wait::is_news(&self.drawn, text) => {}
-            Standing::Awaited(_) if self.panel.elapsed() < UNREMARKABLE_WAIT => return Ok(()),
-            Standing::Awaited(_) => errln!("{text}"),
-            Standing::Running(_) => outln!("{text}"),
+            WaitState::Awaited(_) if self.panel.elapsed() < UNREMARKABLE_WAIT => return Ok(()),
+            WaitState::Awaited(_) => errln!("{text}"),
+            WaitState::Running(_) => outln!("{text}"),
         }
         text.clone_into(&mut self.drawn);
         Ok(())

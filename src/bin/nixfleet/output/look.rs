@@ -69,7 +69,7 @@ pub fn is_commit(text: &str) -> bool {
     matches!(text.len(), 40 | 64) && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
-/// Cuts a commit's hash to a prefix, which the commands take as well.
+/// Shortens a commit hash to a prefix, which the commands also accept.
 pub fn short(text: &str) -> &str {
     if is_commit(text) { &text[..12] } else { text }
 }

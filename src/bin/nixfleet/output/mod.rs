@@ -43,7 +43,6 @@ pub fn write(text: impl fmt::Display) {
     }
 }
 
-/// Writes a line to stderr.
 pub fn progress(line: impl fmt::Display) {
     let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
 }
@@ -63,7 +62,7 @@ pub fn is_closed() -> bool {
     STDOUT_ERROR.get().is_some()
 }
 
-/// Fails if a result was lost on its way to a reader that wanted it.
+/// Fails if a write to stdout failed, unless the reader had closed the pipe.
 pub fn finish() -> anyhow::Result<()> {
     match STDOUT_ERROR.get() {
         Some(error) if error.kind() != io::ErrorKind::BrokenPipe => {

@@ -69,7 +69,7 @@ pub struct Args {
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-struct Outlook {
+struct PlanResult {
     #[serde(flatten)]
     forecast: Forecast,
     /// How many hosts are given a release that fails on every host.
@@ -87,11 +87,11 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         offline: listed(&release, "--offline", &args.offline)?,
     };
     let broken = Scenario { failing: release.hosts.keys().cloned().collect(), ..scenario.clone() };
-    let outlook = Outlook {
+    let plan_result = PlanResult {
         forecast: forecast(&release, &scenario),
         reached_if_broken: forecast(&release, &broken).reached,
     };
-    for host in outlook.forecast.hosts() {
+    for host in plan_result.forecast.hosts() {
         if scenario.failing.contains(&host.name) && !host.changes {
             warn(format!(
                 "--fail {}: it does not change, so the release cannot break it",
@@ -100,9 +100,9 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         }
     }
     match (args.json, args.markdown) {
-        (true, _) => output::json(&outlook)?,
-        (_, true) => output::write(report::markdown(&outlook, &scenario)),
-        _ => output::write(report::text(&outlook, &scenario)),
+        (true, _) => output::json(&plan_result)?,
+        (_, true) => output::write(report::markdown(&plan_result, &scenario)),
+        _ => output::write(report::text(&plan_result, &scenario)),
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -6,26 +6,26 @@ use console::{strip_ansi_codes, style};
 use nixfleet_planner::forecast::{ChannelForecast, Forecast, HostForecast, Scenario, WaveForecast};
 use nixfleet_proto::{HostName, HostState, RolloutState, time::Span};
 
-use super::Outlook;
+use super::PlanResult;
 use crate::output::{Table, look};
 
 const BAR_CELLS: u64 = 24;
 const CHANGES_SHOWN: usize = 20;
 
-pub fn text(outlook: &Outlook, scenario: &Scenario) -> String {
-    let forecast = &outlook.forecast;
-    let mut parts = vec![format!("{}\n", style(headline(outlook, scenario)).bold())];
+pub fn text(plan_result: &PlanResult, scenario: &Scenario) -> String {
+    let forecast = &plan_result.forecast;
+    let mut parts = vec![format!("{}\n", style(headline(plan_result, scenario)).bold())];
     let mut table = Table::default();
     forecast.channels.iter().for_each(|channel| timeline(&mut table, channel, forecast.seconds));
     parts.push(table.render());
     parts.extend(scenario.against.and_then(|_| changes(forecast)));
-    parts.push(conclusions(outlook, scenario));
+    parts.push(conclusions(plan_result, scenario));
     parts.join("\n")
 }
 
-/// Only numbers stand outside the fence, so no tag or reason can become markup or a mention.
-pub fn markdown(outlook: &Outlook, scenario: &Scenario) -> String {
-    let text = text(outlook, scenario);
+/// All names are inside a code fence, so no tag or reason can become markup or a mention.
+pub fn markdown(plan_result: &PlanResult, scenario: &Scenario) -> String {
+    let text = text(plan_result, scenario);
     let text = strip_ansi_codes(&text);
     let (headline, body) = text.split_once("\n\n").unwrap_or((&text, ""));
     let longest_run = body.split(|c| c != '`').map(str::len).max().unwrap_or(0);
@@ -33,7 +33,10 @@ pub fn markdown(outlook: &Outlook, scenario: &Scenario) -> String {
     format!("### nixfleet plan\n\n**{headline}**\n\n{fence}text\n{body}{fence}\n")
 }
 
-fn headline(Outlook { forecast, reached_if_broken }: &Outlook, scenario: &Scenario) -> String {
+fn headline(
+    PlanResult { forecast, reached_if_broken }: &PlanResult,
+    scenario: &Scenario,
+) -> String {
     let hosts = look::count(forecast.hosts().count(), "host");
     let (reached, time) = (forecast.reached, Span(forecast.seconds));
     let succeeds = |channel: &ChannelForecast| channel.state == Some(RolloutState::Terminal);
@@ -72,7 +75,7 @@ fn timeline(table: &mut Table, channel: &ChannelForecast, total: u64) {
     table.row(&[&format!("  {ending}: {}", channel.reason)]);
 }
 
-/// A wave that takes any time at all gets a cell.
+/// Draws a wave's bar on the timeline. A wave that takes any time fills at least one cell.
 fn bar(start: u64, end: u64, total: u64) -> String {
     let first = (start * BAR_CELLS / total.max(1)).min(BAR_CELLS - 1);
     let last = (end * BAR_CELLS).div_ceil(total.max(1));
@@ -127,7 +130,7 @@ fn changes(forecast: &Forecast) -> Option<String> {
     Some(table.render()).filter(|rows| !rows.is_empty()).map(|rows| format!("changes\n{rows}"))
 }
 
-fn conclusions(Outlook { forecast, .. }: &Outlook, scenario: &Scenario) -> String {
+fn conclusions(PlanResult { forecast, .. }: &PlanResult, scenario: &Scenario) -> String {
     let mut text = String::new();
     let is_plain = scenario.failing.is_empty();
     if is_plain && !forecast.limits.is_empty() {

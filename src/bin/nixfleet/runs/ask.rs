@@ -1,11 +1,11 @@
-//! From what an operator wants to a signed request, and to its ID.
+//! Builds, signs and submits the request for a run or a job, and returns its ID.
 
 use std::collections::BTreeMap;
 
 use anyhow::{Context, bail, ensure};
 use nixfleet_proto::{
     command::Action,
-    log::Hindrance,
+    log::TaskBlocker,
     runs::{
         ActionName, ArgName, OnError, Recipe, Request, Roster, RunId, Target, Terms,
         view::{Preview, RunDetail, RunQuery, Skipped},
@@ -84,7 +84,7 @@ pub async fn detail(session: &Session, id: &str) -> anyhow::Result<RunDetail> {
 }
 
 pub fn excluded(preview: &Preview) -> Vec<Skipped> {
-    let reason = nixfleet_proto::Text::new(Hindrance::NotAllowed);
+    let reason = nixfleet_proto::Text::new(TaskBlocker::NotAllowed);
     preview
         .excluded
         .iter()
@@ -108,7 +108,7 @@ pub async fn open(
     }
     let found = preview(session, Some(action.clone()), target.clone()).await?;
     let target = target.unwrap_or_else(|| found.target.clone());
-    // A host that is named is signed for by that name, whatever the reconciler answers.
+    // If the target names one host, sign for that host only, whatever the reconciler answers.
     let names = found.hosts.iter().map(|host| host.name.clone());
     let names = names.filter(|name| target.only_host().is_none_or(|only| only == name));
     let is_mutating = found.action.as_ref().is_none_or(|action| action.mutating);
@@ -130,7 +130,7 @@ pub async fn submit(
     reason: Reason,
     excluded: Vec<Skipped>,
 ) -> anyhow::Result<Opened> {
-    let (nonce, answer) = session.submit(Action::Run(Box::new(request)), reason).await?;
+    let (nonce, answer) = session.submit(Action::Run(Box::new(request)), reason.reason).await?;
     ensure!(answer.done, "it was refused: {}", answer.message);
     Ok(Opened { id: RunId::of(nonce), message: answer.message.to_string(), excluded })
 }

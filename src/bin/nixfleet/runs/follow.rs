@@ -20,30 +20,30 @@ use tokio::time::timeout;
 use super::show;
 use crate::{
     exit::TimedOut,
-    operator::{Pace, Session},
+    operator::{PollInterval, Session},
 };
 
 /// How long after the deadline a reconciler that does not answer is waited for.
-const PATIENCE_SECONDS: u64 = 120;
+const GRACE_SECONDS: u64 = 120;
 /// A longer line is printed in parts.
 const LINE_BYTES: usize = 8 << 10;
 const STREAMS: [Stream; 2] = [Stream::Stdout, Stream::Stderr];
-/// As a shell gives it for SIGINT.
+/// The exit code that a shell gives for SIGINT.
 const INTERRUPTED: u8 = 130;
 
-/// Where what happens is told.
+/// Where progress and the tasks' output are printed.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Voice {
+pub enum OutputMode {
     Text,
-    /// All on stderr, as stdout is for the JSON.
+    /// Everything goes to stderr, as stdout is kept for the JSON.
     Aside,
     Silent,
 }
 
-/// One stream of one task.
+/// The stdout or stderr of one task, as received so far.
 #[derive(Default)]
-struct Tape {
-    /// The text since the last gap, and how much came before that.
+struct OutputBuffer {
+    /// The text since the last gap. `omitted` counts the bytes before it.
     text: String,
     omitted: u64,
     /// How much of `text` is printed.
@@ -51,21 +51,21 @@ struct Tape {
 }
 
 struct Follower {
-    voice: Voice,
-    tapes: BTreeMap<(HostName, u32, Stream), Tape>,
+    output_mode: OutputMode,
+    buffers: BTreeMap<(HostName, u32, Stream), OutputBuffer>,
     told: BTreeMap<(HostName, u32), TaskStatus>,
     wait: String,
 }
 
-/// Prints it, and gives its exit code.
+/// Follows a run or a job until it ends, prints its result, and returns the exit code.
 pub async fn to_the_end(
     session: &Session,
     id: RunId,
     excluded: Vec<Skipped>,
 ) -> anyhow::Result<ExitCode> {
-    let voice = if session.json { Voice::Aside } else { Voice::Text };
+    let output_mode = if session.json { OutputMode::Aside } else { OutputMode::Text };
     let detail = tokio::select! {
-        detail = follow(session, id, excluded, voice) => detail?,
+        detail = follow(session, id, excluded, output_mode) => detail?,
         Ok(()) = tokio::signal::ctrl_c() => {
             errln!("\n{id} goes on. `nixfleet run show {id}` shows it, and `nixfleet run cancel {id}` stops it.");
             return Ok(INTERRUPTED.into());
@@ -83,28 +83,33 @@ pub async fn to_the_end(
     })
 }
 
-/// How it ended, with all of the output that came without a gap.
+/// Returns the final state, with each task's output since its last gap.
 pub async fn follow(
     session: &Session,
     id: RunId,
     excluded: Vec<Skipped>,
-    voice: Voice,
+    output_mode: OutputMode,
 ) -> anyhow::Result<RunDetail> {
-    let mut follower =
-        Follower { voice, tapes: BTreeMap::new(), told: BTreeMap::new(), wait: String::new() };
+    let mut follower = Follower {
+        output_mode,
+        buffers: BTreeMap::new(),
+        told: BTreeMap::new(),
+        wait: String::new(),
+    };
     if !excluded.is_empty() {
         follower.skipped(&excluded);
     }
-    let (mut after, mut pace, mut deadline) = (Cursor::default(), Pace::start(), Timestamp::now());
+    let (mut after, mut interval, mut deadline) =
+        (Cursor::default(), PollInterval::start(), Timestamp::now());
     loop {
         let left = seconds_between(Timestamp::now(), deadline).try_into().unwrap_or(0);
         let asked = session.keep_asking::<News>(Query::Runs(RunQuery::News { id, after }));
-        let Ok(news) = timeout(Duration::from_secs(left + PATIENCE_SECONDS), asked).await else {
+        let Ok(news) = timeout(Duration::from_secs(left + GRACE_SECONDS), asked).await else {
             bail!(TimedOut(format!("no reconciler answers; later, see `nixfleet run show {id}`")));
         };
         let News { mut detail, output, cursor } = news??;
         if !output.is_empty() || !detail.hosts.is_empty() {
-            pace = Pace::start();
+            interval = PollInterval::start();
         }
         for said in output {
             follower.hear(&said.host, said.attempt, said.stream, &said.piece);
@@ -113,9 +118,9 @@ pub async fn follow(
         deadline = detail.summary.deadline;
         if detail.summary.state.is_live() {
             after = cursor;
-            pace.pause().await;
+            interval.pause().await;
         } else if after.log > 0 {
-            // Once more, for the hosts that changed earlier.
+            // Ask once more from the start, so that the result has the hosts that changed earlier.
             after = Cursor { log: 0, ..cursor };
         } else {
             detail.hosts.iter_mut().for_each(|task| follower.complete(task));
@@ -137,15 +142,15 @@ impl Follower {
             if task.status.has_ended() {
                 for stream in STREAMS {
                     self.hear(&task.name, task.attempt, stream, &task.piece(stream));
-                    let tape =
-                        self.tapes.entry((task.name.clone(), task.attempt, stream)).or_default();
-                    tape.print(self.voice, &task.name, stream, true);
+                    let buffer =
+                        self.buffers.entry((task.name.clone(), task.attempt, stream)).or_default();
+                    buffer.print(self.output_mode, &task.name, stream, true);
                 }
-                self.voice
+                self.output_mode
                     .say(Stream::Stdout, format_args!("{}: {}", task.name, show::verdict(task)));
             } else if is_job && task.status == TaskStatus::Running {
                 let attempt = task.attempt;
-                self.voice
+                self.output_mode
                     .say(Stream::Stderr, format_args!("{}: running attempt {attempt}", task.name));
             }
         }
@@ -158,51 +163,53 @@ impl Follower {
         let RunSummary { state, summary: counts, reason, .. } = &detail.summary;
         if state.is_live() && counts.running == 0 && self.wait != reason.as_str() {
             self.wait = reason.as_str().to_owned();
-            self.voice.say(Stream::Stderr, style(reason).for_stderr().dim());
+            self.output_mode.say(Stream::Stderr, style(reason).for_stderr().dim());
         }
     }
 
     fn skipped(&self, skipped: &[Skipped]) {
-        show::skips(skipped).into_iter().for_each(|line| self.voice.say(Stream::Stdout, line));
+        show::skips(skipped)
+            .into_iter()
+            .for_each(|line| self.output_mode.say(Stream::Stdout, line));
     }
 
     fn hear(&mut self, host: &HostName, attempt: u32, stream: Stream, piece: &Piece) {
-        let tape = self.tapes.entry((host.clone(), attempt, stream)).or_default();
-        let end = tape.omitted.saturating_add(tape.text.len() as u64);
+        let buffer = self.buffers.entry((host.clone(), attempt, stream)).or_default();
+        let end = buffer.omitted.saturating_add(buffer.text.len() as u64);
         if piece.offset > end {
-            tape.print(self.voice, host, stream, true);
+            buffer.print(self.output_mode, host, stream, true);
             let missing = piece.offset - end;
-            self.voice
+            self.output_mode
                 .say(Stream::Stderr, format_args!("{host}: {missing} bytes are left out here"));
-            *tape = Tape { omitted: piece.offset, ..Tape::default() };
+            *buffer = OutputBuffer { omitted: piece.offset, ..OutputBuffer::default() };
         }
-        tape.text.push_str(&piece.since(end).text);
-        tape.print(self.voice, host, stream, false);
+        buffer.text.push_str(&piece.since(end).text);
+        buffer.print(self.output_mode, host, stream, false);
     }
 
     fn complete(&mut self, task: &mut TaskView) {
         for stream in STREAMS {
-            let tape = self.tapes.remove(&(task.name.clone(), task.attempt, stream));
-            if let Some(Tape { text, omitted, .. }) = tape {
+            let buffer = self.buffers.remove(&(task.name.clone(), task.attempt, stream));
+            if let Some(OutputBuffer { text, omitted, .. }) = buffer {
                 task.set_piece(stream, Piece { offset: omitted, text: text.into() });
             }
         }
     }
 }
 
-impl Tape {
-    /// A line that has not ended waits for its end, unless this is the `last` of it.
-    fn print(&mut self, voice: Voice, host: &HostName, stream: Stream, last: bool) {
+impl OutputBuffer {
+    /// Prints the new lines. An unfinished line is held back, unless it is long or `last` is set.
+    fn print(&mut self, output_mode: OutputMode, host: &HostName, stream: Stream, last: bool) {
         for line in self.text[self.printed..].split_inclusive('\n') {
             if line.ends_with('\n') || last || line.len() >= LINE_BYTES {
                 self.printed += line.len();
-                voice.say(stream, format_args!("{host} | {}", line.trim_end_matches('\n')));
+                output_mode.say(stream, format_args!("{host} | {}", line.trim_end_matches('\n')));
             }
         }
     }
 }
 
-impl Voice {
+impl OutputMode {
     fn say(self, stream: Stream, line: impl std::fmt::Display) {
         match (self, stream) {
             (Self::Silent, _) => {}

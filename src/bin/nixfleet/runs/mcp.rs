@@ -31,7 +31,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::{
     ask::{self, What},
-    follow::{self, Voice},
+    follow::{self, OutputMode},
     show::Listing,
 };
 use crate::{
@@ -152,7 +152,7 @@ fn tools(allow_run: bool) -> Vec<Tool> {
 
 type Call = (CallToolRequestParams, oneshot::Sender<CallToolResult>);
 
-/// The SDK runs this on tasks of its own, so it hands each call to the one that has the session.
+/// The SDK calls this from its own tasks, so it sends each call to the task with the session.
 struct Server {
     tools: Vec<Tool>,
     calls: mpsc::Sender<Call>,
@@ -274,7 +274,7 @@ async fn invoke(session: &Session, call: InvokeCall) -> anyhow::Result<CallToolR
     if call.wait == Some(false) {
         return Ok(CallToolResult::structured(json!({ "id": opened.id })));
     }
-    let detail = follow::follow(session, opened.id, opened.excluded, Voice::Silent).await?;
+    let detail = follow::follow(session, opened.id, opened.excluded, OutputMode::Silent).await?;
     Ok(match detail.summary.state {
         nixfleet_proto::runs::view::RunState::Completed => {
             CallToolResult::structured(json!(detail))
@@ -283,7 +283,7 @@ async fn invoke(session: &Session, call: InvokeCall) -> anyhow::Result<CallToolR
     })
 }
 
-/// The audit log tells an assistant's commands from a person's.
+/// Prefixes the reason, so that the audit log tells an assistant's commands from a person's.
 fn signed(reason: Option<String>) -> Reason {
     Reason {
         reason: Some(

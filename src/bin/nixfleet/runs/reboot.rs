@@ -84,7 +84,7 @@ pub async fn run(session: &Session, args: Args) -> anyhow::Result<ExitCode> {
         let render = |it: &show::Listing| if is_empty { nothing(it) } else { show::listing(it) };
         return session.print(&found.into(), render).map(|()| ExitCode::SUCCESS);
     }
-    // Hosts that are named are signed for by those names, whatever the reconciler answers.
+    // If hosts are named, sign for those hosts only, whatever the reconciler answers.
     let names = found.hosts.into_iter().map(|host| host.name);
     let names = names.filter(|name| args.hosts.is_empty() || args.hosts.contains(name));
     let terms = RebootTerms { pending, timeout_seconds: args.timeout };

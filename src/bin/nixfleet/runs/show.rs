@@ -101,7 +101,7 @@ fn list(all: &[RunSummary], noun: &str, title: &str, cell: fn(&RunSummary) -> St
     table.render()
 }
 
-/// For a script to keep.
+/// Prints only the ID, for a script to capture.
 pub fn id(session: &Session, id: RunId) -> anyhow::Result<ExitCode> {
     session.print(&serde_json::json!({ "id": id }), |_| id.to_string())?;
     Ok(ExitCode::SUCCESS)
@@ -166,7 +166,7 @@ pub fn verdict(task: &TaskView) -> String {
     task.reason.as_ref().map_or(status.to_string(), |reason| format!("{status} ({reason})"))
 }
 
-/// A line for each reason.
+/// Lists skipped hosts, with one line for each reason.
 pub fn skips(skipped: &[Skipped]) -> Vec<String> {
     let mut reasons = BTreeMap::<_, Vec<_>>::new();
     skipped.iter().for_each(|host| reasons.entry(&host.reason).or_default().push(&host.name));

@@ -15,9 +15,11 @@ use nixfleet_bus::{
 };
 
 use super::{NatsServer, folder};
-use crate::{connection::Options, draft::Draft, output};
+use nixfleet_files::AtomicFile;
 
-/// A busy fleet may drop old entries just as they are to be copied.
+use crate::{connection::Options, output};
+
+/// How often to try a backup: compaction may remove old entries just as they are to be copied.
 const TRIES: u32 = 5;
 
 /// Copy the fleet's log, releases and snapshots to a file, while the fleet runs
@@ -70,13 +72,13 @@ pub async fn back_up(args: BackupArgs) -> anyhow::Result<()> {
     let write = async {
         let mut tries = 1;
         let (draft, contents) = loop {
-            let draft = Draft::of(&args.file)?;
+            let draft = AtomicFile::create(&args.file)?;
             match backup(&login, BufWriter::new(draft.file())).await {
                 Err(BackupError::Overtaken) if tries < TRIES => tries += 1,
                 contents => break (draft, contents?),
             }
         };
-        draft.keep()?;
+        draft.commit()?;
         anyhow::Ok(contents)
     };
     let contents =

@@ -11,10 +11,11 @@ use std::{
 use anyhow::{Context, bail};
 use nixfleet_proto::Identity;
 
-use crate::{draft, identity::random_bytes};
+use nixfleet_client::keys::random_bytes;
+use nixfleet_files::write_atomically;
 
-/// Makes it, and keeps others out of it. It waits a little, as a process that was just killed may
-/// not have let go yet.
+/// Creates the folder and locks it against other nixfleet processes. It waits up to two seconds, as
+/// a process that was just killed may still hold the lock.
 pub async fn lock(dir: &Path) -> anyhow::Result<File> {
     let lock = async {
         DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
@@ -32,14 +33,14 @@ pub async fn lock(dir: &Path) -> anyhow::Result<File> {
     lock.await.with_context(|| format!("cannot use {}", dir.display()))
 }
 
-/// Made on first use.
+/// Reads the reconciler's key, and creates it on first use.
 pub fn reconciler_key(dir: &Path) -> anyhow::Result<Identity> {
     let path = dir.join("reconciler.key");
     let read_or_make = || match fs::read_to_string(&path) {
         Ok(text) => anyhow::Ok(Identity::from_openssh(&text)?),
         Err(error) if error.kind() == ErrorKind::NotFound => {
             let identity = Identity::from_seed(&random_bytes()?);
-            draft::write(&path, &identity.to_openssh(), 0o600)?;
+            write_atomically(&path, identity.to_openssh(), 0o600)?;
             Ok(identity)
         }
         Err(error) => Err(error.into()),

@@ -41,7 +41,7 @@ pub struct Args {
     dashboard_url: Option<Link>,
 }
 
-/// All of it that can be found wrong before a reconciler runs.
+/// The monitoring set-up, opened early so that mistakes show before a reconciler starts.
 pub struct Monitoring {
     console: Option<Console>,
     destinations: Vec<Destination>,
@@ -69,7 +69,7 @@ impl Args {
         Ok(Monitoring { console, destinations, interval, dashboard, notifiers: JoinSet::new() })
     }
 
-    /// They are not parsed with the other flags, whose errors would print a secret address.
+    /// Parses `--notify` by hand, as clap's errors would print a secret URL.
     fn destinations(&self) -> anyhow::Result<Vec<Destination>> {
         let mut all = Vec::<Destination>::new();
         for (text, number) in self.notify.iter().zip(1..) {
@@ -91,7 +91,7 @@ impl Args {
 }
 
 impl Monitoring {
-    /// It goes on until this is dropped.
+    /// Starts the console and the notifiers. They run until `self` is dropped.
     pub fn start(&mut self, reconciler: &Handle, fleet: &FleetName) {
         let deliveries = Deliveries::default();
         if let Some(console) = &self.console {

@@ -137,7 +137,7 @@ fn not_started(error: ServerError, listen: SocketAddr) -> anyhow::Error {
     }
 }
 
-/// All that can be found wrong before anything runs.
+/// What is opened and checked first, so that mistakes show before anything runs.
 struct Prepared {
     monitoring: Monitoring,
     forge: Option<Forge>,
@@ -171,7 +171,7 @@ impl Prepared {
     }
 }
 
-/// Listens from the call, not from the first poll.
+/// Waits for SIGTERM or SIGINT. The handlers are installed by the call, not by the first poll.
 fn stop_signal() -> anyhow::Result<impl Future<Output = ()>> {
     let (mut term, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);

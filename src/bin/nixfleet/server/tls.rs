@@ -16,7 +16,7 @@ use rcgen::{
     Issuer, KeyPair, KeyUsagePurpose, date_time_ymd,
 };
 
-use crate::draft::write;
+use nixfleet_files::write_atomically;
 
 #[derive(clap::Args)]
 #[group(id = "tls")]
@@ -88,7 +88,7 @@ fn own_names(listen: SocketAddr) -> impl Iterator<Item = String> {
     addresses.into_iter().map(|ip| ip.to_string()).chain(machine).chain(["localhost".to_owned()])
 }
 
-/// The authority is made once. The server's certificate is new at each start, as its names may be.
+/// Creates the CA once, and a server certificate at each start, as its names may have changed.
 fn issue(dir: &Path, names: Vec<String>) -> anyhow::Result<Certificate> {
     DirBuilder::new().recursive(true).mode(0o755).create(dir)?;
     let (ca_key, ca) = (dir.join("ca.key"), dir.join("ca.pem"));
@@ -100,7 +100,7 @@ fn issue(dir: &Path, names: Vec<String>) -> anyhow::Result<Certificate> {
         ),
         Err(_) => {
             let key = KeyPair::generate()?;
-            write(&ca_key, &key.serialize_pem(), 0o600)?;
+            write_atomically(&ca_key, key.serialize_pem(), 0o600)?;
             key
         }
     };
@@ -108,7 +108,7 @@ fn issue(dir: &Path, names: Vec<String>) -> anyhow::Result<Certificate> {
     authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     if !ca.exists() {
-        write(&ca, &authority.self_signed(&key)?.pem(), 0o644)?;
+        write_atomically(&ca, authority.self_signed(&key)?.pem(), 0o644)?;
     }
 
     let mut server = parameters("nixfleet bus", names)?;
@@ -117,13 +117,17 @@ fn issue(dir: &Path, names: Vec<String>) -> anyhow::Result<Certificate> {
     server.use_authority_key_identifier_extension = true;
     let own_key = KeyPair::generate()?;
     let made = Certificate { chain: dir.join("server.pem"), key: dir.join("server.key") };
-    write(&made.key, &own_key.serialize_pem(), 0o600)?;
-    write(&made.chain, &server.signed_by(&own_key, &Issuer::new(authority, key))?.pem(), 0o644)?;
+    write_atomically(&made.key, own_key.serialize_pem(), 0o600)?;
+    write_atomically(
+        &made.chain,
+        server.signed_by(&own_key, &Issuer::new(authority, key))?.pem(),
+        0o644,
+    )?;
     Ok(made)
 }
 
-/// They never expire. Both keys lie in one folder, so an expiry would protect nothing; it would
-/// cut off the whole fleet on some night, and a host whose clock starts in 1970 every day.
+/// The certificates never expire. Both keys are in one folder, so an expiry would protect nothing.
+/// It would only cut off the fleet one day, and any host whose clock starts in 1970.
 fn parameters(common_name: &str, names: Vec<String>) -> anyhow::Result<CertificateParams> {
     let mut parameters = CertificateParams::new(names)?;
     parameters.distinguished_name = DistinguishedName::new();

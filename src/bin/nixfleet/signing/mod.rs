@@ -34,7 +34,7 @@ pub fn run(command: Command) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// An evaluation of a NixOS system takes about a gigabyte.
+/// One job for each core, but at most four: evaluating a NixOS system takes about a gigabyte.
 pub fn default_jobs() -> NonZeroUsize {
     thread::available_parallelism().ok().min(NonZeroUsize::new(4)).unwrap_or(NonZeroUsize::MIN)
 }

@@ -100,7 +100,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// What signs, and the keys that must accept the result.
+/// Chooses the signer, and the trusted keys that must accept the result.
 fn signing(args: &Args) -> anyhow::Result<(Signing, Option<Trust>)> {
     let given = args.trust.as_deref().map(load_trust).transpose()?;
     let usual = || {

@@ -1,0 +1,212 @@
+//! Gives the machine its inputs, and carries out its effects. Nothing is decided here.
+
+use std::{collections::VecDeque, convert::Infallible, time::Duration};
+
+use nixfleet_bus::{
+    BusError,
+    control::{ControlClient, Notice, Notices, Publication},
+};
+use nixfleet_proto::{Text, log::ReadPositions, time::Timestamp};
+use nixfleet_reconciler_machine::{
+    Effect, Failure, FailureKind, Inbox, ReceivedReport, Request, World,
+};
+use tokio::{sync::mpsc, task::JoinSet, time::sleep_until};
+
+use crate::{
+    Error, Handle, Input, Machine, Offer, accounts::AccountsWriter,
+    endpoints::PUBLICATIONS_AT_ONCE, handle::Health, lease::Lease, log::LogFollower,
+};
+
+/// These bound an entry. What is left goes into the next, which follows at once.
+const REPORTS_PER_TICK: usize = 8192;
+const COMMANDS_PER_TICK: usize = 256;
+const AFTER_TIMEOUT: &str = "if a server's disk has been full, make room and restart that server";
+
+pub struct Reconciler {
+    pub(crate) machine: Machine,
+    pub(crate) bus: ControlClient,
+    pub(crate) log: LogFollower,
+    pub(crate) lease: Lease,
+    pub(crate) accounts: AccountsWriter,
+    pub(crate) notices: Option<Notices>,
+    pub(crate) offers: mpsc::Receiver<Offer>,
+    pub(crate) inputs: mpsc::Receiver<Input>,
+    pub(crate) tasks: JoinSet<()>,
+    pub(crate) wake_at: Option<Duration>,
+    /// Whether the last tick got through.
+    pub(crate) last_tick: Option<bool>,
+}
+
+impl Reconciler {
+    pub fn handle(&self) -> Handle {
+        Handle(self.log.shared.clone())
+    }
+
+    /// Ticks until something is wrong that waiting cannot mend. It may be dropped at any time.
+    ///
+    /// Planning holds the thread, so run this with `block_on` and not as a task.
+    pub async fn run(mut self) -> Result<Infallible, Error> {
+        loop {
+            self.step().await?;
+        }
+    }
+
+    pub(crate) async fn step(&mut self) -> Result<(), Error> {
+        // A tick should know all that has come, but a steady stream must not keep it from running.
+        for _ in 0..self.inputs.len() {
+            let Ok(input) = self.inputs.try_recv() else { break };
+            self.feed(input).await?;
+        }
+        while let Some(notice) = self.notices.as_mut().and_then(Notices::waiting) {
+            self.feed(self.translate(notice)).await?;
+        }
+        let (term, has_room) =
+            (self.lease.term(), self.machine.waiting_offers() < PUBLICATIONS_AT_ONCE);
+        let wake_at = self.lease.started + self.wake_at.unwrap_or_default();
+        let is_due = self.wake_at.is_some_and(|at| at <= self.lease.started.elapsed());
+        let notices = self.notices.as_mut().expect("a start opens them before it ticks");
+        let input = tokio::select! {
+            biased;
+            Some(offer) = self.offers.recv(), if has_room => Input::Offer(offer),
+            () = std::future::ready(()), if is_due => Input::Wake,
+            () = self.lease.until(|lease| lease.term() != term) => Input::Wake,
+            Some(input) = self.inputs.recv() => input,
+            notice = notices.next() => self.translate(notice),
+            () = sleep_until(wake_at), if self.wake_at.is_some() => Input::Wake,
+            Some(Err(panic)) = self.tasks.join_next() => std::panic::resume_unwind(panic.into_panic()),
+        };
+        if matches!(input, Input::Wake)
+            && self.lease.term().is_some()
+            && self.accounts.is_overwritten()
+        {
+            self.feed(Input::LoginsOverwritten).await?;
+        }
+        self.feed(input).await
+    }
+
+    fn translate(&self, notice: Notice) -> Input {
+        match notice {
+            Notice::Stored => Input::Stored,
+            Notice::Heartbeats { at, heard } => Input::Heartbeats(at, heard),
+            Notice::Listening { since } => {
+                tracing::info!("listening to the bus");
+                Input::Listening(since)
+            }
+            Notice::Deaf { since, cause } => {
+                tracing::warn!("nothing is decided until the bus is heard again: {cause}");
+                Input::Deaf(since, self.classify(&cause.into()))
+            }
+        }
+    }
+
+    /// Gives the machine an input, and then the answers to its effects until it has none.
+    pub(crate) async fn feed(&mut self, input: Input) -> Result<(), Error> {
+        let mut inputs = VecDeque::from([input]);
+        while let Some(input) = inputs.pop_front() {
+            let world = World {
+                wall: Timestamp::now(),
+                uptime: self.lease.started.elapsed(),
+                term: self.lease.term(),
+                is_unrivalled: self.lease.is_unrivalled(),
+            };
+            let output = self.machine.step(world, input);
+            self.wake_at = output.wake_at;
+            let (is_listening, outage) =
+                (self.machine.is_listening(), self.machine.outage().cloned());
+            self.log.shared.health.send_replace(Health { is_listening, outage });
+            for effect in output.effects {
+                inputs.extend(self.carry_out(effect).await?);
+            }
+        }
+        Ok(())
+    }
+
+    async fn carry_out(&mut self, effect: Effect<Publication>) -> Result<Option<Input>, Error> {
+        match effect {
+            Effect::Request(request) => {
+                return self.request(request).await.or_else(|it| self.fail(it)).map(Some);
+            }
+            Effect::SetLogins(logins) => {
+                return Ok(self.accounts.apply(&logins).await.then_some(Input::LoginsApplied));
+            }
+            Effect::Answer(publication, answer) => publication.answer(answer),
+            Effect::Fetch => self.log.shared.fetch.notify_one(),
+            Effect::ForgetIntents => self.bus.forget_intents(),
+            Effect::Leading => tracing::info!("leading"),
+            Effect::StandingBy => {
+                tracing::info!("standing by: the lease has run out, or another reconciler leads")
+            }
+            Effect::Banned(sender) => {
+                tracing::warn!("{sender} floods the bus, and loses its login for a while")
+            }
+            Effect::TickEnded { took, succeeded } => {
+                self.log.shared.metrics.count_tick(took, succeeded);
+                self.last_tick = Some(succeeded);
+            }
+        }
+        Ok(None)
+    }
+
+    async fn request(&mut self, request: Request) -> Result<Input, Error> {
+        match request {
+            Request::CatchUp => self.log.catch_up(&mut self.machine).await?,
+            Request::Probe { makes_room } => {
+                if makes_room {
+                    self.log.make_room(self.machine.replica()).await?;
+                }
+                self.bus.probe().await?;
+            }
+            Request::Read(after) => return Ok(Input::Read(self.read(after).await?)),
+            Request::Append(entry, release) => {
+                self.log.append(&mut self.machine, &entry, release).await?
+            }
+            Request::LookUpIntents(hosts) => {
+                return Ok(Input::LookedUp(self.bus.look_up_intents(&hosts).await?));
+            }
+            Request::StoreIntents(intents) => self.bus.store_intents(intents).await?,
+            Request::Compact { leads } => self.log.compact(self.machine.replica(), leads).await?,
+        }
+        Ok(Input::Done)
+    }
+
+    async fn read(&self, after: ReadPositions) -> Result<Inbox, BusError> {
+        let reports = self.bus.reports(after.reports, REPORTS_PER_TICK).await?;
+        let limit = if reports.drained { COMMANDS_PER_TICK } else { 0 };
+        let commands = self.bus.commands(after.commands, limit).await?;
+        let parse = |(host, bytes): (_, Vec<u8>)| ReceivedReport::parse(host, &bytes);
+        Ok(Inbox {
+            positions: ReadPositions { reports: reports.position, commands: commands.position },
+            reports: reports.messages.into_iter().map(parse).collect(),
+            commands: commands.messages,
+            has_all_reports: reports.drained,
+            has_all_commands: commands.drained,
+        })
+    }
+
+    /// An error that waiting cannot mend stops the reconciler.
+    fn fail(&self, error: Error) -> Result<Input, Error> {
+        if !error.is_transient() {
+            return Err(error);
+        }
+        let failure = self.classify(&error);
+        if failure.kind != FailureKind::Conflict || self.last_tick == Some(false) {
+            tracing::warn!("the tick is tried again: {error}");
+        }
+        Ok(Input::Failed(failure))
+    }
+
+    fn classify(&self, error: &Error) -> Failure {
+        let (kind, cause) = match error {
+            Error::Bus(BusError::Conflict) => (FailureKind::Conflict, Text::new(error)),
+            _ if self.accounts.server.as_ref().is_some_and(|server| server.is_full()) => {
+                (FailureKind::Full, "the disk of `--dir` is full; free some of it".into())
+            }
+            Error::Bus(BusError::Full(_)) => (FailureKind::Full, Text::new(error)),
+            Error::Bus(BusError::TimedOut { .. }) => {
+                (FailureKind::Other, format!("{error} ({AFTER_TIMEOUT})").into())
+            }
+            _ => (FailureKind::Other, Text::new(error)),
+        };
+        Failure { kind, cause }
+    }
+}
