@@ -121,7 +121,7 @@ in
     http = optional address "127.0.0.1:8080" "Where to serve the dashboard, the API and metrics.";
     httpTokenFile = optional secretFile "/run/secrets/nixfleet-http" "The token that they ask for.";
     httpBehindProxy = switch "Whether to answer anyone, as a proxy in front decides who may look.";
-    dashboardUrl = optional types.str "https://fleet.example.com" "For the links in notifications.";
+    dashboardUrl = optional types.str "https://fleet.example.com" "For the links in notifications and commit statuses.";
     notify = lib.genAttrs [ "json" "slack" "ntfy" ] (
       form:
       secretFiles { ops = "/run/secrets/${form}-url"; } ''

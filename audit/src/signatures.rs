@@ -82,11 +82,14 @@ impl<'a> SignatureChecker<'a> {
                     self.findings.enrolments += 1;
                 }
                 // The reconciler records these facts itself, so they have no signature to check.
-                Fact::Restored { .. } => self.findings.restored_at.push(entry.sequence),
+                Fact::Restored { .. } | Fact::Lost { .. } => {
+                    self.findings.restored_at.push(entry.sequence)
+                }
                 Fact::Source(_)
                 | Fact::Renamed { .. }
                 | Fact::Presence { .. }
                 | Fact::Outage { .. }
+                | Fact::BusLimit(_)
                 | Fact::Takeover { .. }
                 | Fact::Anomaly { .. }
                 | Fact::Rejected(_) => {}

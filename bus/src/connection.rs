@@ -32,11 +32,29 @@ pub fn backoff(attempt: u32) -> Duration {
     Duration::from_secs_f64(ceiling * (1.0 - fastrand::f64() / 2.0))
 }
 
+fn version_numbers(version: &str) -> Vec<u32> {
+    version.split(['.', '-']).take(3).map(|number| number.parse().unwrap_or(0)).collect()
+}
+
+/// The advisories against this version of nats-server that concern a fleet, with the fix.
+pub fn known_flaws(version: &str) -> Option<String> {
+    const FLAWS: [([u32; 3], &str); 2] = [
+        ([2, 12, 5], "anyone who reaches its WebSocket port can crash it (CVE-2026-27889)"),
+        ([2, 12, 6], "a trace header gets past a login's permissions (CVE-2026-33249)"),
+    ];
+    let open = FLAWS.iter().filter(|(fixed, _)| version_numbers(version)[..] < fixed[..]);
+    let open: Vec<_> = open.map(|(_, flaw)| *flaw).collect();
+    (!open.is_empty())
+        .then(|| format!("in NATS {version}, {}; use 2.12.6 or newer", open.join(", and ")))
+}
+
 /// Refuses a server on which the log's expected sequence is not known to be safe.
 pub(crate) fn check_version(version: &str) -> Result<(), BusError> {
-    let mut numbers = version.split('.').map(|number| number.parse::<u32>().unwrap_or(0));
-    let found = (numbers.next(), numbers.next());
-    if found >= (Some(2), Some(12)) { Ok(()) } else { Err(BusError::OldServer(version.into())) }
+    if version_numbers(version)[..] >= [2, 12][..] {
+        Ok(())
+    } else {
+        Err(BusError::OldServer(version.into()))
+    }
 }
 
 /// Where to connect, and as whom.

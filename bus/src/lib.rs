@@ -21,7 +21,7 @@ mod subjects;
 mod tls;
 
 pub use accounts::Accounts;
-pub use connection::{DEFAULT_SERVER, Login, backoff};
+pub use connection::{DEFAULT_SERVER, Login, backoff, known_flaws};
 pub use enrolment::TokenSource;
 pub use error::BusError;
 pub use host::{HostClient, HostEvent, HostEvents};

@@ -19,6 +19,8 @@ use crate::{
     subjects::{Topic, nkey},
 };
 
+/// A part of an entry or a release, with its headers.
+const NEEDED_PAYLOAD: usize = parts::PART_BYTES + 1024;
 const QUERY_TIMEOUT: Duration = Duration::from_secs(20);
 /// The last part is answered only once the release is verified and in the log.
 const PUBLISH_TIMEOUT: Duration = Duration::from_secs(120);
@@ -27,6 +29,8 @@ pub(crate) const UPLOAD_HEADER: &str = "Nixfleet-Upload";
 
 /// Marks an answer that may be out of date.
 pub(crate) const DOUBT_HEADER: &str = "Nixfleet-Cut-Off";
+/// Marks an error as [`QueryError::Busy`].
+pub(crate) const BUSY_HEADER: &str = "Nixfleet-Busy";
 /// Marks an empty reply that refuses a query because the key is over its rate limit.
 pub(crate) const TOO_FAST_HEADER: &str = "Nixfleet-Too-Fast";
 /// How often a rate-limited query is tried. The tries take about four seconds in all.
@@ -73,6 +77,18 @@ impl OperatorClient {
         self.connection.client.server_info().version.into()
     }
 
+    /// What is wrong with the server's version or settings, each with its fix.
+    pub fn server_flaws(&self) -> Vec<String> {
+        let info = self.connection.client.server_info();
+        let too_small = (info.max_payload < NEEDED_PAYLOAD).then(|| {
+            format!(
+                "its `max_payload` is {} bytes, and nixfleet needs {NEEDED_PAYLOAD}; set it to 1MB",
+                info.max_payload
+            )
+        });
+        too_small.into_iter().chain(crate::known_flaws(&info.version)).collect()
+    }
+
     /// `T` is the type that the query's documentation names. Programs that share a key share its
     /// limit, so a query that is past that waits a little and is asked again.
     pub async fn query<T: DeserializeOwned>(
@@ -116,7 +132,13 @@ impl OperatorClient {
                     part.ok_or_else(|| BusError::unreadable(WHAT, "it has no part number"))?;
                 let whole = assembly.add(part, &reply.payload);
                 if let Some(whole) = whole.map_err(|error| BusError::failed(ACTION, error))? {
-                    return Ok((Envelope::decode(WHAT, &whole)?, has(DOUBT_HEADER)));
+                    let answer = match Envelope::decode(WHAT, &whole)? {
+                        Err(QueryError::Failed(why)) if has(BUSY_HEADER) => {
+                            Err(QueryError::Busy(why))
+                        }
+                        answer => answer,
+                    };
+                    return Ok((answer, has(DOUBT_HEADER)));
                 }
             }
         };

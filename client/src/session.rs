@@ -53,7 +53,13 @@ impl Session {
         &self,
         query: Query,
     ) -> Result<Result<T, QueryError>, BusError> {
-        self.retry(async || self.try_ask(&query).await).await
+        let ask = async || match self.try_ask(&query).await? {
+            Err(QueryError::Busy(detail)) => {
+                Err(BusError::Failed { action: "ask yet".into(), detail })
+            }
+            answer => Ok(answer),
+        };
+        self.retry(ask).await
     }
 
     pub fn outage(&self) -> Option<BusError> {

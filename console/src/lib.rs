@@ -100,7 +100,7 @@ impl Console {
 }
 
 async fn ready(State(reconciler): State<Handle>) -> (StatusCode, String) {
-    match reconciler.local_alert() {
+    match reconciler.outage_alert() {
         // Its message stays out, as anyone may ask.
         Some(alert) => (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", alert.kind)),
         None if reconciler.is_ready() => (StatusCode::OK, "ready\n".into()),
@@ -110,5 +110,5 @@ async fn ready(State(reconciler): State<Handle>) -> (StatusCode, String) {
 
 /// What `/readyz` says.
 fn is_ready(reconciler: &Handle) -> bool {
-    reconciler.is_ready() && reconciler.local_alert().is_none()
+    reconciler.is_ready() && reconciler.outage_alert().is_none()
 }

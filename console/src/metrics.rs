@@ -121,6 +121,6 @@ fn write(reading: Reading, reconciler: &Handle, deliveries: &Deliveries) -> Resu
     }
     let standing = gauge("alerts", &["kind"], "Alerts that stand. A kind with none is absent.")?;
     alerts.into_iter().for_each(|kind| standing(&[kind], 1));
-    reconciler.local_alert().inspect(|alert| standing(&[alert.kind.as_str()], 1));
+    reconciler.local_alerts().iter().for_each(|alert| standing(&[alert.kind.as_str()], 1));
     TextEncoder::new().encode_to_string(&registry.gather())
 }

@@ -2,6 +2,7 @@
 
 use std::{error::Error, time::Duration};
 
+use nixfleet_proto::time::Timestamp;
 use reqwest::{Client, redirect::Policy};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
@@ -17,6 +18,15 @@ pub(crate) fn build(needs_tls: bool) -> reqwest::Result<Client> {
         .redirect(Policy::none())
         .timeout(TIMEOUT);
     if needs_tls { client } else { client.tls_certs_only([]) }.build()
+}
+
+/// How long an answer's `Retry-After` asks to wait: so many seconds, or until a date.
+pub(crate) fn retry_after(response: &reqwest::Response) -> Option<Duration> {
+    let text = response.headers().get("retry-after")?.to_str().ok()?.trim();
+    text.parse().ok().map(Duration::from_secs).or_else(|| {
+        let until = jiff::fmt::rfc2822::parse(text).ok()?.timestamp();
+        until.duration_since(Timestamp::now()).try_into().ok()
+    })
 }
 
 /// The error with each of its causes.

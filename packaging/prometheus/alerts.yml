@@ -54,6 +54,16 @@ groups:
         annotations:
           summary: "A rollout in {{ $labels.fleet }} needs a person: {{ $labels.kind }}."
 
+      - alert: NixfleetServerNeedsCare
+        expr: |
+          max by (fleet, kind) (
+            nixfleet_alerts{kind=~"log-lost|bus-limit|logins-outdated|history-damaged"}
+          ) > 0
+        for: 1m
+        labels: { severity: page }
+        annotations:
+          summary: "The server of {{ $labels.fleet }} needs a person: {{ $labels.kind }}."
+
       - alert: NixfleetHostsBroken
         expr: |
           max by (fleet, kind) (

@@ -81,6 +81,15 @@ fn fact(fact: &Fact) -> Option<EventBuilder> {
             tell(Kind::Presence, "it has seen an intent that the log has lost; a new epoch begins")
                 .host(host)
         }
+        Fact::Lost { evidence, witness, .. } => tell(
+            Kind::Presence,
+            format_args!("the log has lost its end: {evidence}; a new epoch begins"),
+        )
+        .hosts(witness.as_slice()),
+        Fact::BusLimit(Some(cause)) => {
+            tell(Kind::Presence, format_args!("the bus takes no new connections: {cause}"))
+        }
+        Fact::BusLimit(None) => tell(Kind::Presence, "the bus takes new connections again"),
         Fact::Takeover { reconciler } => {
             tell(Kind::Presence, format_args!("the reconciler {reconciler} takes over"))
         }
@@ -203,6 +212,7 @@ fn decision(decision: &Decision, now: Timestamp) -> EventBuilder {
             let (told, hosts, budgets) = crate::runs::tell(change);
             tell(Kind::Run, told).hosts(hosts).using(budgets)
         }
+        D::AcceptLoss => tell(Kind::Command, "the loss of the log is accepted"),
         D::EndBackoff => tell(Kind::Command, "every backoff ends"),
         D::Answer { by, action, reason, answer, .. } => {
             let reason = reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
@@ -361,6 +371,7 @@ impl EventBuilder {
             | Action::Revoke(host)
             | Action::Clear(host) => self.host(host),
             Action::Nudge
+            | Action::AcceptLoss(_)
             | Action::Run(_)
             | Action::CancelRun(_)
             | Action::CancelJob(_)

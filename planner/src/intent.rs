@@ -2,11 +2,10 @@
 
 use nixfleet_proto::{
     ChannelName, Digest, HostName, Version,
-    intent::{Activation, Download, Epoch, Intent, Order, Position, Revert},
-    log::{Fact, OrderKind},
+    intent::{Activation, Download, Intent, Order, Position, Revert},
+    log::OrderKind,
     report::Heartbeat,
     seal::{Proof, SignedSeal},
-    time::{Timestamp, after},
 };
 
 use crate::{
@@ -14,9 +13,6 @@ use crate::{
     gates::way_back,
     state::{Host, HostId, MemberRef},
 };
-
-/// A host's word begins a new epoch at most this often, so that one that lies cannot stop rollouts.
-const EPOCH_SECONDS: i64 = 600;
 
 /// Gives the signed parts of the releases that [`State::releases_in_use`] names.
 pub trait Proofs {
@@ -73,17 +69,6 @@ impl State {
                 || (host.report.is_none() && heartbeat.last_report > 0)
                 || ((host.intent > 0 || is_unreported) && !heartbeat.intent.is_some_and(has_seen))
         })
-    }
-
-    /// The fact that begins a new epoch, if the host has `seen` an intent that this log never
-    /// gave it: the bus's files were put back to an older state. Its agent would ignore the next.
-    pub fn witness(&self, name: &HostName, seen: Position, now: Timestamp) -> Option<Fact> {
-        let host = self.hosts.get(name).filter(|host| host.channel.is_some())?;
-        let newest = if host.intent > 0 { host.intent } else { self.intents };
-        let is_lost = seen.epoch == self.epoch && seen.sequence > newest;
-        let is_too_soon = self.restored_at.is_some_and(|at| now < after(at, EPOCH_SECONDS));
-        let epoch = Epoch(now.as_millisecond().max(self.epoch.0 + 1));
-        (is_lost && !is_too_soon).then(|| Fact::Restored { epoch, witness: Some(name.clone()) })
     }
 
     /// Of the host's intent.

@@ -47,6 +47,11 @@ impl<'a> ListedHost<'a> {
         matches!(self.host.health(), Health::Failed(_)).then_some(self.host.reported_at)
     }
 
+    /// No intent that this log has given the host has a higher sequence.
+    pub fn newest_intent(self) -> u64 {
+        if self.host.intent > 0 { self.host.intent } else { self.state.intents }
+    }
+
     pub fn has_reported(self) -> bool {
         self.host.report.is_some()
     }
@@ -100,6 +105,16 @@ impl State {
     /// The sequence of the host's newest report in the log.
     pub fn last_report(&self, name: &HostName) -> u64 {
         self.hosts.get(name).map_or(0, Host::last_report)
+    }
+
+    /// Whether the log has ever begun a new epoch.
+    pub fn was_restored(&self) -> bool {
+        self.restored_at.is_some()
+    }
+
+    /// Why the bus takes no new connections, as far as the log knows.
+    pub fn bus_limit(&self) -> Option<&nixfleet_proto::Text> {
+        self.bus_limit.as_ref()
     }
 
     pub fn has_flights(&self) -> bool {

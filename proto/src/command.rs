@@ -72,6 +72,9 @@ pub enum Action {
     Clear(HostName),
     /// Reads the release source, ends every host's backoff, and ticks.
     Nudge,
+    /// Lets orders go on after the loss of the log's end that was found at this time. So a command
+    /// that is read again after a later loss does not accept that too.
+    AcceptLoss(Timestamp),
     /// Starts a run, or queues a job. The command's nonce gives it its ID.
     Run(Box<Request>),
     CancelRun(RunId),
@@ -80,6 +83,11 @@ pub enum Action {
 }
 
 impl Action {
+    /// Whether it changes who may log in to the bus.
+    pub fn changes_logins(&self) -> bool {
+        matches!(self, Self::Invite { .. } | Self::Admit { .. } | Self::Revoke(_) | Self::Clear(_))
+    }
+
     /// The role that may ask for this.
     pub fn role(&self) -> Role {
         match self {
@@ -95,6 +103,7 @@ impl Action {
             | Self::Skip(_)
             | Self::Clear(_)
             | Self::Nudge
+            | Self::AcceptLoss(_)
             | Self::Run(_)
             | Self::CancelRun(_)
             | Self::CancelJob(_)
@@ -124,6 +133,7 @@ impl fmt::Display for Action {
             Self::Revoke(host) => write!(f, "host revoke {host}"),
             Self::Clear(host) => write!(f, "host clear {host}"),
             Self::Nudge => f.write_str("nudge"),
+            Self::AcceptLoss(_) => f.write_str("bus accept-loss"),
             Self::Run(request) => request.fmt(f),
             Self::CancelRun(id) => write!(f, "run cancel {id}"),
             Self::CancelJob(id) => write!(f, "job cancel {id}"),

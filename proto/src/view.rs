@@ -67,6 +67,10 @@ pub enum QueryError {
     Ambiguous(Text),
     #[error("{0}")]
     Failed(Text),
+    /// The same query will work soon. On the bus a header says so, as older clients know no such kind.
+    #[error("{0}")]
+    #[serde(rename = "failed", skip_deserializing)]
+    Busy(Text),
 }
 
 /// The fleet at a glance. Its size does not grow with the number of hosts.
@@ -89,6 +93,9 @@ pub struct Status {
     /// In the order of their edges.
     pub channels: Vec<ChannelStatus>,
     pub budgets: Vec<BudgetStatus>,
+    /// How many files the bus may have open, if `up` runs it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bus_file_limit: Option<u64>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -319,6 +326,10 @@ pub enum WhyCode {
     Unhealthy,
     /// Two machines use its key, so its word counts for nothing.
     SharedKey,
+    /// The log has lost its end, and no operator has accepted that yet.
+    LogLost,
+    /// The bus takes no new connections.
+    BusLimit,
     /// One that only a newer nixfleet knows.
     #[serde(other)]
     #[schemars(skip)]

@@ -1,25 +1,31 @@
 //! Gives the machine its inputs, and carries out its effects. Nothing is decided here.
 
-use std::{collections::VecDeque, convert::Infallible, time::Duration};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use nixfleet_bus::{
     BusError,
     control::{ControlClient, Notice, Notices, Publication},
+    server::{LocalServer, StorageFault},
 };
-use nixfleet_proto::{Text, log::ReadPositions, time::Timestamp};
+use nixfleet_proto::{Text, access::Logins, log::ReadPositions, time::Timestamp};
 use nixfleet_reconciler_machine::{
     Effect, Failure, FailureKind, Inbox, ReceivedReport, Request, World,
 };
-use tokio::{sync::mpsc, task::JoinSet, time::sleep_until};
+use tokio::{
+    sync::mpsc,
+    task::JoinSet,
+    time::{sleep_until, timeout},
+};
 
 use crate::{
-    Error, Handle, Input, Machine, Offer, accounts::AccountsWriter,
-    endpoints::PUBLICATIONS_AT_ONCE, handle::Health, lease::Lease, log::LogFollower,
+    Error, Handle, Input, Machine, Offer, endpoints::PUBLICATIONS_AT_ONCE, lease::Lease,
+    log::LogFollower,
 };
 
 /// These bound an entry. What is left goes into the next, which follows at once.
 const REPORTS_PER_TICK: usize = 8192;
 const COMMANDS_PER_TICK: usize = 256;
+const LAST_SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(3);
 const AFTER_TIMEOUT: &str = "if a server's disk has been full, make room and restart that server";
 
 pub struct Reconciler {
@@ -27,7 +33,8 @@ pub struct Reconciler {
     pub(crate) bus: ControlClient,
     pub(crate) log: LogFollower,
     pub(crate) lease: Lease,
-    pub(crate) accounts: AccountsWriter,
+    pub(crate) logins: mpsc::Sender<Box<Logins>>,
+    pub(crate) server: Option<Arc<LocalServer>>,
     pub(crate) notices: Option<Notices>,
     pub(crate) offers: mpsc::Receiver<Offer>,
     pub(crate) inputs: mpsc::Receiver<Input>,
@@ -42,13 +49,24 @@ impl Reconciler {
         Handle(self.log.shared.clone())
     }
 
-    /// Ticks until something is wrong that waiting cannot mend. It may be dropped at any time.
+    /// Ticks until `stop`, or until something is wrong that waiting cannot mend.
     ///
     /// Planning holds the thread, so run this with `block_on` and not as a task.
-    pub async fn run(mut self) -> Result<Infallible, Error> {
+    pub async fn run(mut self, mut stop: impl Future<Output = ()> + Unpin) -> Result<(), Error> {
         loop {
-            self.step().await?;
+            tokio::select! {
+                result = self.step() => result?,
+                () = &mut stop => break,
+            }
         }
+        if self.lease.term().is_some() {
+            let _ = timeout(
+                LAST_SNAPSHOT_TIMEOUT,
+                self.log.finish_compacting(self.machine.replica(), self.machine.now()),
+            )
+            .await;
+        }
+        Ok(())
     }
 
     pub(crate) async fn step(&mut self) -> Result<(), Error> {
@@ -75,12 +93,7 @@ impl Reconciler {
             () = sleep_until(wake_at), if self.wake_at.is_some() => Input::Wake,
             Some(Err(panic)) = self.tasks.join_next() => std::panic::resume_unwind(panic.into_panic()),
         };
-        if matches!(input, Input::Wake)
-            && self.lease.term().is_some()
-            && self.accounts.is_overwritten()
-        {
-            self.feed(Input::LoginsOverwritten).await?;
-        }
+
         self.feed(input).await
     }
 
@@ -111,9 +124,13 @@ impl Reconciler {
             };
             let output = self.machine.step(world, input);
             self.wake_at = output.wake_at;
-            let (is_listening, outage) =
-                (self.machine.is_listening(), self.machine.outage().cloned());
-            self.log.shared.health.send_replace(Health { is_listening, outage });
+            let health = self.machine.health();
+            let before = self.log.shared.health.send_replace(health.clone());
+            if let (None, Some(alert)) =
+                (before.wrong_clock, health.wrong_clock.map(|it| it.alert()))
+            {
+                tracing::warn!("{}: {}", alert.kind, alert.message);
+            }
             for effect in output.effects {
                 inputs.extend(self.carry_out(effect).await?);
             }
@@ -126,10 +143,11 @@ impl Reconciler {
             Effect::Request(request) => {
                 return self.request(request).await.or_else(|it| self.fail(it)).map(Some);
             }
-            Effect::SetLogins(logins) => {
-                return Ok(self.accounts.apply(&logins).await.then_some(Input::LoginsApplied));
+            Effect::SetLogins(logins) => drop(self.logins.send(logins).await),
+            Effect::Answer(publication, answer) => {
+                let shared = self.log.shared.clone();
+                tokio::spawn(async move { publication.answer(shared.after_reload(answer).await) });
             }
-            Effect::Answer(publication, answer) => publication.answer(answer),
             Effect::Fetch => self.log.shared.fetch.notify_one(),
             Effect::ForgetIntents => self.bus.forget_intents(),
             Effect::Leading => tracing::info!("leading"),
@@ -152,7 +170,7 @@ impl Reconciler {
             Request::CatchUp => self.log.catch_up(&mut self.machine).await?,
             Request::Probe { makes_room } => {
                 if makes_room {
-                    self.log.make_room(self.machine.replica()).await?;
+                    self.log.make_room(self.machine.replica(), self.machine.now()).await?;
                 }
                 self.bus.probe().await?;
             }
@@ -163,8 +181,11 @@ impl Reconciler {
             Request::LookUpIntents(hosts) => {
                 return Ok(Input::LookedUp(self.bus.look_up_intents(&hosts).await?));
             }
+            Request::StoreEnd(end) => self.log.store_end(end).await?,
             Request::StoreIntents(intents) => self.bus.store_intents(intents).await?,
-            Request::Compact { leads } => self.log.compact(self.machine.replica(), leads).await?,
+            Request::Compact { leads } => {
+                self.log.compact(self.machine.replica(), self.machine.now(), leads).await?
+            }
         }
         Ok(Input::Done)
     }
@@ -186,7 +207,7 @@ impl Reconciler {
     /// An error that waiting cannot mend stops the reconciler.
     fn fail(&self, error: Error) -> Result<Input, Error> {
         if !error.is_transient() {
-            return Err(error);
+            return Err(error.with_way_out());
         }
         let failure = self.classify(&error);
         if failure.kind != FailureKind::Conflict || self.last_tick == Some(false) {
@@ -196,12 +217,16 @@ impl Reconciler {
     }
 
     fn classify(&self, error: &Error) -> Failure {
+        let fault = self.server.as_ref().and_then(|server| server.storage_fault());
+        let limit = self.server.as_ref().and_then(|server| server.connection_limit());
         let (kind, cause) = match error {
-            Error::Bus(BusError::Conflict) => (FailureKind::Conflict, Text::new(error)),
-            _ if self.accounts.server.as_ref().is_some_and(|server| server.is_full()) => {
-                (FailureKind::Full, "the disk of `--dir` is full; free some of it".into())
-            }
-            Error::Bus(BusError::Full(_)) => (FailureKind::Full, Text::new(error)),
+Error::Bus(BusError::Conflict) => (FailureKind::Conflict, Text::new(error)),
+_ if fault == Some(StorageFault::Full) => (FailureKind::Full, "the disk of `--dir` is full; free some of it".into()),
+_ if fault.is_some() || limit.is_some() => (FailureKind::Other, match fault {
+    Some(StorageFault::Other(said)) => format!("the bus cannot write to `--dir` ({said}); it is restarted once that takes writes").into(),
+    _ => format!("the bus takes no new connections: {}", limit.unwrap_or_default()).into(),
+}),
+Error::Bus(BusError::Full(_)) => (FailureKind::Full, Text::new(error)),
             Error::Bus(BusError::TimedOut { .. }) => {
                 (FailureKind::Other, format!("{error} ({AFTER_TIMEOUT})").into())
             }

@@ -8,8 +8,11 @@ use std::{sync::Arc, time::Duration};
 use nixfleet_bus::control::{
     EnrolmentEndpoint, OperatorEndpoint, OperatorRequest, PendingQuery, Publication,
 };
-use nixfleet_proto::{command::Answer, time::Timestamp, view::Query};
-use nixfleet_reconciler_machine::enrolment_progress;
+use nixfleet_proto::{
+    command::Answer,
+    view::{Query, QueryError},
+};
+use nixfleet_reconciler_machine::{enrolment_progress, may_query};
 use tokio::{
     sync::{Semaphore, mpsc},
     time::timeout,
@@ -34,7 +37,7 @@ pub(crate) async fn serve_operators(
         [QUERIES_HELD, PUBLICATIONS_AT_ONCE].map(|places| Arc::new(Semaphore::new(places)));
     let leads = |lease: &Lease| lease.term().is_some();
     loop {
-        match operator_endpoint.next().await {
+        match operator_endpoint.next(|| !lease.is_unrivalled()).await {
             OperatorRequest::Query(query, pending) if lease.is_unrivalled() => {
                 answer(&handle, query, pending).await;
             }
@@ -71,7 +74,17 @@ pub(crate) async fn serve_operators(
 }
 
 async fn answer(handle: &Handle, query: Query, pending: PendingQuery) {
-    let answer = handle.query(query).await;
+    // The bus's accounts may be behind the log.
+    let answer = match may_query(&handle.0.state(), &handle.0.health().logins, &pending.key) {
+        true => handle.query(query).await,
+        false => Err(QueryError::Failed(
+            format!(
+                "the fleet has no operator with the key {}; it was removed or revoked",
+                pending.key.fingerprint()
+            )
+            .into(),
+        )),
+    };
     match handle.0.health().is_listening {
         true => pending.answer(answer).await,
         false => pending.answer_in_doubt(answer).await,
@@ -92,8 +105,7 @@ pub(crate) async fn serve_applicants(
     loop {
         let (request, responder) = endpoint.next().await;
         let host = responder.host.clone();
-        let (progress, new) =
-            enrolment_progress(&handle.0.state(), &host, request, Timestamp::now());
+        let (progress, new) = enrolment_progress(&handle.0.state(), &host, request, handle.now());
         if let Some(enrolment) = new {
             let _ = inputs.try_send(Input::Enrolment(host, enrolment));
         }

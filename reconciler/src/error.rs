@@ -20,14 +20,28 @@ pub enum Error {
     Release { digest: Digest, detail: Text },
     #[error("cannot use the snapshot after entry {sequence}: {detail}")]
     Snapshot { sequence: u64, detail: Text },
-    #[error(
-        "the start of the log has been dropped, and no snapshot can be used; run `nixfleet bus \
-         restore`, or delete the fleet's streams to rebuild it from its hosts"
-    )]
+    #[error("the start of the log has been dropped, and no snapshot can be used")]
     NoSnapshot,
+    #[error(
+        "{0}. To go on, restore a backup with `nixfleet bus restore --replace`. With no backup, move \
+     the bus's data away (the folder `bus/jetstream` of `up`, or else the fleet's streams), and \
+     start again: the log is then rebuilt from the hosts"
+    )]
+    Damaged(Text),
 }
 
 impl Error {
+    /// Adds the way out to an error in what is stored.
+    pub(crate) fn with_way_out(self) -> Self {
+        match self {
+            Self::Entry { .. }
+            | Self::Release { .. }
+            | Self::NoSnapshot
+            | Self::Bus(BusError::Unreadable { .. }) => Self::Damaged(Text::new(self)),
+            other => other,
+        }
+    }
+
     /// Whether to try again. Anything else stops the reconciler, which must not guess.
     pub(crate) fn is_transient(&self) -> bool {
         self.needs_reopening() || matches!(self, Self::Bus(error) if error.is_transient())

@@ -2,17 +2,21 @@
 
 mod export;
 mod inspect;
+mod logins;
 
-use std::sync::{Arc, Mutex, OnceLock};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::{Arc, Mutex, OnceLock},
+};
 
 use nixfleet_bus::control::ControlClient;
 use nixfleet_planner::{State, View};
 use nixfleet_proto::{
     Text,
-    time::Timestamp,
+    time::{Timestamp, after},
     view::{AlertView, Query, QueryError, Status},
 };
-use nixfleet_reconciler_machine::BusOutage;
+use nixfleet_reconciler_machine::Health;
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::sync::{Notify, watch};
@@ -31,18 +35,29 @@ pub(crate) struct Shared {
     pub output: Mutex<LiveOutput>,
     /// Set once the log is folded.
     pub lease: OnceLock<Lease>,
+    /// The local alerts of the console, by kind.
+    raised: watch::Sender<BTreeMap<&'static str, AlertView>>,
+    /// The newest first.
+    login_changes: watch::Sender<VecDeque<logins::LoginChange>>,
+    /// Whether this process runs the bus, and whether it gives the bus its accounts.
+    has_server: bool,
+    sets_logins: bool,
     bus: ControlClient,
 }
 
-#[derive(Clone, Default)]
-pub(crate) struct Health {
-    pub is_listening: bool,
-    pub outage: Option<BusOutage>,
-}
-
 impl Shared {
-    pub fn new(state: Arc<State>, index: Arc<EventIndex>, bus: ControlClient) -> Self {
+    pub fn new(
+        state: Arc<State>,
+        index: Arc<EventIndex>,
+        bus: ControlClient,
+        has_server: bool,
+        has_accounts_file: bool,
+    ) -> Self {
         Self {
+            raised: watch::Sender::default(),
+            login_changes: watch::Sender::default(),
+            has_server,
+            sets_logins: has_server || has_accounts_file,
             folded: watch::Sender::new((state, index)),
             sequence: watch::Sender::default(),
             health: watch::Sender::default(),
@@ -71,30 +86,46 @@ impl Shared {
         self.health.borrow().clone()
     }
 
+    /// The wall clock, without a step that the hosts have overruled.
+    pub fn now(&self) -> Timestamp {
+        let ahead = self.health.borrow().wrong_clock.map_or(0, |it| it.ahead_seconds);
+        after(Timestamp::now(), -ahead)
+    }
+
     fn bus_alert(&self) -> Option<AlertView> {
-        self.health().outage?.alert(Timestamp::now())
+        self.health().outage?.alert(self.now())
     }
 
-    fn local_alert(&self) -> Option<AlertView> {
-        self.bus_alert().or_else(|| self.index().alert())
+    fn outage_alert(&self) -> Option<AlertView> {
+        self.bus_alert().or_else(|| self.index().disk_alert())
     }
 
-    fn with_local_alert(&self, mut status: Status) -> Status {
-        if let Some(alert) = self.local_alert() {
-            status.attention.insert(0, alert);
-            status.alerts += 1;
+    fn local_alerts(&self) -> Vec<AlertView> {
+        let alerts = self.outage_alert().into_iter().chain(self.health().warnings(self.now()));
+        alerts
+            .chain(self.index().damage_alert())
+            .chain(self.raised.borrow().values().cloned())
+            .collect()
+    }
+
+    fn complete(&self, mut status: Status) -> Status {
+        let local = self.local_alerts();
+        status.alerts += local.len();
+        status.attention.splice(..0, local);
+        Status {
+            bus_file_limit: nixfleet_bus::server::file_limit().filter(|_| self.has_server),
+            ..status
         }
-        status
     }
 
     fn answer(&self, query: &Query) -> Result<Box<RawValue>, QueryError> {
         let state = self.state();
-        let view = View::new(&state, Timestamp::now());
+        let view = View::new(&state, self.now());
         match query {
-            Query::Status => json(self.with_local_alert(view.status())),
+            Query::Status => json(self.complete(view.status())),
             Query::Why(host) => json(view.why(host)?),
             Query::Alerts => {
-                json(self.local_alert().into_iter().chain(view.alerts()).collect::<Vec<_>>())
+                json(self.local_alerts().into_iter().chain(view.alerts()).collect::<Vec<_>>())
             }
             Query::Rollouts => json(view.rollouts()),
             Query::Resolve(text) => json(view.resolve(text)?),
@@ -103,14 +134,18 @@ impl Shared {
             Query::Hosts => json(view.hosts()),
             Query::Host(host) => json(view.host(host)?),
             Query::Events { rollout, host, after, limit } => {
-                let (id, limit) = (view.resolve(rollout)?.id, Handle::MAX_EVENTS.min(*limit));
+                let (resolved, limit) = (view.resolve(rollout)?, Handle::MAX_EVENTS.min(*limit));
+                if let Some(known) = &resolved.rollout {
+                    self.index().check_whole(known.opened_at, known.ended_at)?;
+                }
+                let id = resolved.id;
                 json(
                     self.index()
                         .query(|tables| tables.events(&id, host.as_ref(), *after, limit))?,
                 )
             }
             Query::Log(_) | Query::Bundle { .. } => unreachable!("the bus answers these"),
-            Query::Answer(nonce) => json(self.index().answer(*nonce)),
+            Query::Answer(nonce) => json(self.answer_to(*nonce)),
         }
     }
 }
@@ -161,8 +196,28 @@ impl Handle {
         self.0.health().is_listening && self.0.bus_alert().is_none()
     }
 
-    /// An alert that the log cannot hold: a disk is full, or the bus has been of no use for a while.
-    pub fn local_alert(&self) -> Option<AlertView> {
-        self.0.local_alert()
+    /// Stands while a disk is full, or the bus has been of no use for a while.
+    pub fn outage_alert(&self) -> Option<AlertView> {
+        self.0.outage_alert()
+    }
+
+    /// The alerts that are not in the log: that it cannot be written, and what ails this process.
+    pub fn local_alerts(&self) -> Vec<AlertView> {
+        self.0.local_alerts()
+    }
+
+    /// Raises a local alert since that time and with that message, or clears it.
+    pub fn set_local_alert(&self, kind: &'static str, problem: Option<(Timestamp, String)>) {
+        self.0.raised.send_modify(|raised| match problem {
+            Some((since, message)) => {
+                drop(raised.insert(kind, AlertView::local(kind, since, message)))
+            }
+            None => drop(raised.remove(kind)),
+        });
+    }
+
+    /// The time that decisions go by.
+    pub fn now(&self) -> Timestamp {
+        self.0.now()
     }
 }

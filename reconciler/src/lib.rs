@@ -4,6 +4,7 @@
 //! This crate serves nixfleet's own binaries, and is not a stable library.
 
 mod accounts;
+mod bus_limit;
 mod driver;
 mod endpoints;
 mod error;

@@ -15,12 +15,15 @@ use nixfleet_proto::{
     time::Timestamp,
     view::{Event, EventKind},
 };
-use nixfleet_reconciler_machine::Replica;
+use nixfleet_reconciler_machine::{LogEnd, Replica};
 use tokio::task::JoinSet;
 
 use self::compactor::Compactor;
 pub use self::compactor::Retention;
 use crate::{Config, Error, Machine, event_index::EventIndex, handle::Shared};
+
+/// The bookmark that says how far the log reaches. No destination of notifications has this name.
+const END: &str = "=log-end";
 
 pub(crate) struct LogFollower {
     pub shared: Arc<Shared>,
@@ -43,13 +46,15 @@ pub(crate) fn empty_replica(fleet: &FleetName) -> Replica {
 }
 
 impl LogFollower {
-    pub fn new(bus: ControlClient, machine: &Machine, config: &Config) -> Self {
+    pub fn new(bus: ControlClient, machine: &Machine, config: &Config, has_server: bool) -> Self {
         let index = Arc::<EventIndex>::default();
         Self {
             shared: Arc::new(Shared::new(
                 machine.replica().state().clone(),
                 index.clone(),
                 bus.clone(),
+                has_server,
+                config.accounts_file.is_some(),
             )),
             log: bus.log(),
             bus,
@@ -118,6 +123,13 @@ impl LogFollower {
         self.fold(machine, entry, stored, release.as_slice())
     }
 
+    pub async fn store_end(&self, end: LogEnd) -> Result<(), Error> {
+        Ok(self
+            .bus
+            .store_bookmark(END, serde_json::to_vec(&end).expect("it is plain data"))
+            .await?)
+    }
+
     fn fold(
         &mut self,
         machine: &mut Machine,
@@ -128,6 +140,7 @@ impl LogFollower {
         let sequence = machine.replica().state().sequence() + 1;
         if self.is_live {
             self.shared.metrics.count_entry(machine.replica().state(), entry);
+            self.shared.note_login_changes(entry);
         }
         let applied = machine
             .fold(entry, digest, named)

@@ -14,7 +14,7 @@ use nixfleet_bus::{
 use nixfleet_proto::Text;
 use nixfleet_reconciler_machine::{Settings, is_signed_by};
 use tokio::{
-    sync::mpsc,
+    sync::{mpsc, oneshot},
     task::JoinSet,
     time::{sleep, timeout},
 };
@@ -22,7 +22,7 @@ use tokio::{
 use crate::{
     Error, Handle, Input, Machine, Reconciler, Retention, Source,
     accounts::AccountsWriter,
-    endpoints,
+    bus_limit, endpoints,
     lease::Lease,
     log::{LogFollower, empty_replica},
     runs,
@@ -31,6 +31,8 @@ use crate::{
 
 /// How long the first start waits for its source, so that operators can log in when it returns.
 const FIRST_FETCH: Duration = Duration::from_secs(15);
+/// Queries wait this long for the start to end, so that they find the first release.
+const QUERY_HOLD: Duration = Duration::from_secs(2);
 /// Enrolments and floods beyond this many are dropped. Both are told again.
 const WAITING_INPUTS: usize = 1024;
 
@@ -85,7 +87,7 @@ impl Reconciler {
             retry(async || ControlClient::connect(config.login.clone(), config.replicas).await)
                 .await?;
         let mut machine = Machine::new(config.settings(), empty_replica(fleet));
-        let mut log = LogFollower::new(bus.clone(), &machine, &config);
+        let mut log = LogFollower::new(bus.clone(), &machine, &config, server.is_some());
         retry(async || log.catch_up(&mut machine).await).await?;
         let handle = Handle(log.shared.clone());
 
@@ -98,19 +100,31 @@ impl Reconciler {
             (mpsc::channel(1), mpsc::channel(WAITING_INPUTS));
         let mut tasks = JoinSet::new();
         let operators = retry(async || bus.operator_endpoint().await).await?;
-        tasks.spawn(endpoints::serve_operators(
+        let serve = endpoints::serve_operators(
             operators,
             lease.clone(),
             handle.clone(),
             verifier.clone(),
             offer.clone(),
-        ));
+        );
+        let (_is_starting, has_started) = oneshot::channel::<()>();
+        tasks.spawn(async {
+            let _ = timeout(QUERY_HOLD, has_started).await;
+            serve.await;
+        });
         tasks.spawn(endpoints::serve_applicants(
             retry(async || bus.enrolment_endpoint().await).await?,
             handle.clone(),
             input.clone(),
         ));
         tasks.spawn(runs::listen(retry(async || bus.output().await).await?, handle.clone()));
+        let (logins, wanted) = mpsc::channel(1);
+        tasks.spawn(AccountsWriter::new(&config, server.clone()).run(
+            wanted,
+            handle.clone(),
+            input.clone(),
+        ));
+        tasks.spawn(bus_limit::watch(bus.clone(), server.clone(), handle.clone(), input.clone()));
         let watcher = bus.clone();
         tasks.spawn(async move {
             watcher.watch_floods(|sender| drop(input.try_send(Input::Flood(sender)))).await
@@ -132,13 +146,13 @@ impl Reconciler {
             );
         }
 
-        let accounts = AccountsWriter::new(&config, server);
         let mut this = Self {
             machine,
             bus,
             log,
             lease,
-            accounts,
+            logins,
+            server,
             notices: None,
             offers,
             inputs,
@@ -149,11 +163,28 @@ impl Reconciler {
         for input in [Input::Start].into_iter().chain(first.map(Input::Offer)) {
             this.feed(input).await?;
         }
+        // Hosts must be able to log in before their silence counts.
+        this.wait_for_logins().await?;
         this.notices = Some(retry(async || this.bus.notices().await).await?);
-        while this.last_tick != Some(true) {
+        while this.last_tick != Some(true) && !this.is_disk_full() {
             this.step().await?;
         }
+        this.wait_for_logins().await?;
         Ok(this)
+    }
+
+    /// Operators are told so only once the start has ended.
+    fn is_disk_full(&self) -> bool {
+        self.last_tick.is_some()
+            && self.server.as_ref().is_some_and(|it| it.storage_fault().is_some())
+    }
+
+    async fn wait_for_logins(&mut self) -> Result<(), Error> {
+        while self.machine.health().logins.is_reloading() {
+            let input = self.inputs.recv().await.expect("the tasks hold senders");
+            self.feed(input).await?;
+        }
+        Ok(())
     }
 }
 
@@ -165,7 +196,7 @@ async fn retry<T, E: Into<Error>>(
     loop {
         match attempt().await.map_err(Into::into) {
             Err(error) if error.is_transient() => tracing::warn!("{error}; trying again"),
-            result => return result,
+            result => return result.map_err(Error::with_way_out),
         }
         sleep(backoff(failures)).await;
         failures = failures.saturating_add(1);

@@ -20,11 +20,15 @@ impl World {
                 _ => self.sign(),
             },
             6..=11 => self.command_at_random(),
+            12 if self.rng.percent(25) => {
+                self.limit_bus(true);
+                self.schedule(span, Event::BusHasRoom);
+            }
             12 => self.break_bus(span),
             13 => self.crash_reconciler(reconciler, span),
             22 if self.rng.percent(50) => self.pause_reconciler(reconciler, span, None),
             22 => {
-                let ahead = self.rng.pick(&[-45, 45]) * SECOND;
+                let ahead = self.rng.pick(&[-7200, -45, 45, 7200]) * SECOND;
                 self.step_clock(reconciler, ahead);
                 self.schedule(span, Event::ClockIsSetRight(reconciler));
             }
@@ -108,6 +112,7 @@ impl World {
     pub fn calm(&mut self) {
         (self.has_faults, self.ci.is_down) = (false, false);
         self.restore_bus();
+        self.limit_bus(false);
         for index in 0..self.reconcilers.len() {
             self.step_clock(index, 0);
             self.resume_reconciler(index);

@@ -20,6 +20,8 @@ use crate::{
 
 pub struct Bus {
     pub is_up: bool,
+    /// It keeps its connections, and takes no new ones.
+    pub is_at_limit: bool,
     pub signs_reports: bool,
     /// The hosts that may log in, as a reconciler has last set them.
     pub logins: BTreeMap<HostName, SshKey>,
@@ -27,7 +29,7 @@ pub struct Bus {
 
 impl Bus {
     pub fn new(signs_reports: bool) -> Self {
-        Self { is_up: true, signs_reports, logins: BTreeMap::new() }
+        Self { is_up: true, is_at_limit: false, signs_reports, logins: BTreeMap::new() }
     }
 }
 
@@ -69,7 +71,7 @@ impl World {
             host.agent.iter_mut().for_each(|agent| agent.set_name(name.clone()));
             host.known_as = name;
         }
-        if !self.is_reachable(index) || self.runs(index, "firewall") {
+        if !self.is_reachable(index) || self.bus.is_at_limit || self.runs(index, "firewall") {
             let delay = self.rng.between(4 * SECOND..=9 * SECOND);
             return self.later(index, delay, HostEvent::Connect);
         }
@@ -176,6 +178,15 @@ impl World {
         (0..self.reconcilers.len()).for_each(|index| self.deafen(index, 0));
         (0..self.hosts.len()).for_each(|index| self.reconnect(index));
         self.schedule(span, Event::BusReturns);
+    }
+
+    pub fn limit_bus(&mut self, is_at_limit: bool) {
+        if std::mem::replace(&mut self.bus.is_at_limit, is_at_limit) != is_at_limit {
+            self.say(format_args!("the bus takes new connections: {}", !is_at_limit));
+            self.tell_reconcilers(|_| {
+                reconciler::Input::BusLimit(is_at_limit.then(|| "it is out of files".into()))
+            });
+        }
     }
 
     pub fn restore_bus(&mut self) {

@@ -164,9 +164,22 @@ impl World {
                 9 => Action::Hold(host.clone()),
                 10 => Action::Unhold(host.clone()),
                 11 | 12 => Action::Skip(host.clone()),
+                _ if self.checker.model().has_loss => return self.accept_any_loss(),
                 _ => Action::Nudge,
             };
             self.command(action);
+        }
+    }
+
+    pub fn accept_any_loss(&mut self) {
+        let alerts = self
+            .checker
+            .model()
+            .has_loss
+            .then(|| View::new(&self.storage.state, self.wall()).alerts());
+        if let Some(alert) = alerts.into_iter().flatten().find(|it| it.kind.as_str() == "log-lost")
+        {
+            self.command(Action::AcceptLoss(alert.since));
         }
     }
 

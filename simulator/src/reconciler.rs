@@ -42,6 +42,8 @@ pub struct Process {
     /// The write that it takes for the last of each host's intent.
     known_intents: BTreeMap<HostName, u64>,
     pub wake_at: Option<i64>,
+    /// Until then it may hold its orders back for hosts that it has yet to hear.
+    pub waits_until: i64,
     /// The earliest wake that is in the world's queue.
     alarm: Option<i64>,
 }
@@ -69,6 +71,7 @@ impl World {
         self.reconcilers[index].process.as_ref().is_some_and(|it| it.paused.is_none())
     }
 
+    /// Its wall clock.
     pub fn clock_of(&self, index: usize) -> Timestamp {
         instant(self.now + self.reconcilers[index].clock_ahead)
     }
@@ -95,8 +98,11 @@ impl World {
             paused: None,
             known_intents: BTreeMap::new(),
             wake_at: None,
+            waits_until: 0,
             alarm: None,
         });
+        let reached = self.storage.end.into_iter().collect();
+        self.process(index).machine.open(Replica::new(empty_state(), None, &[]), reached);
         self.catch_up(index);
         self.feed(index, Input::Start);
         self.listen(index);
@@ -135,6 +141,9 @@ impl World {
             self.say(format_args!("the clock of reconciler {index} is {}s ahead", ahead / SECOND));
             self.count("clock steps");
             self.reconnect_reconciler(index, by);
+            // It counts the hosts' clocks at its next polls for heartbeats.
+            (1..10)
+                .for_each(|second| self.schedule(second * SECOND, Event::ReconcilerWakes(index)));
         }
     }
 
@@ -154,6 +163,13 @@ impl World {
     pub fn listen(&mut self, index: usize) {
         if self.bus.is_up && self.is_awake(index) {
             self.step(index, Input::Listening(self.clock_of(index)));
+            self.step(
+                index,
+                Input::BusLimit(self.bus.is_at_limit.then(|| "it is out of files".into())),
+            );
+            // Its wait for the hosts ends at a poll for heartbeats.
+            self.process(index).waits_until = self.now + 8 * SECOND;
+            self.schedule(8 * SECOND, Event::ReconcilerWakes(index));
             (0..self.hosts.len()).for_each(|host| self.heartbeat(host));
         }
     }
@@ -226,8 +242,8 @@ impl World {
         let overdue = process
             .machine
             .next_overdue()
-            .filter(|at| *at > wall)
-            .map(|at| now + millis(at) - millis(wall));
+            .map(|at| now + millis(at) - millis(process.machine.now()))
+            .filter(|at| *at > now);
         let alarm = process.wake_at.into_iter().chain(overdue).min().map(|at| at.max(now));
         if let Some(at) = alarm.filter(|at| process.alarm.is_none_or(|set| *at < set || set < now))
         {
@@ -259,6 +275,9 @@ impl World {
                 }
             }
             Effect::Request(request) => return Some(self.serve(index, request)),
+            Effect::SetLogins(_) if self.goes_wrong(10) => {
+                return Some(Input::LoginsFailed("a reload fails".into()));
+            }
             Effect::SetLogins(logins) => {
                 self.bus.logins = logins.hosts;
                 return Some(Input::LoginsApplied);
@@ -287,6 +306,7 @@ impl World {
         match request {
             _ if !self.bus.is_up => return Input::Failed(failure(FailureKind::Other)),
             Request::CatchUp => self.catch_up(index),
+            Request::StoreEnd(end) => storage.end = Some(end),
             Request::Probe { .. } | Request::Compact { .. } => {}
             Request::Read(after) => {
                 let reports =

@@ -10,7 +10,7 @@ use nixfleet_proto::{
     intent::{Epoch, Intent},
     log::{Entry, Fact, ReadPositions},
 };
-use nixfleet_reconciler_machine::ReceivedReport;
+use nixfleet_reconciler_machine::{LogEnd, ReceivedReport};
 
 use crate::{
     check::Model,
@@ -29,6 +29,7 @@ pub struct Storage {
     /// Each with the number of its write.
     pub intents: BTreeMap<HostName, (u64, Intent)>,
     pub intent_writes: u64,
+    pub end: Option<LogEnd>,
 }
 
 pub struct Backup(Storage, Model);
@@ -56,6 +57,7 @@ impl Storage {
             commands,
             intents,
             intent_writes: 0,
+            end: None,
         }
     }
 
@@ -89,22 +91,28 @@ impl World {
         self.backup = Some(Backup(self.storage.clone(), self.checker.model().clone()));
     }
 
-    /// Either by `bus restore`, or by putting an old copy of the bus's files back in silence.
+    /// By `bus restore`, by putting an old copy of the bus's files back, or by damage to the log.
     pub fn restore(&mut self) {
         let Some(Backup(storage, model)) = self.backup.take() else { return self.back_up() };
         let Some(last) = storage.log.last().cloned() else { return };
         (0..self.reconcilers.len()).for_each(|index| self.crash_reconciler(index, 5 * SECOND));
         self.break_bus(2 * SECOND);
-        self.storage = storage;
-        let is_announced = self.rng.percent(50);
+        let (lost, kind) = (std::mem::replace(&mut self.storage, storage), self.rng.below(3));
+        let is_announced = kind == 0;
         self.checker.log_is_restored(model, is_announced);
         self.count("restores");
-        if !is_announced {
+        if kind == 1 {
+            let Storage { log, state, .. } = self.storage.clone();
+            self.storage = Storage { log, state, ..lost };
+            self.checker.must_find_loss =
+                self.storage.end.is_some_and(|end| end.sequence > last.sequence);
+            return self.say("the log is cut short");
+        } else if !is_announced {
             return self.say("an old copy of the bus's files is put back");
         }
         self.say("the backup is restored");
         let (at, storage) = (self.wall().max(last.at), &mut self.storage);
-        (storage.reports, storage.commands, storage.intents) = Default::default();
+        (storage.reports, storage.commands, storage.intents, storage.end) = Default::default();
         let epoch = Epoch(at.as_millisecond());
         let entry = Entry {
             version: Version,

@@ -61,6 +61,7 @@ pub enum Event {
     /// This is how a standby finds the leader's entries.
     StreamsArePolled,
     BusReturns,
+    BusHasRoom,
     Host(usize, HostEvent),
 }
 
@@ -153,6 +154,7 @@ impl World {
         let (deadline, mut was_clear) = (self.now + 240 * MINUTE, false);
         loop {
             self.run_for(45 * SECOND);
+            self.accept_any_loss();
             match obstacle(self) {
                 None if was_clear => return,
                 None => was_clear = true,
@@ -185,6 +187,7 @@ impl World {
                 Event::SourceIsRead(index) => self.poll_source(index),
                 Event::StreamsArePolled if self.reconcilers.len() == 1 => {}
                 Event::StreamsArePolled => self.tell_reconcilers(|_| reconciler::Input::Stored),
+                Event::BusHasRoom => self.limit_bus(false),
                 Event::BusReturns => self.restore_bus(),
                 Event::Host(index, event) => self.on_host(index, event),
             }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use nixfleet_manifests::verify_seal;
 use nixfleet_proto::{
-    Closure, Signed, Text,
+    Closure, RolloutId, Signed, Text,
     command::{self, Command},
     intent::Revert,
     plan::OnHealthFailure,
@@ -213,6 +213,7 @@ impl Machine {
             return refuse("the signed policy is `halt`, and no operator signed a rollback");
         };
         self.check_command(command, accepted, carried.as_ref())?;
+        self.check_rollout(command, revert, accepted)?;
         self.state.nonces.insert(command.nonce, command.expires_at);
         Ok(())
     }
@@ -225,6 +226,30 @@ impl Machine {
             && seal.channel == accepted.rollout.id.channel
             && seal.signed_at >= accepted.signed_at;
         counts.then(|| seal.clone())
+    }
+
+    /// A rollback counts if it names the host's latest rollout. It also counts if it names one that
+    /// is no older than what the host runs, as a rollout undoes the changes that it has inherited.
+    fn check_rollout(
+        &self,
+        command: &Command,
+        revert: &Revert,
+        accepted: &Accepted,
+    ) -> Result<(), Denial> {
+        let names = |id: &RolloutId| command.action == command::Action::Rollback(id.clone());
+        let since = match self.state.committed.as_ref().filter(|it| self.runs(it)) {
+            Some(committed) => self.state.kept(committed).and_then(|kept| kept.signed_at),
+            None => Some(accepted.signed_at),
+        };
+        let carried =
+            revert.seal.as_ref().and_then(|it| verify_seal(it, &self.trust, self.world.wall).ok());
+        let covers = |seal: &Seal| {
+            seal.fleet == self.fleet && names(&seal.rollout()) && Some(seal.signed_at) >= since
+        };
+        if names(&accepted.rollout.id) || carried.is_some_and(|it| covers(it.seal())) {
+            return Ok(());
+        }
+        refuse(format!("`{}` is not about what this host runs", command.action))
     }
 
     fn check_command(

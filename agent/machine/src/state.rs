@@ -116,6 +116,9 @@ pub(crate) struct Kept {
     pub closure: Closure,
     /// The checks that the closure passed; `None` if something else installed it.
     pub checks: Option<Arc<Checks>>,
+    /// Of the seal under which the host last came to it.
+    #[serde(default, rename = "signedAt", skip_serializing_if = "Option::is_none")]
+    pub signed_at: Option<Timestamp>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -328,9 +331,14 @@ impl State {
 
     /// Makes `closure` the newest of the kept ones.
     pub(crate) fn keep(&mut self, closure: &Closure, passed: Option<Arc<Checks>>) {
+        let arrives = passed.is_some() && self.committed.as_ref() != Some(closure);
+        let signed_at = match arrives {
+            true => self.accepted.as_ref().map(|accepted| accepted.signed_at),
+            false => self.kept(closure).and_then(|kept| kept.signed_at),
+        };
         let checks = passed.or_else(|| self.kept(closure)?.checks.clone());
         self.kept.retain(|kept| kept.closure != *closure);
-        self.kept.insert(0, Kept { closure: closure.clone(), checks });
+        self.kept.insert(0, Kept { closure: closure.clone(), checks, signed_at });
         let older = self.kept.split_off(self.kept.len().min(KEPT_CLOSURES));
         self.kept.extend(older.into_iter().filter(|kept| self.pinned.contains(&kept.closure)));
     }

@@ -27,7 +27,7 @@ use std::sync::{
 };
 
 use async_nats::HeaderMap;
-use nixfleet_proto::{Digest, HostName, access::Sender};
+use nixfleet_proto::{Digest, HostName, Text, access::Sender};
 use tokio::{sync::broadcast, task::JoinSet};
 
 use self::objects::Kind;
@@ -45,6 +45,7 @@ pub use self::{
 use crate::{
     BusError, Login,
     connection::{Connection, OnLoss},
+    parts::PART_BYTES,
     streams::Record,
     subjects::{Topic, host_of, token_of},
 };
@@ -131,6 +132,14 @@ impl ControlClient {
             .map(drop)
     }
 
+    /// Tries a new connection. It returns why that failed, unless the old one is of no use either.
+    pub async fn refuses_connections(&self) -> Option<Text> {
+        let error =
+            Connection::open(&self.login, "nixfleet reconciler: probe", OnLoss::End).await.err()?;
+        let BusError::Unreachable { detail, .. } = error else { return None };
+        self.connection.extent(Topic::Log).await.ok().map(|_| detail)
+    }
+
     /// About `limit` reports above `after`, each with the host whose login stored it.
     pub async fn reports(
         &self,
@@ -180,6 +189,21 @@ impl ControlClient {
     /// Keeps a release's bundle under the release's digest.
     pub async fn store_release(&self, digest: Digest, bundle: &[u8]) -> Result<(), BusError> {
         self.connection.put(Kind::Release, &digest.to_string(), bundle).await
+    }
+
+    /// The bytes of a bundle from `offset` on, about `length` of them, and whether there may be more.
+    pub async fn release_part(
+        &self,
+        digest: Digest,
+        offset: usize,
+        length: usize,
+    ) -> Result<Option<(Vec<u8>, bool)>, BusError> {
+        let (first, count) = (offset / PART_BYTES, length.div_ceil(PART_BYTES));
+        let parts =
+            self.connection.parts(Kind::Release, &digest.to_string(), first..first + count).await?;
+        Ok(parts.map(|(bytes, has_more)| {
+            (bytes.get(offset % PART_BYTES..).unwrap_or_default().to_vec(), has_more)
+        }))
     }
 
     /// The bundle that is kept under `digest`. The caller checks that it is that release.

@@ -63,16 +63,34 @@ impl Connection {
     pub(super) async fn object(&self, kind: Kind, name: &str) -> Result<Option<Vec<u8>>, BusError> {
         let (mut bytes, mut parts) = (Vec::new(), 0..1);
         loop {
-            let get = |part| async move { self.last(Topic::Object, &kind.token(name, part)).await };
-            for record in try_join_all(parts.clone().map(get)).await? {
-                let Some(record) = record else { return Ok(None) };
-                bytes.extend_from_slice(&record.body);
-                if record.body.len() < PART_BYTES {
-                    return Ok(Some(bytes));
-                }
+            let Some((more, has_more)) = self.parts(kind, name, parts.clone()).await? else {
+                return Ok(None);
+            };
+            bytes.extend(more);
+            if !has_more {
+                return Ok(Some(bytes));
             }
             parts = parts.end..parts.end + PARTS_AT_ONCE;
         }
+    }
+
+    /// Some parts of an object, and whether others follow. `None` if one is missing.
+    pub(super) async fn parts(
+        &self,
+        kind: Kind,
+        name: &str,
+        parts: std::ops::Range<usize>,
+    ) -> Result<Option<(Vec<u8>, bool)>, BusError> {
+        let get = |part| async move { self.last(Topic::Object, &kind.token(name, part)).await };
+        let mut bytes = Vec::new();
+        for record in try_join_all(parts.map(get)).await? {
+            let Some(record) = record else { return Ok(None) };
+            bytes.extend_from_slice(&record.body);
+            if record.body.len() < PART_BYTES {
+                return Ok(Some((bytes, false)));
+            }
+        }
+        Ok(Some((bytes, true)))
     }
 
     /// Removes an object that has only one part.

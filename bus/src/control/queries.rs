@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use async_nats::{Client, HeaderMap, Message, Subject};
 use bytes::Bytes;
 use nixfleet_proto::{
-    Text,
+    SshKey, Text,
     view::{Query, QueryError},
 };
 use serde_json::value::RawValue;
@@ -14,8 +14,9 @@ use tokio::sync::mpsc;
 use super::subscription::LimitedSubscription;
 use crate::{
     BusError,
-    operator::{DOUBT_HEADER, Envelope, TOO_FAST_HEADER},
+    operator::{BUSY_HEADER, DOUBT_HEADER, Envelope, TOO_FAST_HEADER},
     parts,
+    subjects::key_of,
 };
 
 pub(super) const PER_SECOND: usize = 500;
@@ -25,6 +26,8 @@ const MAX_BYTES: usize = 4096;
 
 /// A query that waits for its answer. A reply that is lost makes the asker time out.
 pub struct PendingQuery {
+    /// The key that asks. The bus lets a login send only on its own subject.
+    pub key: SshKey,
     client: Client,
     inbox: Subject,
 }
@@ -40,8 +43,12 @@ impl PendingQuery {
     }
 
     async fn reply(self, answer: Result<Box<RawValue>, QueryError>, is_in_doubt: bool) {
+        let is_busy = matches!(answer, Err(QueryError::Busy(_)));
         for (part, bytes) in parts::split(Envelope::encode(answer)) {
             let mut headers = part.headers();
+            if is_busy {
+                headers.insert(BUSY_HEADER, "1");
+            }
             if is_in_doubt {
                 headers.insert(DOUBT_HEADER, "1");
             }
@@ -101,7 +108,8 @@ pub(super) async fn queue_fairly(
         let is_within = arrival.is_ok();
         let (Ok(message) | Err(message)) = arrival;
         let Message { subject, payload, reply: Some(inbox), .. } = message else { continue };
-        let question = PendingQuery { client: client.clone(), inbox };
+        let Some(key) = key_of(&subject) else { continue };
+        let question = PendingQuery { key, client: client.clone(), inbox };
         match is_within.then(|| decode(&payload)) {
             Some(Ok(query)) => {
                 if let Some((_, question)) = queue.push(subject, (query, question)) {

@@ -93,7 +93,9 @@ impl AccountsFile {
         let said = Text::new(String::from_utf8_lossy(&output.stderr));
         match output.status.success() {
             true => Ok(()),
-            false => Err(failed(format!("ended with {}: {said}", output.status))),
+            false => Err(failed(
+                format!("ended with {}: {said}", output.status).trim_end_matches([':', ' ']).into(),
+            )),
         }
     }
 }

@@ -2,34 +2,46 @@
 
 mod accounts_file;
 mod process;
+mod symptoms;
 
 use std::{
     fs,
     io::{self, Write},
     net::SocketAddr,
     path::{Path, PathBuf},
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::Arc,
     time::Duration,
 };
 
 use nixfleet_files::write_atomically;
 use nixfleet_proto::{FleetName, Identity, Text};
 use serde_json::json;
+use tempfile::TempDir;
 use tokio::{
     sync::{mpsc, oneshot},
-    task::{JoinHandle, spawn_blocking},
+    task::spawn_blocking,
     time::{Interval, MissedTickBehavior, interval, sleep},
 };
 
-use self::process::Process;
-pub use self::{accounts_file::AccountsFile, process::program_version};
+pub use self::{accounts_file::AccountsFile, process::program_version, symptoms::StorageFault};
+use self::{process::Process, symptoms::Symptoms};
 use crate::{Accounts, BusError, Login, backoff};
 
 /// So much must be free before a server whose disk was full is started again.
 const ROOM_BYTES: usize = 8 << 20;
+
+/// Of its open files, the server keeps this many from clients, so that it can always store.
+const RESERVED_FILES: u64 = 128;
+
+/// How many files a server that this process starts may have open. It raises its own soft limit.
+pub fn file_limit() -> Option<u64> {
+    rustix::process::getrlimit(rustix::process::Resource::Nofile).maximum
+}
+
+/// How many connections a local server takes under this limit on open files.
+pub fn max_connections(files: u64) -> u64 {
+    (files - RESERVED_FILES.min(files / 2)).min(i32::MAX as u64)
+}
 
 /// Why the local server does not run.
 #[derive(Debug, thiserror::Error)]
@@ -78,7 +90,8 @@ pub struct Certificate {
     pub key: PathBuf,
 }
 
-type Reload = (Accounts, oneshot::Sender<Result<(), ServerError>>);
+/// `None` asks the server to stop.
+type Reload = Option<(Accounts, oneshot::Sender<Result<(), ServerError>>)>;
 
 /// A running server. It ends with this value, and with this process however that ends.
 #[derive(Debug)]
@@ -86,8 +99,7 @@ pub struct LocalServer {
     address: SocketAddr,
     tls: Option<Certificate>,
     reloads: mpsc::Sender<Reload>,
-    is_full: Arc<AtomicBool>,
-    task: JoinHandle<()>,
+    symptoms: Arc<Symptoms>,
 }
 
 impl LocalServer {
@@ -96,27 +108,32 @@ impl LocalServer {
         program_version(&options.program).await?;
         fs::create_dir_all(&options.dir).map_err(file_error(&options.dir))?;
         let dir = fs::canonicalize(&options.dir).map_err(file_error(&options.dir))?;
-        let (options, is_full) = (ServerOptions { dir, ..options }, Arc::<AtomicBool>::default());
-        let mut supervisor = Supervisor { options, accounts, is_full: is_full.clone() };
+        let (options, symptoms) = (ServerOptions { dir, ..options }, Arc::<Symptoms>::default());
+        let mut supervisor =
+            Supervisor { options, accounts, symptoms: symptoms.clone(), spare_dir: None };
         let process = supervisor.launch().await?;
         let (address, tls) = (supervisor.options.listen, supervisor.options.tls.clone());
         let (reloads, requests) = mpsc::channel(1);
-        Ok(Self {
-            address,
-            tls,
-            reloads,
-            is_full,
-            task: tokio::spawn(supervisor.run(process, requests)),
-        })
+        tokio::spawn(supervisor.run(process, requests));
+        Ok(Self { address, tls, reloads, symptoms })
     }
 
     pub fn address(&self) -> SocketAddr {
         self.address
     }
 
-    /// Whether its disk has filled up. It is restarted once there is room.
-    pub fn is_full(&self) -> bool {
-        self.is_full.load(Ordering::Relaxed)
+    /// Why it stores nothing. It is restarted once its folder takes writes again.
+    pub fn storage_fault(&self) -> Option<StorageFault> {
+        self.symptoms.storage()
+    }
+
+    /// Why it turns connections away, while it does.
+    pub fn connection_limit(&self) -> Option<Text> {
+        let files = file_limit().filter(|_| self.symptoms.refuses_connections())?;
+        Some(format!(
+        "its limit of {files} open files allows {} connections, and each host needs two; raise \
+         `LimitNOFILE` or `ulimit -n`, and restart `up`", max_connections(files)
+    ).into())
     }
 
     /// The address at which this machine reaches the server.
@@ -142,29 +159,32 @@ impl LocalServer {
     /// Returns once these accounts are in force. Only logins that they lack are dropped.
     pub async fn set_accounts(&self, accounts: Accounts) -> Result<(), ServerError> {
         let (done, result) = oneshot::channel();
-        let _ = self.reloads.send((accounts, done)).await;
+        let _ = self.reloads.send(Some((accounts, done))).await;
         result.await.unwrap_or_else(|_| Err(ServerError::Reload("it is not running".into())))
     }
 
     /// Returns once the server has gone.
-    pub async fn stop(self) {
-        drop(self.reloads);
-        let _ = self.task.await;
+    pub async fn stop(&self) {
+        let _ = self.reloads.send(None).await;
+        self.reloads.closed().await;
     }
 }
 
 struct Supervisor {
     options: ServerOptions,
     accounts: Accounts,
-    is_full: Arc<AtomicBool>,
+    symptoms: Arc<Symptoms>,
+    /// It holds the configuration if the server was started on a full disk, so that operators can
+    /// still log in and be told so.
+    spare_dir: Option<TempDir>,
 }
 
 /// A write is tried, as the free space of a disk says nothing of a quota.
-async fn until_there_is_room(dir: &Path, is_full: &AtomicBool, looks: &mut Interval) {
+async fn until_writes_work_again(dir: &Path, symptoms: &Symptoms, checks: &mut Interval) {
     loop {
-        looks.tick().await;
-        if is_full.load(Ordering::Relaxed) {
-            let path = dir.join("room");
+        checks.tick().await;
+        if symptoms.storage().is_some() {
+            let path = dir.join("jetstream/room");
             let write = move || {
                 let mut file = fs::File::create(&path)?;
                 fs::remove_file(path)?;
@@ -182,22 +202,24 @@ async fn until_there_is_room(dir: &Path, is_full: &AtomicBool, looks: &mut Inter
 
 impl Supervisor {
     async fn run(mut self, mut process: Process, mut requests: mpsc::Receiver<Reload>) {
-        let mut looks = interval(Duration::from_secs(2));
-        looks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut checks = interval(Duration::from_secs(2));
+        checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
-                request = requests.recv() => {
-                    let Some((accounts, done)) = request else { return process.stop().await };
-                    let _ = done.send(self.reload(&mut process, accounts).await);
-                    continue;
-                }
-                () = until_there_is_room(&self.options.dir, &self.is_full, &mut looks) => {
-                    tracing::warn!("the disk has room again, so nats-server is restarted");
-                }
-                last_words = process.ended() => {
-                    tracing::warn!("nats-server stopped, and is started again: {last_words}");
-                }
-            }
+                            request = requests.recv() => {
+                                let Some((accounts, done)) = request.flatten() else { return process.stop().await };
+                                let _ = done.send(self.reload(&mut process, accounts).await);
+                                continue;
+                            }
+                            () = until_writes_work_again(&self.options.dir, &self.symptoms, &mut checks) => {
+                                tracing::warn!("the disk takes writes again, so nats-server is restarted");
+            // A fault that only the server meets must not restart it all the time.
+            checks.reset_after(Duration::from_secs(10));
+                            }
+                            last_words = process.ended() => {
+                                tracing::warn!("nats-server stopped, and is started again: {last_words}");
+                            }
+                        }
             process.stop().await;
             match self.relaunch(&mut requests).await {
                 Some(next) => process = next,
@@ -211,7 +233,7 @@ impl Supervisor {
         for attempt in 0.. {
             tokio::select! {
                 // It starts with the newest accounts, so that a revoked key does not get back in.
-                request = requests.recv() => self.accounts = request?.0,
+                request = requests.recv() => self.accounts = request??.0,
                 () = sleep(backoff(attempt)) => {}
             }
             match self.launch().await {
@@ -224,9 +246,16 @@ impl Supervisor {
 
     async fn launch(&mut self) -> Result<Process, ServerError> {
         let lock = process::take_over(&self.options.dir).await?;
-        let config = self.write_config(&self.accounts)?;
+        let free = rustix::fs::statvfs(&self.options.dir)
+            .map(|it| it.f_bavail.saturating_mul(it.f_frsize));
+        let spare = || TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).ok();
+        self.spare_dir = free.is_ok_and(|bytes| bytes < ROOM_BYTES as u64).then(spare).flatten();
+        let config = self.write_config(&self.accounts).or_else(|error| {
+            self.spare_dir = Some(spare().ok_or(error)?);
+            self.write_config(&self.accounts)
+        })?;
         let (process, port) =
-            Process::start(&self.options.program, &config, lock, self.is_full.clone()).await?;
+            Process::start(&self.options.program, &config, lock, self.symptoms.clone()).await?;
         self.options.listen.set_port(port);
         Ok(process)
     }
@@ -255,6 +284,7 @@ impl Supervisor {
              host: \"{host}\"\n\
              port: {port}\n\
              logtime: false\n\
+             max_connections: {connections}\n\
              # A whole fleet may log in at once.\n\
              authorization {{ timeout: 10 }}\n\
              # By default a power cut loses up to two minutes of acknowledged writes.\n\
@@ -265,11 +295,12 @@ impl Supervisor {
              {tls}\
              accounts {{\n{accounts}}}\n",
             host = listen.ip(),
+            connections = max_connections(file_limit().unwrap_or(u64::MAX)),
             port = if listen.port() == 0 { -1 } else { i32::from(listen.port()) },
             store = json!(dir.to_string_lossy()),
             accounts = accounts.to_config(),
         );
-        let path = dir.join("nats.conf");
+        let path = self.spare_dir.as_ref().map_or(&**dir, TempDir::path).join("nats.conf");
         write_atomically(&path, config, 0o644).map_err(file_error(&path))?;
         Ok(path)
     }

@@ -4,10 +4,7 @@ use std::{
     fs::{self, File, TryLockError},
     path::Path,
     process::Stdio,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::Arc,
     time::Duration,
 };
 
@@ -19,7 +16,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::{ServerError, file_error};
+use super::{ServerError, file_error, symptoms::Symptoms};
 use crate::connection::check_version;
 
 /// The server replays its streams before it is ready.
@@ -88,8 +85,7 @@ pub(super) struct Process {
     guard: ChildStdin,
     log: Split<BufReader<ChildStderr>>,
     last_complaint: Text,
-    /// Set once a write has found the disk full. That stream then drops writes until a restart.
-    is_full: Arc<AtomicBool>,
+    symptoms: Arc<Symptoms>,
 }
 
 impl Process {
@@ -98,7 +94,7 @@ impl Process {
         program: &Path,
         config: &Path,
         lock: File,
-        is_full: Arc<AtomicBool>,
+        symptoms: Arc<Symptoms>,
     ) -> Result<(Self, u16), ServerError> {
         let mut child = Command::new("/bin/sh")
             .args(["-c", LAUNCHER])
@@ -113,8 +109,8 @@ impl Process {
         let guard = child.stdin.take().expect("it is piped");
         let log = BufReader::new(child.stderr.take().expect("it is piped")).split(b'\n');
         let mut process =
-            Self { child, guard, log, last_complaint: "it gave no reason".into(), is_full };
-        process.is_full.store(false, Ordering::Relaxed);
+            Self { child, guard, log, last_complaint: "it gave no reason".into(), symptoms };
+        process.symptoms.note_restart();
         match timeout(START_TIMEOUT, process.ready()).await {
             Ok(Some(port)) => Ok((process, port)),
             _ => {
@@ -185,9 +181,7 @@ impl Process {
             tracing::debug!(target: "nats_server", "{text}");
         } else {
             tracing::warn!(target: "nats_server", "{text}");
-            if ["no space left", "quota exceeded"].iter().any(|sign| message.contains(sign)) {
-                self.is_full.store(true, Ordering::Relaxed);
-            }
+            self.symptoms.note(message);
             self.last_complaint = text;
         }
         Some(message.to_owned())

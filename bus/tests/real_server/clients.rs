@@ -157,7 +157,7 @@ async fn answers_and_releases_may_be_larger_than_a_message() {
     let answer = serde_json::value::to_raw_value(&large).unwrap();
     tokio::spawn(async move {
         loop {
-            match operator_endpoint.next().await {
+            match operator_endpoint.next(|| false).await {
                 OperatorRequest::Query(Query::Hosts, question) => {
                     question.answer(Ok(answer.clone())).await
                 }
@@ -176,6 +176,11 @@ async fn answers_and_releases_may_be_larger_than_a_message() {
     assert_eq!(missing, Err(QueryError::NotFound("no".into())));
 
     assert!(publisher.publish(large.clone().into()).await.unwrap().done);
+    let part = async |offset| {
+        bus.control.release_part(Digest::of(&large), offset, 1).await.unwrap().unwrap()
+    };
+    assert!(part(600_000).await == (large.as_bytes()[600_000..1 << 20].to_vec(), true));
+    assert!(part(1 << 20).await == (large.as_bytes()[1 << 20..].to_vec(), false));
     assert!(bus.control.release(Digest::of(&large)).await.unwrap() == Some(large.into_bytes()));
     assert_eq!(bus.control.release(Digest::of("other")).await, Ok(None));
     bus.stop().await;
@@ -208,8 +213,10 @@ async fn queries_past_a_keys_limit_are_refused_at_once_and_another_key_is_not_be
     // The refusal of this shows that the desk has read the one before.
     other.request(subject("operator"), "".into()).await.unwrap();
     let mut before = 0;
-    while !matches!(soon(operator_endpoint.next()).await, OperatorRequest::Query(Query::Alerts, _))
-    {
+    while !matches!(
+        soon(operator_endpoint.next(|| false)).await,
+        OperatorRequest::Query(Query::Alerts, _)
+    ) {
         before += 1;
         assert!(before <= 2, "another sender's query waits behind the whole flood");
     }
@@ -267,4 +274,48 @@ async fn a_server_that_accepts_and_says_nothing_is_given_up() {
 async fn a_nonce_that_is_not_of_the_usual_form_is_not_signed() {
     let greeting = "INFO {\"version\":\"2.15.1\",\"auth_required\":true,\"nonce\":\"a b\"}\r\n";
     assert!(matches!(failure_against(greeting).await, BusError::StrangeLogin { .. }));
+}
+
+#[tokio::test]
+async fn a_key_holds_one_largest_release_in_a_leader_and_a_small_one_in_a_standby() {
+    let bus = Bus::start().await;
+    let user = nkeys::KeyPair::new_from_raw(nkeys::KeyPairType::User, seed("publisher")).unwrap();
+    let publisher = bus.bare("publisher").await;
+    let send = async |upload: &str, part: String| {
+        let mut headers = async_nats::HeaderMap::new();
+        headers.insert("Nixfleet-Upload", upload);
+        headers.insert("Nixfleet-Part", part);
+        let subject = format!("nixfleet.default.publish.{}", user.public_key());
+        publisher
+            .publish_with_reply_and_headers(subject, "_INBOX.a", headers, "x".into())
+            .await
+            .unwrap();
+    };
+    // For each, the parts of two uploads, and the sizes of those that are taken whole.
+    for (is_standby, sizes, taken) in [(false, [1000, 30], 1000), (true, [40, 30], 30)] {
+        let mut endpoint = bus.control.operator_endpoint().await.unwrap();
+        for (upload, size) in ["first", "second"].iter().zip(sizes) {
+            for number in 1..=size {
+                send(upload, format!("{number}-of-{size}")).await;
+            }
+        }
+        send("last", "1-of-1".into()).await;
+        let mut held = Vec::new();
+        while held.last().is_none_or(|(size, _)| *size > 1) {
+            if let OperatorRequest::Publish(bundle, publication) =
+                soon(endpoint.next(|| is_standby)).await
+            {
+                held.push((bundle.len(), publication));
+            }
+        }
+        assert_eq!(held.iter().map(|(size, _)| *size).collect::<Vec<_>>(), [taken, 1]);
+    }
+    bus.stop().await;
+}
+
+#[test]
+fn versions_with_known_flaws_are_named() {
+    let flaws =
+        |version| nixfleet_bus::known_flaws(version).unwrap_or_default().matches("CVE").count();
+    assert_eq!(["2.12.4", "2.12.5", "2.12.6", "2.12.10", "2.15.0-dev"].map(flaws), [2, 1, 0, 0, 0]);
 }

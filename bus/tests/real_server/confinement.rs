@@ -64,7 +64,7 @@ async fn a_host_an_applicant_and_a_viewer_reach_nothing_else_by_subject_reply_or
     bus.control.store_intents(vec![intent(DB, 1)]).await.unwrap();
     let mut operator_endpoint = bus.control.operator_endpoint().await.unwrap();
     tokio::spawn(async move {
-        while let OperatorRequest::Query(..) = operator_endpoint.next().await {}
+        while let OperatorRequest::Query(..) = operator_endpoint.next(|| false).await {}
     });
 
     // It sees every message that arrives in the reconciler's account under those subjects.

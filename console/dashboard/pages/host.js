@@ -9,7 +9,7 @@ import { get, segment } from '../server.js';
 import { short } from '../words.js';
 import { presence } from './hosts.js';
 
-const TROUBLE = ['failed', 'quarantined', 'revoked', 'suspended', 'compliance', 'stale', 'offline', 'drifted', 'clock-skew',
+const TROUBLE = ['log-lost', 'bus-limit', 'failed', 'quarantined', 'revoked', 'suspended', 'compliance', 'stale', 'offline', 'drifted', 'clock-skew',
   'unobservable', 'unhealthy', 'shared-key'];
 
 export function host(name) {

@@ -12,7 +12,7 @@ use axum::{
     },
 };
 use futures_util::stream;
-use nixfleet_proto::time::Timestamp;
+
 use serde_json::json;
 use tokio::time::{sleep, timeout};
 
@@ -35,7 +35,7 @@ pub(super) async fn stream(State(api): State<Api>) -> Reply {
         }
         let data = json!({
             "sequence": *changes.borrow_and_update(),
-            "now": Timestamp::now(),
+            "now": reconciler.now(),
             "ready": crate::is_ready(&reconciler),
             "leads": reconciler.leads(),
         });

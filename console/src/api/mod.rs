@@ -14,7 +14,6 @@ use axum::{Router, extract::State, routing::get};
 use nixfleet_planner::View;
 use nixfleet_proto::{
     runs::view::{RunDetail, RunSummary},
-    time::Timestamp,
     view::{
         AlertView, Event, HostDetail, HostSummary, Query, QueryError, Resolved, RolloutDetail,
         RolloutSummary, Status, Why,
@@ -140,7 +139,8 @@ impl Api {
     ) -> Result<T, Problem> {
         let reconciler = self.reconciler.clone();
         self.in_turn(async move {
-            reconciler.read(|state| look(&View::new(state, Timestamp::now()), state)).await
+            let now = reconciler.now();
+            reconciler.read(move |state| look(&View::new(state, now), state)).await
         })
         .await
     }

@@ -1,10 +1,10 @@
 //! The commit status APIs of the git hosts.
 
-use std::str::FromStr;
+use std::{str::FromStr, time::Duration};
 
 use nixfleet_proto::Text;
-use reqwest::{Client, StatusCode, Url};
-use serde_json::json;
+use reqwest::{Client, RequestBuilder, StatusCode, Url};
+use serde_json::{Value, json};
 
 use super::{Outcome, StatusKey};
 use crate::{SecretError, SecretFile, web_client};
@@ -45,19 +45,27 @@ pub enum ForgeError {
     #[error("{0}")]
     Http(Text),
     #[error("the git host answered {status}: {body}")]
-    Refused { status: StatusCode, body: Text },
+    Refused { status: StatusCode, body: Text, retry_after: Option<Duration> },
+    /// It is not followed, as the token would go along.
+    #[error("the git host redirects to {0}; if the repository has moved, correct `--forge-repo`")]
+    Moved(Text),
 }
 
 impl ForgeError {
-    /// A refused token may be replaced, but a commit that a force push removed will not come back.
-    pub(super) fn is_worth_retrying(&self) -> bool {
-        !matches!(self, Self::Refused { status, .. } if [400, 404, 422].contains(&status.as_u16()))
+    pub(super) fn is_about_the_commit(&self) -> bool {
+        matches!(self, Self::Refused { status, .. } if [400, 404, 422].contains(&status.as_u16()))
+    }
+
+    pub(super) fn retry_after(&self) -> Option<Duration> {
+        if let Self::Refused { retry_after, .. } = self { *retry_after } else { None }
     }
 
     fn http(error: reqwest::Error) -> Self {
         Self::Http(web_client::causes(&error).into())
     }
 }
+
+const MAX_ANSWER_BYTES: usize = 256 << 10;
 
 /// One repository on a git host.
 #[derive(Debug)]
@@ -82,11 +90,15 @@ impl Forge {
         Ok(Self { kind, statuses, token, client })
     }
 
+    /// Without a `pipeline`, GitLab puts a status into the commit's newest. So one that began in an
+    /// earlier pipeline would stay `running` there for ever.
     pub(super) async fn post(
         &self,
         (commit, name): &StatusKey,
         outcome: Outcome,
         description: &str,
+        link: Option<&str>,
+        pipeline: &mut Option<u64>,
     ) -> Result<(), ForgeError> {
         let (usual, gitlab) = match outcome {
             Outcome::Running => ("pending", "running"),
@@ -94,29 +106,78 @@ impl Forge {
             Outcome::Failure => ("failure", "failed"),
             Outcome::Stopped => ("error", "canceled"),
         };
-        let usual = json!({ "state": usual, "context": name, "description": description });
-        let gitlab = json!({ "state": gitlab, "name": name, "description": description });
-        let token = self.token.read()?;
-        let request = self.client.post(format!("{}/{commit}", self.statuses));
-        let request = match self.kind {
-            ForgeKind::GitHub => request
-                .bearer_auth(token)
-                .header("Accept", "application/vnd.github+json")
-                .json(&usual),
-            ForgeKind::Gitea => {
-                request.header("Authorization", format!("token {token}")).json(&usual)
+        let mut body = match self.kind {
+            ForgeKind::GitLab => {
+                json!({ "state": gitlab, "name": name, "description": description })
             }
-            ForgeKind::GitLab => request.header("PRIVATE-TOKEN", token).json(&gitlab),
+            _ => json!({ "state": usual, "context": name, "description": description }),
+        };
+        if self.kind == ForgeKind::GitLab && pipeline.is_none() {
+            *pipeline = self.find_pipeline(commit, name).await?;
+        }
+        // GitLab refuses a longer link.
+        let link = link.filter(|link| link.len() <= 255).map(|link| ("target_url", json!(link)));
+        for (key, value) in link.into_iter().chain(pipeline.map(|id| ("pipeline_id", json!(id)))) {
+            body[key] = value;
+        }
+        match self.send(self.client.post(format!("{}/{commit}", self.statuses)).json(&body)).await {
+            Ok(answer) => {
+                *pipeline =
+                    answer["pipeline_id"].as_u64().filter(|_| self.kind == ForgeKind::GitLab)
+            }
+            // GitLab refuses to set the state that a status has already.
+            Err(ForgeError::Refused { body, .. })
+                if body.as_str().contains("Cannot transition status") => {}
+            Err(error) => {
+                // The pipeline may have been deleted.
+                pipeline.take_if(|_| error.is_about_the_commit());
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
+    /// The GitLab pipeline in which an earlier reconciler last set the status.
+    async fn find_pipeline(&self, commit: &str, name: &str) -> Result<Option<u64>, ForgeError> {
+        let project = self.statuses.strip_suffix("/statuses").unwrap_or_default();
+        let url = format!(
+            "{project}/repository/commits/{commit}/statuses?per_page=100&name={}",
+            name.replace('/', "%2F")
+        );
+        let listed = self.send(self.client.get(url)).await?;
+        let newest = listed.as_array().into_iter().flatten().max_by_key(|it| it["id"].as_u64());
+        Ok(newest.and_then(|status| status["pipeline_id"].as_u64()))
+    }
+
+    /// Returns the JSON of a successful answer, or null.
+    async fn send(&self, request: RequestBuilder) -> Result<Value, ForgeError> {
+        let token = self.token.read()?;
+        let request = match self.kind {
+            ForgeKind::GitHub => {
+                request.bearer_auth(token).header("Accept", "application/vnd.github+json")
+            }
+            ForgeKind::Gitea => request.header("Authorization", format!("token {token}")),
+            ForgeKind::GitLab => request.header("PRIVATE-TOKEN", token),
         };
         let mut response = request.send().await.map_err(ForgeError::http)?;
-        let status = response.status();
-        let start = response.chunk().await.ok().flatten().unwrap_or_default();
-        let body = format!("{:.300}", String::from_utf8_lossy(&start));
-        // GitLab refuses to set the state that a status has already.
-        if status.is_success() || body.contains("Cannot transition status") {
-            return Ok(());
+        let (status, retry_after, mut bytes) =
+            (response.status(), web_client::retry_after(&response), Vec::new());
+        if let Some(place) = response.headers().get("location").filter(|_| status.is_redirection())
+        {
+            return Err(ForgeError::Moved(
+                format!("{:.300}", String::from_utf8_lossy(place.as_bytes())).into(),
+            ));
         }
-        Err(ForgeError::Refused { status, body: body.into() })
+        while bytes.len() < MAX_ANSWER_BYTES
+            && let Ok(Some(chunk)) = response.chunk().await
+        {
+            bytes.extend(chunk);
+        }
+        if status.is_success() {
+            return Ok(serde_json::from_slice(&bytes).unwrap_or_default());
+        }
+        let body = format!("{:.300}", String::from_utf8_lossy(&bytes)).into();
+        Err(ForgeError::Refused { status, body, retry_after })
     }
 }
 

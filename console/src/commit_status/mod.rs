@@ -3,6 +3,7 @@
 //! The statuses follow the state and not its changes, so after an outage of the git host, or a
 //! restart, the right ones are posted and none in between.
 
+mod delivery;
 mod forge;
 
 use std::{collections::BTreeMap, time::Duration};
@@ -13,13 +14,16 @@ use nixfleet_proto::{
     view::{Query, RolloutSummary},
 };
 use nixfleet_reconciler::Handle;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
+use self::delivery::Delivery;
 pub use self::forge::{Forge, ForgeError, ForgeKind};
+use crate::notify::Link;
 
 /// A busy rollout changes the state many times a second.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
+const LONGEST_ASKED_PAUSE: Duration = Duration::from_secs(3600);
 /// After a start, outcomes up to this old are posted again, in case they were never delivered.
 const LOOK_BACK_SECONDS: i64 = 24 * 3600;
 
@@ -36,42 +40,45 @@ enum Outcome {
 type StatusKey = (String, String);
 
 /// Keeps the commit statuses in step with the rollouts, until it is dropped.
-pub async fn follow(reconciler: Handle, fleet: FleetName, forge: Forge) {
+pub async fn follow(reconciler: Handle, fleet: FleetName, forge: Forge, dashboard: Option<Link>) {
     let since = after(Timestamp::now(), -LOOK_BACK_SECONDS);
-    let mut changes = reconciler.changes();
-    let mut posted = BTreeMap::<StatusKey, (Outcome, RolloutState)>::new();
-    let mut pause = SHORTEST_PAUSE;
+    let (mut changes, mut deliveries) =
+        (reconciler.changes(), BTreeMap::<StatusKey, Delivery>::new());
     loop {
         changes.mark_unchanged();
-        let started = Instant::now();
-        let mut complete = true;
-        if !reconciler.leads() {
-            posted.clear();
-        } else if let Some(rollouts) = rollouts(&reconciler).await {
-            let wanted = wanted(&fleet, &rollouts, since);
-            posted.retain(|place, _| wanted.contains_key(place));
-            for (place, (outcome, rollout)) in wanted {
-                if posted.get(&place) == Some(&(outcome, rollout.state)) {
-                    continue;
-                }
-                let result = forge.post(&place, outcome, &describe(outcome, rollout)).await;
+        let (started, mut asked_pause) = (Instant::now(), Duration::ZERO);
+        let rollouts = if reconciler.leads() { rollouts(&reconciler).await } else { None };
+        let mut next = started + if rollouts.is_some() { LONGEST_PAUSE } else { SHORTEST_PAUSE };
+        let wanted = wanted(&fleet, rollouts.as_deref().unwrap_or_default(), since);
+        deliveries.retain(|key, _| wanted.contains_key(key));
+        for (key, (outcome, rollout)) in wanted {
+            let (delivery, status) =
+                (deliveries.entry(key.clone()).or_default(), (outcome, rollout.state));
+            if asked_pause.is_zero()
+                && delivery.due(status, started).is_some_and(|at| at <= started)
+            {
+                let link =
+                    dashboard.as_ref().map(|link| format!("{link}#/rollouts/{}", rollout.id));
+                let description = describe(outcome, rollout);
+                let result = forge
+                    .post(&key, outcome, &description, link.as_deref(), &mut delivery.pipeline)
+                    .await;
                 if let Err(error) = &result {
-                    tracing::warn!("cannot set the status of commit {}: {error}", place.0);
+                    tracing::warn!("cannot set the status of commit {}: {error}", key.0);
+                    asked_pause = error.retry_after().unwrap_or_default().min(LONGEST_ASKED_PAUSE);
                 }
-                if result.is_err_and(|error| error.is_worth_retrying()) {
-                    complete = false;
-                    break;
-                }
-                posted.insert(place, (outcome, rollout.state));
+                delivery.note(status, result.as_ref().copied(), Instant::now());
             }
-        } else {
-            complete = false;
+            next = delivery.due(status, started).map_or(next, |at| next.min(at));
         }
-        pause = if complete { SHORTEST_PAUSE } else { LONGEST_PAUSE.min(pause * 2) };
-        sleep(pause.saturating_sub(started.elapsed())).await;
-        if complete {
-            let _ = timeout(LONGEST_PAUSE, changes.changed()).await;
-        }
+        let problem = deliveries.iter().find_map(|((commit, _), delivery)| {
+            let (since, cause) = delivery.problem()?;
+            Some((since, format!("The status of commit {commit:.12} cannot be set: {cause}")))
+        });
+        reconciler.set_local_alert("commit-status", problem);
+        sleep(asked_pause).await;
+        sleep_until(started + SHORTEST_PAUSE).await;
+        let _ = timeout_at(next, changes.changed()).await;
     }
 }
 

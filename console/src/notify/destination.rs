@@ -2,10 +2,10 @@
 //!
 //! A webhook's address is its password, so no error, log line or metric shows one.
 
-use std::{fmt, path::PathBuf, str::FromStr, time::Duration};
+use std::{fmt, path::PathBuf, str::FromStr};
 
 use nixfleet_proto::Digest;
-use reqwest::{Client, StatusCode, Url, header::RETRY_AFTER};
+use reqwest::{Client, StatusCode, Url};
 use serde_json::json;
 
 use super::{DeliveryError, wording::Message};
@@ -143,9 +143,8 @@ impl Destination {
         if status.is_success() {
             return Ok(());
         }
-        let seconds = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
         Err(DeliveryError {
-            retry_after: seconds.and_then(|text| text.parse().ok()).map(Duration::from_secs),
+            retry_after: crate::web_client::retry_after(&response),
             too_large: status == StatusCode::PAYLOAD_TOO_LARGE,
             ..DeliveryError::new(format_args!("the receiver answered {status}"))
         })

@@ -90,9 +90,9 @@ pub struct Notifier {
 #[derive(Default)]
 struct NotifierState {
     bookmark: Option<Bookmark>,
-    /// The local alert (one that the log cannot hold) that was last sent, until its end is sent.
-    trouble: Option<AlertView>,
-    trouble_sent_at: Option<Timestamp>,
+    /// The local alerts (those that the log does not hold) that were sent, until their end is sent.
+    local: Vec<AlertView>,
+    local_sent_at: Option<Timestamp>,
 }
 
 /// The pause before the next step, or `None` if nothing is left to send.
@@ -137,17 +137,20 @@ impl Notifier {
 
     /// Sends local alerts. Every reconciler does so, as there is no leader while the bus is down.
     async fn send_local_alert(&self, memory: &mut NotifierState) -> Step {
-        let trouble = self.reconciler.local_alert();
-        let notice = match (&memory.trouble, &trouble) {
-            (None, Some(alert)) => Notice::of_alert(alert),
-            (Some(alert), None) => Notice::of_cleared(alert),
-            _ => return Ok(None),
-        };
-        if let Some(left) = self.left_of_interval(memory.trouble_sent_at) {
+        let standing = self.reconciler.local_alerts();
+        let lacks =
+            |all: &[AlertView], alert: &AlertView| all.iter().all(|it| it.kind != alert.kind);
+        let raised = standing.iter().filter(|it| lacks(&memory.local, it)).map(Notice::of_alert);
+        let cleared = memory.local.iter().filter(|it| lacks(&standing, it)).map(Notice::of_cleared);
+        let notices: Vec<_> = raised.chain(cleared).collect();
+        if notices.is_empty() {
+            return Ok(None);
+        }
+        if let Some(left) = self.left_of_interval(memory.local_sent_at) {
             return Ok(Some(left));
         }
-        self.send(&[notice]).await?;
-        (memory.trouble, memory.trouble_sent_at) = (trouble, Some(Timestamp::now()));
+        self.send(&notices).await?;
+        (memory.local, memory.local_sent_at) = (standing, Some(Timestamp::now()));
         Ok(None)
     }
 

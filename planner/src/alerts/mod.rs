@@ -64,6 +64,8 @@ impl Causes<'_> {
     }
 
     fn of_source(&mut self) {
+        self.raise_if(self.state.loss.is_some(), || Alert::LogLost);
+        self.raise_if(self.state.bus_limit.is_some(), || Alert::BusLimit);
         self.alerts.extend(self.state.source_problem.as_ref().map(|problem| match problem {
             SourceProblem::Rejected(_) => Alert::ReleaseRejected,
             SourceProblem::Unreadable(_) => Alert::SourceUnreadable,

@@ -101,8 +101,10 @@ fn of_host<'a>(
     let host = &state.hosts[id];
     let member = match (alert, host.presence, host.health()) {
         (Alert::ClockSkew(_), Some(Presence::Skewed { ahead_seconds }), _) => {
-            let by = skew(ahead_seconds);
-            return Some(plain(format!("The clock of {name} is {by}, so it gets no release.")));
+            let (by, advice) = (skew(ahead_seconds), explainer.clock_advice());
+            return Some(plain(format!(
+                "The clock of {name} is {by}, so it gets no release; {advice}."
+            )));
         }
         (Alert::Unhealthy(_), _, Health::Failed(fault)) => {
             return Some(plain(format!("{name} is unhealthy: {fault}")));
@@ -139,6 +141,18 @@ fn of_source<'a>(
         |name: &ChannelName| Some(watched_signing(state, state.channel_id(name)?)?.fresh_until);
     let stays = if state.release.is_some() { " The last good release stays in force." } else { "" };
     Some(match (alert, &state.source_problem) {
+        (Alert::LogLost, _) => {
+            let message = format!(
+                "The log has lost its end: {}. Pauses, holds, cancels and revocations may be lost with \
+         it, so no order is given. Restore a backup, or repeat what is missing and accept the loss.",
+                state.loss.as_ref()?
+            );
+            (message.into(), Some(command_line(&Action::AcceptLoss(now))))
+        }
+        (Alert::BusLimit, _) => plain(format!(
+            "No host is switched, as the bus takes no new connections: {}.",
+            state.bus_limit.as_ref()?
+        )),
         (Alert::Stale(channel), _) => plain(format!(
             "The signature of channel {channel} went stale at {:.0}, so no host is dispatched; \
              sign a release.",

@@ -10,7 +10,7 @@ mod stop;
 use nixfleet_proto::{
     OperatorName, RolloutId, Signed, Text,
     command::{Action, Answer, Command},
-    log::{Decision, Fact},
+    log::{Alert, Decision, Fact},
 };
 
 use crate::{
@@ -93,6 +93,15 @@ fn carry_out(tick: &mut Tick, request: &Request) -> Outcome {
         Action::Run(asked) => runs::commands::open(tick, by, command, asked),
         Action::CancelRun(id) | Action::CancelJob(id) => runs::commands::cancel(tick, by, *id),
         Action::RetryJob(id) => runs::commands::retry(tick, command, *id),
+        Action::AcceptLoss(found_at)
+            if tick.alerts.get(&Alert::LogLost) != Some(found_at) || tick.loss.is_none() =>
+        {
+            Err("that loss of the log does not wait to be accepted; see `nixfleet alerts`".into())
+        }
+        Action::AcceptLoss(_) => {
+            tick.decide(Decision::AcceptLoss);
+            Ok("the loss is accepted; orders go on once the hosts have reported".into())
+        }
         Action::Nudge => {
             tick.decide(Decision::EndBackoff);
             Ok("the source is read again, and hosts that were put off are tried now".into())

@@ -32,6 +32,7 @@ pub struct Explainer<'a> {
     state: &'a State,
     now: Timestamp,
     usage: OnceCell<BudgetUsage>,
+    are_most_skewed: OnceCell<bool>,
 }
 
 pub struct Explanation {
@@ -99,7 +100,7 @@ impl Subject<'_> {
 
 impl<'a> Explainer<'a> {
     pub fn new(state: &'a State, now: Timestamp) -> Self {
-        Self { state, now, usage: OnceCell::new() }
+        Self { state, now, usage: OnceCell::new(), are_most_skewed: OnceCell::new() }
     }
 
     pub fn explain(&self, subject: Subject<'a>) -> Explanation {
@@ -145,6 +146,22 @@ impl<'a> Explainer<'a> {
 
     fn usage(&self) -> &BudgetUsage {
         self.usage.get_or_init(|| BudgetUsage::binding(self.state))
+    }
+
+    /// If most hosts seem to have a wrong clock, it is more likely the server's.
+    pub fn clock_advice(&self) -> &'static str {
+        let are_most_skewed = self.are_most_skewed.get_or_init(|| {
+            let heard = || self.state.hosts.listed().filter(|host| host.is_online());
+            let skewed = heard().filter(|it| {
+                matches!(it.presence, Some(nixfleet_proto::log::Presence::Skewed { .. }))
+            });
+            skewed.count() * 2 > heard().count().max(2)
+        });
+        if *are_most_skewed {
+            "most hosts' clocks seem off, so check the server's first"
+        } else {
+            "set it right"
+        }
     }
 
     fn until(&self, instant: Timestamp) -> Span {

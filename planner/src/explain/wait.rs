@@ -81,12 +81,24 @@ impl<'a> Explainer<'a> {
                     Some(Presence::Skewed { ahead_seconds }) => skew(ahead_seconds),
                     _ => "off".into(),
                 };
-                link(Code::ClockSkew, format!("has a clock that is {by}; set it right"))
+                link(Code::ClockSkew, format!("has a clock that is {by}; {}", self.clock_advice()))
             }
             Wait::Unobservable => unobservable(host),
             Wait::OldAgent => old_agent(member),
             Wait::Unhealthy => self.bystander(member),
             Wait::Census => self.census(),
+            Wait::LogLost => link(
+                Code::LogLost,
+                "gets no order, as the log has lost its end; see `nixfleet alerts`",
+            )
+            .ended_by(Action::AcceptLoss(self.now)),
+            Wait::BusLimit => {
+                let cause = self.state.bus_limit.clone().unwrap_or_default();
+                link(
+                    Code::BusLimit,
+                    format!("gets no order, as the bus takes no new connections: {cause}"),
+                )
+            }
             Wait::Probing => {
                 link(Code::InFlight, "runs its target, and waits for its first probe results")
             }

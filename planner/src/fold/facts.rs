@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use nixfleet_proto::{
     ChannelName,
-    log::{Fact, Presence},
+    log::{Alert, Fact, Presence},
     plan::Release,
     report::Report,
     time::after,
@@ -36,6 +36,15 @@ impl Fold<'_> {
                 self.anomaly(self.host(host)?, *anomaly, detail)
             }
             Fact::Restored { epoch, .. } => self.restored(*epoch),
+            Fact::Lost { epoch, evidence, .. } => {
+                self.state.loss = Some(evidence.clone());
+                Arc::make_mut(&mut self.state.alerts).remove(&Alert::LogLost);
+                self.restored(*epoch);
+            }
+            Fact::BusLimit(cause) => {
+                self.state.bus_limit.clone_from(cause);
+                self.outage(0);
+            }
             Fact::Takeover { .. } | Fact::Rejected(_) => {}
         }
         Ok(())

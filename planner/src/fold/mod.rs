@@ -162,6 +162,7 @@ impl<'a> Fold<'a> {
             D::GiveUp { host, absent } => self.give_up(self.host(host)?, *absent),
             D::Access { host, change } => self.access(self.host(host)?, change),
             D::Run(change) => self.run_change(change)?,
+            D::AcceptLoss => self.state.loss = None,
             D::EndBackoff => self.end_backoff(),
             D::Answer { .. } => {}
             D::Raise { alert, .. } => {

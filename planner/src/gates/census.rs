@@ -1,15 +1,9 @@
-//! After the loss of a log, no order is given until it is known what the hosts did meanwhile.
-
-use nixfleet_proto::log::Wait;
+//! After the loss of a log, the hosts are asked what they did meanwhile.
 
 use crate::{
     State,
     state::{Host, MemberRef},
 };
-
-pub fn check(state: &State) -> Result<(), Wait> {
-    if state.census.is_some() { Err(Wait::Census) } else { Ok(()) }
-}
 
 /// Whether a census waits for the host's report.
 pub fn awaits(host: &Host) -> bool {

@@ -14,6 +14,7 @@ pub mod channel_edge;
 pub mod compliance;
 pub mod download;
 pub mod edge;
+mod fleet;
 pub mod freshness;
 pub mod quarantine;
 pub mod replacement;
@@ -79,7 +80,7 @@ impl Gates {
         availability::check(state, member)?;
         bystander::check(state, member)?;
         self.stranded.check(state, member)?;
-        census::check(state)?;
+        fleet::check(state).and(fleet::check_bus(state))?;
         availability::check_readiness(member)?;
         capability::check(member)?;
         wave::check(member)?;

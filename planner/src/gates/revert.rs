@@ -6,7 +6,9 @@ use nixfleet_proto::{
     report::Health,
 };
 
-use super::{availability, budget::BudgetUsage, capability, census, task, way_back::destination};
+use super::{
+    availability, budget::BudgetUsage, capability, census, fleet, task, way_back::destination,
+};
 use crate::{
     State,
     state::{MemberRef, Rollout},
@@ -35,7 +37,7 @@ pub fn alone<'a>(state: &'a State, member: MemberRef<'a>) -> Option<&'a Closure>
     };
     let is_able = || {
         availability::check(state, member)
-            .and(census::check(state))
+            .and(fleet::check(state))
             .and(task::check(member.host))
             .is_ok()
     };
@@ -100,7 +102,7 @@ impl Reverts {
         member: MemberRef,
     ) -> Result<Closure, Wait> {
         let to = check_able(state, member)?.clone();
-        census::check(state)?;
+        fleet::check(state)?;
         if is_urgent(member) {
             return task::check(member.host).map(|()| to);
         }

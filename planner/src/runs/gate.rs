@@ -96,6 +96,7 @@ impl TaskGate {
                 || assigned.iter().filter(|assigned_task| !assigned_task.began).count()
                     >= STARTS_PER_HOST;
         match () {
+            () if state.loss.is_some() => Err(TaskBlocker::LogLost),
             () if state.census.is_some() => Err(TaskBlocker::Census),
             () if host.worker().is_some_and(|worker| worker.draining) => Err(TaskBlocker::Rollout),
             () if self.backoff_until(state, name).is_some() => Err(TaskBlocker::Declined),

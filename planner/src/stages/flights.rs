@@ -297,6 +297,8 @@ pub fn judge_deadlines(tick: &mut Tick) {
             }
             // A restored log's deadlines are out of date until the host has reported.
             _ if tick.census.is_some() && census::awaits(member.host) => continue,
+            // The host may be among those that the bus does not let in.
+            _ if tick.bus_limit.is_some() => continue,
             _ if deadline.is_none_or(|deadline| now < deadline) => {
                 tick.wake_at(deadline);
                 continue;

@@ -81,7 +81,9 @@ fn pending(state: &State, member: MemberRef) -> Option<Finding> {
         && member.status.aside.is_none()
         && !edge::is_given_up(member)
         && !host.in_flight
-        && !host.stray;
+        && !host.stray
+// A move under its own order would free the slot of a host that has yet to report.
+&& !(host.silent && host.order_of(member.rollout.key).is_some());
     let failure = rolled_back.cloned().map_or(Failure::Quarantined, Failure::RolledBack);
     is_blocked.then_some(Finding::Move(Step::Failed, Some(failure), Cause::Failure))
 }

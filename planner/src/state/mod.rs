@@ -64,6 +64,12 @@ pub struct State {
     pub(crate) restored_at: Option<Timestamp>,
     /// Since when orders wait for the hosts to report, after the loss of a log.
     pub(crate) census: Option<Timestamp>,
+    /// What shows that the log has lost its end, until an operator accepts that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) loss: Option<Text>,
+    /// Why the bus takes no new connections.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) bus_limit: Option<Text>,
     pub(crate) hosts: Hosts,
     #[serde(default)]
     pub(crate) access: Arc<Access>,
@@ -147,6 +153,8 @@ impl State {
             grace_until: Timestamp::MIN,
             restored_at: None,
             census: None,
+            loss: None,
+            bus_limit: None,
             hosts: Hosts::default(),
             access: Arc::default(),
             channels: Vec::new(),

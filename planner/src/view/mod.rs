@@ -59,6 +59,7 @@ impl<'a> View<'a> {
                 .count(),
             channels: channels.map(|id| self.channel(id)).collect(),
             budgets: budgets.collect(),
+            bus_file_limit: None,
         }
     }
 

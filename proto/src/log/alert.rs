@@ -8,6 +8,9 @@ use crate::{Attempt, ChannelName, HostName, RolloutId, access::Anomaly};
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Alert {
+    LogLost,
+    /// The bus takes no new connections.
+    BusLimit,
     /// It went back, or tried to, and its probes do not pass.
     RevertFailed(HostName),
     Halted(Attempt),
@@ -48,6 +51,8 @@ pub enum Alert {
 impl Alert {
     pub fn kind(&self) -> &'static str {
         match self {
+            Self::LogLost => "log-lost",
+            Self::BusLimit => "bus-limit",
             Self::RevertFailed(_) => "revert-failed",
             Self::Unobservable(_) => "unobservable",
             Self::OldAgents(_) => "old-agent",

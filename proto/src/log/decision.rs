@@ -145,6 +145,8 @@ pub enum Decision {
         host: HostName,
         failed: FailedClosure,
     },
+    /// An operator lets orders go on after the loss of the log's end.
+    AcceptLoss,
     /// While a census is open, orders wait for hosts to report what they did under a lost log.
     Census {
         open: bool,

@@ -79,12 +79,20 @@ pub enum Fact {
         since: Timestamp,
         grace_seconds: u32,
     },
-    /// The log has lost its end, and goes on in a new epoch: by `bus restore`, or because a
-    /// `witness` has seen an intent that the log does not hold.
+    /// The log goes on in a new epoch after `bus restore`. Only 0.1.0 names a `witness`.
     Restored {
         epoch: Epoch,
         witness: Option<HostName>,
     },
+    /// The log has lost its end, and goes on in a new epoch. No order is given until an operator
+    /// accepts that. A `witness` is a host whose word is the evidence.
+    Lost {
+        epoch: Epoch,
+        evidence: Text,
+        witness: Option<HostName>,
+    },
+    /// Why the bus takes no new connections, or `None` once it takes them again.
+    BusLimit(Option<Text>),
     /// A standby has become the leader. Any pending write of the old leader now fails.
     Takeover {
         reconciler: Text,

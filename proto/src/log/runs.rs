@@ -146,6 +146,7 @@ pub enum TaskBlocker {
     GateSkipped(HostName),
 
     Census,
+    LogLost,
     Rollout,
     /// Another run or job is changing it.
     Task(Option<RunId>),
@@ -163,10 +164,13 @@ pub enum TaskBlocker {
 impl TaskBlocker {
     /// Whether the reason is temporary, so that a run waits for the host instead of skipping it.
     pub fn passes(&self) -> bool {
-        use TaskBlocker::{Budget, Census, Declined, Edge, Full, Rollout, Task, Wanted, Window};
+        use TaskBlocker::{
+            Budget, Census, Declined, Edge, Full, LogLost, Rollout, Task, Wanted, Window,
+        };
         matches!(
             self,
             Census
+                | LogLost
                 | Rollout
                 | Task(_)
                 | Full
@@ -206,6 +210,7 @@ impl fmt::Display for TaskBlocker {
             Self::Unsealed => "a static control blocks its release",
             Self::Draining => "offline: its agent was told to stop",
             Self::Census => "waiting for all hosts to report after a rebuild",
+            Self::LogLost => "waiting for an operator to accept the loss of the log",
             Self::Rollout => "in flight for a rollout",
             Self::Task(None) => "busy with an action from before the log was rebuilt",
             Self::Full => "running as much as it takes at once",

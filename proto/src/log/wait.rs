@@ -36,6 +36,9 @@ pub enum Wait {
     Unhealthy,
     /// The log was lost or restored, and other hosts have yet to report.
     Census,
+    /// The log has lost its end, and no operator has accepted that yet.
+    LogLost,
+    BusLimit,
     /// It has converged on its target before, and its probes have yet to say that it is healthy.
     Probing,
     Wave,
@@ -96,6 +99,8 @@ impl fmt::Display for Wait {
             Self::OldAgent => f.write_str("its agent is too old for this release"),
             Self::Unhealthy => f.write_str("unhealthy, and not changed by this release"),
             Self::Census => f.write_str("waiting for all hosts to report after a rebuild"),
+            Self::LogLost => f.write_str("waiting for an operator to accept the loss of the log"),
+            Self::BusLimit => f.write_str("waiting for the bus to take new connections"),
             Self::Probing => f.write_str("on the target, waiting for probe results"),
             Self::Wave => f.write_str("waiting for an earlier wave"),
             Self::Approval => f.write_str("waiting for approval"),

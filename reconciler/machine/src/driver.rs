@@ -13,7 +13,7 @@ use nixfleet_proto::{
     time::Timestamp,
 };
 
-use crate::{Failure, Offer, Term};
+use crate::{Failure, LogEnd, Offer, Term};
 
 #[derive(Debug, Clone)]
 pub struct Settings {
@@ -61,6 +61,9 @@ pub enum Input<P> {
     Flood(Sender),
     /// The bus has the logins of the last [`Effect::SetLogins`].
     LoginsApplied,
+    LoginsFailed(Text),
+    /// Why the bus takes no new connections, or `None` if it takes them.
+    BusLimit(Option<Text>),
     /// Something else has replaced the bus's logins.
     LoginsOverwritten,
 
@@ -110,7 +113,8 @@ pub struct Output<P> {
 
 pub enum Effect<P> {
     Request(Request),
-    /// Let these keys log in, and no others. Confirm it with [`Input::LoginsApplied`].
+    /// Let these keys log in, and no others. Ticks go on meanwhile. Answer it with
+    /// [`Input::LoginsApplied`] or [`Input::LoginsFailed`].
     SetLogins(Box<Logins>),
     Answer(P, Answer),
     /// Read the release source now.
@@ -136,6 +140,8 @@ pub enum Request {
     Read(ReadPositions),
     /// Store the release, append the entry unless the log has grown, and fold it.
     Append(Box<Entry>, Option<Arc<VerifiedRelease>>),
+    /// Store how far the log reaches, outside the log.
+    StoreEnd(LogEnd),
     /// Answered by [`Input::LookedUp`].
     LookUpIntents(Vec<HostName>),
     /// Store each, unless its host's intent has changed since it was looked up.

@@ -2,8 +2,7 @@
 
 use std::mem::{replace, take};
 
-use nixfleet_planner::State;
-use nixfleet_proto::{Text, command::Answer, log::Fact, time::Timestamp};
+use nixfleet_proto::{Text, command::Answer, log::Fact};
 
 use crate::{Effect, Machine, Term};
 
@@ -32,16 +31,9 @@ impl Leadership {
         }
     }
 
-    /// Puts first what a tick must say of the log itself: a takeover, and a new epoch.
-    pub fn preface(&self, facts: &mut Vec<Fact>, state: &State, now: Timestamp) {
-        // Only a report can begin an epoch, as it also answers the census that follows. With a
-        // heartbeat, a host could begin one and then keep the whole fleet waiting for its report.
-        let restored = facts.iter().find_map(|fact| match fact {
-            Fact::Report(report) => state.witness(&report.host, report.work.as_ref()?.order, now),
-            _ => None,
-        });
-        let takeover = self.owes_takeover.then(|| Fact::Takeover { reconciler: self.name.clone() });
-        facts.splice(..0, takeover.into_iter().chain(restored));
+    /// It comes first in the first entry of a term.
+    pub fn fact(&self) -> Option<Fact> {
+        self.owes_takeover.then(|| Fact::Takeover { reconciler: self.name.clone() })
     }
 }
 
@@ -66,7 +58,7 @@ impl<P> Machine<P> {
 
     /// A rival may have led too briefly to send a beacon, and then only the log tells of it.
     pub(crate) fn follow_log(&mut self) {
-        self.leadership.is_reading_history = false;
+        self.end_history();
         if self.leads()
             && take(&mut self.leadership.is_new_term)
             && take(&mut self.leadership.has_read_a_takeover)

@@ -13,12 +13,14 @@
 //!    one request open.
 //! 4. Run an [`Election`] beside it, so that a long tick does not stop the beacons.
 
+mod clock;
 mod driver;
 mod election;
 mod intake;
 mod intents;
 mod leadership;
 mod logins;
+mod loss;
 mod machine;
 mod offers;
 mod outage;
@@ -27,10 +29,13 @@ mod replica;
 mod schedule;
 mod tick;
 
+pub use clock::WrongClock;
 pub use driver::{Effect, Inbox, Input, Output, ReceivedReport, Request, Settings, World};
 pub use election::{BEACON_INTERVAL, Beacon, Election, Term};
 pub use intake::{Admission, enrolment_progress, is_signed_by};
-pub use machine::Machine;
+pub use logins::{LoginStatus, may_query};
+pub use loss::LogEnd;
+pub use machine::{Health, Machine};
 pub use offers::{Offer, Origin};
 pub use outage::{BusOutage, Failure, FailureKind};
 pub use replica::Replica;

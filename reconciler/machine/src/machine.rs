@@ -9,14 +9,17 @@ use nixfleet_proto::{
     log::{Entry, Fact, ReadPositions},
     report::Heartbeat,
     time::Timestamp,
+    view::AlertView,
 };
 
 use crate::{
-    BusOutage, Effect, Input, Output, Replica, Settings, World,
+    BusOutage, Effect, Input, LogEnd, LoginStatus, Output, Replica, Settings, World, WrongClock,
+    clock::Clock,
     intake::Intake,
     intents::IntentQueue,
     leadership::Leadership,
     logins::LoginPolicy,
+    loss::LossDetector,
     offers::Offers,
     outage::BusHealth,
     presence::FailureDetector,
@@ -24,9 +27,29 @@ use crate::{
     tick::{Phase, Tick},
 };
 
+/// What readers need to know of the machine beyond the state.
+#[derive(Debug, Clone, Default)]
+pub struct Health {
+    pub is_listening: bool,
+    /// Why no tick gets through, while none does.
+    pub outage: Option<BusOutage>,
+    pub wrong_clock: Option<WrongClock>,
+    pub logins: LoginStatus,
+}
+
+impl Health {
+    /// The alerts that do not stop decisions.
+    pub fn warnings(&self, now: Timestamp) -> impl Iterator<Item = AlertView> + use<> {
+        self.logins.alert(now).into_iter().chain(self.wrong_clock.map(WrongClock::alert))
+    }
+}
+
 /// One reconciler, from its start to its crash.
 pub struct Machine<P> {
+    /// With the time of `clock` as its wall clock.
     pub(crate) world: World,
+    clock: Clock,
+    pub(crate) loss: LossDetector,
     pub(crate) effects: Vec<Effect<P>>,
     pub(crate) replica: Replica,
     /// Ahead of the log's positions if all that was read since was dropped.
@@ -51,6 +74,8 @@ impl<P> Machine<P> {
                 term: None,
                 is_unrivalled: false,
             },
+            clock: Clock::default(),
+            loss: LossDetector::default(),
             effects: Vec::new(),
             read: replica.state().read(),
             replica,
@@ -66,8 +91,10 @@ impl<P> Machine<P> {
         }
     }
 
-    /// Forgets all that was folded, and goes on from `replica`.
-    pub fn open(&mut self, replica: Replica) {
+    /// Forgets all that was folded, and goes on from `replica`. The log has once `reached` these ends.
+    pub fn open(&mut self, replica: Replica, mut reached: Vec<LogEnd>) {
+        reached.push(LogEnd::of(self.replica.state()));
+        self.loss = LossDetector::new(reached);
         (self.read, self.replica) = (replica.state().read(), replica);
         self.leadership.is_reading_history = true;
         self.doubt_intents();
@@ -83,12 +110,16 @@ impl<P> Machine<P> {
     ) -> Result<Applied, Text> {
         let applied = self.replica.fold(entry, digest, named)?;
         self.read = entry.read;
+        self.intake.fold(entry);
         if !self.leadership.is_reading_history {
             let is_own =
                 self.tick.as_ref().is_some_and(|tick| matches!(tick.phase, Phase::Appending));
             let is_takeover = entry.facts.iter().any(|fact| matches!(fact, Fact::Takeover { .. }));
             self.leadership.has_read_a_takeover |= is_takeover && !is_own;
             self.intents.send(applied.intents.iter().cloned());
+            if entry.facts.iter().any(|fact| matches!(fact, Fact::Lost { .. })) {
+                self.loss.note_logged();
+            }
         }
         Ok(applied)
     }
@@ -101,13 +132,22 @@ impl<P> Machine<P> {
         self.replica.state().clone()
     }
 
+    pub fn health(&self) -> Health {
+        Health {
+            is_listening: self.is_listening(),
+            outage: self.bus.outage.clone(),
+            wrong_clock: self.clock.wrong(),
+            logins: self.logins.status.clone(),
+        }
+    }
+
     pub fn is_listening(&self) -> bool {
         self.presence.heard_until().is_some()
     }
 
-    /// Why no tick gets through, while none does.
-    pub fn outage(&self) -> Option<&BusOutage> {
-        self.bus.outage.as_ref()
+    /// The time that the last step went by.
+    pub fn now(&self) -> Timestamp {
+        self.world.wall
     }
 
     pub fn waiting_offers(&self) -> usize {
@@ -115,7 +155,7 @@ impl<P> Machine<P> {
     }
 
     pub fn step(&mut self, world: World, input: Input<P>) -> Output<P> {
-        self.world = world;
+        self.world = World { wall: self.clock.read(world.wall, world.uptime), ..world };
         let is_wake = matches!(input, Input::Wake);
         self.handle_input(input);
         let mut wake_at = self.next_tick();
@@ -141,26 +181,30 @@ impl<P> Machine<P> {
     }
 
     fn handle_input(&mut self, input: Input<P>) {
-        let uptime = self.world.uptime;
+        let World { wall: now, uptime, .. } = self.world;
         match input {
             Input::Start => {
-                self.leadership.is_reading_history = false;
-                self.offers.await_hosts(self.replica.state());
+                self.end_history();
                 // Hosts must be able to log in before their silence counts.
                 self.update_logins();
             }
             Input::Wake => {}
             Input::Stored => self.schedule.event(),
             Input::Listening(since) => {
-                self.presence.connected(since);
-                self.offers.note_listening(uptime);
+                self.presence.connected(self.clock.translate(since, now));
+                self.loss.note_listening(uptime);
                 self.schedule.event();
             }
             Input::Deaf(since, failure) => {
-                self.presence.disconnected(since);
+                self.presence.disconnected(self.clock.translate(since, now));
                 self.bus.note(failure, self.world.wall);
             }
-            Input::Heartbeats(at, heard) => self.hear(at, heard),
+            Input::Heartbeats(at, heard) => self.hear(self.clock.translate(at, now), heard),
+            Input::BusLimit(cause) => {
+                if self.presence.set_bus_limit(cause, now) {
+                    self.schedule.event();
+                }
+            }
             Input::Offer(offer) => {
                 if self.offers.push(offer, self.replica.state()) {
                     self.schedule.event();
@@ -178,8 +222,19 @@ impl<P> Machine<P> {
                 }
                 self.schedule.event();
             }
-            Input::LoginsApplied => self.logins.note_applied(),
-            Input::LoginsOverwritten => self.logins.note_overwritten(),
+            Input::LoginsApplied => {
+                self.logins.note_applied();
+                self.update_logins();
+            }
+            Input::LoginsFailed(cause) => {
+                self.logins.note_failed(cause, uptime);
+                self.update_logins();
+                self.wake_for_logins();
+            }
+            Input::LoginsOverwritten => {
+                self.logins.note_overwritten();
+                self.update_logins();
+            }
             Input::Done => self.request_done(),
             Input::Read(inbox) => self.decide(&inbox),
             Input::LookedUp(positions) => self.compare_intents(positions),
@@ -189,13 +244,14 @@ impl<P> Machine<P> {
 
     fn hear(&mut self, at: Timestamp, heard: Vec<(HostName, Heartbeat)>) {
         let state = self.state();
-        let mut has_news = false;
-        for (host, heartbeat) in heard {
+        let (mut has_news, was_waiting) = (false, self.loss.is_waiting());
+        for (host, mut heartbeat) in heard {
+            if state.listed(&host).is_some() {
+                heartbeat.at = self.clock.vote(&host, heartbeat.at);
+            }
             has_news |= self.presence.heartbeat(&state, &host, &heartbeat, at);
             has_news |= self.intake.anomalies.heartbeat(&host, &heartbeat, at);
-            if heartbeat.intent.is_none_or(|seen| state.witness(&host, seen, at).is_none()) {
-                self.offers.note_heard(&host);
-            }
+            has_news |= self.loss.heartbeat(&state, &host, heartbeat.intent, at);
             if self.intake.has_lost_report(&state, &host, &heartbeat, at) {
                 self.intents.ask_for_report(host);
                 has_news = true;
@@ -205,14 +261,37 @@ impl<P> Machine<P> {
             }
         }
         has_news |= self.presence.advance(&state, at);
-        if has_news || self.offers.has_just_opened(self.world.uptime) {
+        self.loss.advance(self.world.uptime);
+        if let Some(wall) = self.clock.count_votes(self.world.uptime) {
+            // The length of the step is no silence of the hosts.
+            self.presence.disconnected(at);
+            self.presence.connected(wall);
+            (self.world.wall, has_news) = (wall, true);
+        }
+        if has_news || was_waiting != self.loss.is_waiting() {
             self.schedule.event();
+        }
+    }
+
+    /// What is folded from now on is news.
+    pub(crate) fn end_history(&mut self) {
+        if std::mem::take(&mut self.leadership.is_reading_history) {
+            self.loss.begin(self.replica.state(), self.world.wall);
+            if self.is_listening() {
+                self.loss.note_listening(self.world.uptime);
+            }
+        }
+    }
+
+    pub(crate) fn wake_for_logins(&mut self) {
+        if let Some(at) = self.logins.next_deadline() {
+            self.schedule.deadline(self.world.uptime, at.saturating_sub(self.world.uptime));
         }
     }
 
     pub(crate) fn update_logins(&mut self) {
         let refused = self.offers.newest_refused();
-        let logins = self.logins.wanted(self.replica.state(), refused, self.world.uptime);
+        let logins = self.logins.wanted(self.replica.state(), refused, self.world);
         self.effects.extend(logins.map(|logins| Effect::SetLogins(Box::new(logins))));
     }
 

@@ -1,24 +1,17 @@
 //! The releases that wait to be judged. Each stays until the log holds what came of it.
 
-use std::{
-    collections::{BTreeSet, VecDeque},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::VecDeque, sync::Arc};
 
 use nixfleet_manifests::VerifiedRelease;
 use nixfleet_planner::State;
 use nixfleet_proto::{
-    Digest, HostName, Text,
+    Digest, Text,
     command::Answer,
     log::{Fact, SourceProblem},
     plan::Release,
 };
 
 use crate::intake::Batch;
-
-/// Twice the longest pause between an agent's tries to connect.
-const RECONNECT_TIME: Duration = Duration::from_secs(8);
 
 /// A release whose signatures hold, or why there is none. Its age and order are not judged yet.
 pub struct Offer<P> {
@@ -59,54 +52,15 @@ pub(crate) struct Offers<P> {
     queue: VecDeque<Offer<P>>,
     last_refused: Option<Digest>,
     newest_refused: Option<Arc<Release>>,
-    /// The hosts that the log had online at the start, and that have not been heard since. The
-    /// bus's files may be an old copy, which only hosts can tell, so a new release waits for them.
-    unheard: BTreeSet<HostName>,
-    /// The uptime at which it stops waiting.
-    patient_until: Option<Duration>,
-    is_open: bool,
 }
 
 impl<P> Default for Offers<P> {
     fn default() -> Self {
-        Self {
-            queue: VecDeque::new(),
-            last_refused: None,
-            newest_refused: None,
-            unheard: BTreeSet::new(),
-            patient_until: None,
-            is_open: true,
-        }
+        Self { queue: VecDeque::new(), last_refused: None, newest_refused: None }
     }
 }
 
 impl<P> Offers<P> {
-    pub fn await_hosts(&mut self, state: &State) {
-        self.unheard =
-            state.roster().filter(|it| it.is_online()).map(|it| it.name().clone()).collect();
-        self.is_open = self.unheard.is_empty();
-    }
-
-    pub fn note_listening(&mut self, uptime: Duration) {
-        self.patient_until.get_or_insert(uptime + RECONNECT_TIME);
-    }
-
-    /// The host's heartbeat names no intent that the log lacks.
-    pub fn note_heard(&mut self, host: &HostName) {
-        self.unheard.remove(host);
-    }
-
-    /// Ends the wait for hosts if it is over, and says whether that lets an offer through.
-    pub fn has_just_opened(&mut self, uptime: Duration) -> bool {
-        let is_over =
-            self.unheard.is_empty() || self.patient_until.is_some_and(|end| end <= uptime);
-        is_over && !std::mem::replace(&mut self.is_open, true) && self.is_ready()
-    }
-
-    pub fn is_ready(&self) -> bool {
-        self.is_open && !self.queue.is_empty()
-    }
-
     pub fn len(&self) -> usize {
         self.queue.len()
     }
@@ -129,7 +83,7 @@ impl<P> Offers<P> {
             }
         }
         self.queue.push_back(offer);
-        self.is_open
+        true
     }
 
     pub fn drop_polled(&mut self) {
@@ -155,7 +109,7 @@ impl<P> Offers<P> {
 
     /// Judges the first offer, and adds what is news about it to the batch.
     pub fn judge_next(&mut self, batch: &mut Batch, state: &State) -> Option<Verdict> {
-        let offer = self.queue.front().filter(|_| self.is_open)?;
+        let offer = self.queue.front()?;
         let fingerprint = offer.fingerprint();
         let judged = offer.release.clone().and_then(|verified| {
             let is_new = batch.admission.release(verified.release());

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use nixfleet_planner::{ListedHost, State};
 use nixfleet_proto::{
-    HostName,
+    HostName, Text,
     log::{Fact, Presence},
     report::Heartbeat,
     time::{CLOCK_TOLERANCE_SECONDS, Timestamp, after, seconds_between},
@@ -29,6 +29,8 @@ pub(crate) struct FailureDetector {
     /// Set from the start of an outage until that is logged.
     gap: Option<Gap>,
     heard: BTreeMap<HostName, Heard>,
+    /// Why the bus takes no new connections. Meanwhile no silence counts.
+    bus_limit: Option<Text>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -48,7 +50,14 @@ struct Heard {
 impl FailureDetector {
     pub fn new(offline_after_seconds: u32) -> Self {
         let (gap, heard) = (Some(Gap::BeforeStart), BTreeMap::new());
-        Self { offline_after_seconds, listening: None, next_overdue: None, gap, heard }
+        Self {
+            offline_after_seconds,
+            listening: None,
+            next_overdue: None,
+            gap,
+            heard,
+            bus_limit: None,
+        }
     }
 
     pub fn heard_until(&self) -> Option<Timestamp> {
@@ -76,6 +85,16 @@ impl FailureDetector {
             self.disconnected(start);
             self.connected(until);
         }
+    }
+
+    /// Says whether that is a change.
+    pub fn set_bus_limit(&mut self, cause: Option<Text>, now: Timestamp) -> bool {
+        let is_change = cause.is_some() != self.bus_limit.is_some();
+        if is_change {
+            self.bus_limit = cause;
+            self.excuse_since(after(now, -i64::from(self.offline_after_seconds)));
+        }
+        is_change
     }
 
     /// Says whether the heartbeat tells something that the log does not.
@@ -110,7 +129,9 @@ impl FailureDetector {
     /// The facts for a tick. They come again until the log holds them.
     pub fn facts(&mut self, state: &State) -> Vec<Fact> {
         let Some((since, now)) = self.listening else { return Vec::new() };
-        let mut facts = Vec::from_iter(self.outage(state, since));
+        let limit = (self.bus_limit.as_ref() != state.bus_limit())
+            .then(|| Fact::BusLimit(self.bus_limit.clone()));
+        let mut facts = Vec::from_iter(limit.into_iter().chain(self.outage(state, since)));
         self.heard.retain(|name, _| !state.was_removed(name));
         for host in state.roster() {
             let heard = match self.heard.get(host.name()) {
@@ -123,7 +144,8 @@ impl FailureDetector {
             let presence = match now < self.overdue_at(heard, since) {
                 // A heartbeat from before an outage says nothing of now.
                 true => news(host, &heard).filter(|_| now < self.overdue_at(heard, heard.at)),
-                false => host.offline_since().is_none().then_some(Presence::Offline),
+                false => (host.offline_since().is_none() && self.bus_limit.is_none())
+                    .then_some(Presence::Offline),
             };
             facts.extend(
                 presence.map(|presence| Fact::Presence { host: host.name().clone(), presence }),
@@ -133,6 +155,15 @@ impl FailureDetector {
     }
 
     fn outage(&mut self, state: &State, until: Timestamp) -> Option<Fact> {
+        // A grace that was logged while the clock was ahead would last until that time.
+        if state.grace_until()
+            > after(
+                self.heard_until()?,
+                i64::from(self.offline_after_seconds) + CLOCK_TOLERANCE_SECONDS,
+            )
+        {
+            return Some(Fact::Outage { since: until, grace_seconds: self.offline_after_seconds });
+        }
         let is_logged = state.grace_until() > until && state.at() >= until;
         if is_logged || !state.has_flights() {
             self.gap = None;
@@ -153,7 +184,9 @@ impl FailureDetector {
     }
 
     pub fn find_next_overdue(&mut self, state: &State) {
-        let watched = state.roster().filter(|host| host.offline_since().is_none());
+        let watched = state
+            .roster()
+            .filter(|host| host.offline_since().is_none() && self.bus_limit.is_none());
         // The count for a new host starts at the next tick, which is therefore due.
         let overdue = |host: ListedHost, since| {
             self.heard.get(host.name()).map_or(state.at(), |heard| self.overdue_at(*heard, since))

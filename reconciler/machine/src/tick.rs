@@ -7,13 +7,13 @@ use nixfleet_proto::{
     HostName, Version,
     command::Action,
     intent::Position,
-    log::{Entry, Fact, ReadPositions},
+    log::{Decision, Entry, Fact, ReadPositions, RunChange},
     time::Timestamp,
 };
 
 use crate::{
-    Effect, Failure, FailureKind, Inbox, Machine, Request, intake::Accounting, offers::Verdict,
-    replica::by_digest,
+    Effect, Failure, FailureKind, Inbox, LogEnd, Machine, Request, intake::Accounting,
+    offers::Verdict, replica::by_digest,
 };
 
 pub(crate) struct Tick {
@@ -35,6 +35,7 @@ pub(crate) enum Phase {
     /// is judged with all the reports that came before it.
     Reading(Timestamp),
     Appending,
+    StoringEnd(LogEnd),
     LookingUpIntents(Vec<HostName>),
     /// An intent is stored on condition of what was looked up, so the state must be no older.
     CatchingUpForIntents(Vec<HostName>),
@@ -76,6 +77,10 @@ impl<P> Machine<P> {
                 self.read_streams();
             }
             Phase::Appending => self.commit(),
+            Phase::StoringEnd(end) => {
+                self.loss.stored = Some(end);
+                self.look_up_intents(true);
+            }
             Phase::CatchingUpForIntents(hosts) => self.store_intents(hosts),
             Phase::StoringIntents(hosts) => {
                 self.intents.note_stored(&hosts);
@@ -121,14 +126,17 @@ impl<P> Machine<P> {
         // While reports are unread, a tick takes in nothing else and does not plan.
         let plans = inbox.has_all_reports;
         let mut batch = self.intake.begin(&state, now, uptime);
-        let verdict = plans.then(|| self.offers.judge_next(&mut batch, &state)).flatten();
+        let is_waiting = self.loss.is_waiting();
+        let verdict =
+            (plans && !is_waiting).then(|| self.offers.judge_next(&mut batch, &state)).flatten();
         self.intake.read(&mut batch, inbox);
         if plans && self.is_listening() {
             let presence = self.presence.facts(&state);
             self.intake.complete(&mut batch, presence);
         }
         let (mut facts, accounting) = batch.finish();
-        self.leadership.preface(&mut facts, &state, now);
+        let loss = self.loss.fact(&state, &facts, &inbox.commands, now);
+        facts.splice(..0, self.leadership.fact().into_iter().chain(loss));
 
         let release = verdict.as_ref().and_then(|verdict| verdict.release.clone());
         let planned = match plans {
@@ -136,6 +144,13 @@ impl<P> Machine<P> {
             false => follow(&state, &facts, now),
         };
         let Plan { decisions, wake } = planned.expect("facts that were admitted fit the state");
+        let is_order = |it: &Decision| match it {
+            Decision::Run(change) => matches!(**change, RunChange::Assign { .. }),
+            other => matches!(other, Decision::Dispatch(_)),
+        };
+        if is_waiting && decisions.iter().any(is_order) {
+            return self.end_tick();
+        }
         let commands = facts.iter().filter_map(|fact| match fact {
             Fact::Command(command) => Some(command.action.clone()),
             _ => None,
@@ -170,14 +185,19 @@ impl<P> Machine<P> {
         let answer = verdict.and_then(|verdict| self.offers.settle(verdict));
         self.effects.extend(answer.map(|(publisher, answer)| Effect::Answer(publisher, answer)));
         self.effects.extend(commands.contains(&Action::Nudge).then_some(Effect::Fetch));
-        self.look_up_intents(true);
+        // Before the intents, so that no host acts on an entry whose loss would go unnoticed.
+        match LogEnd::of(self.replica.state()) {
+            end if self.loss.stored == Some(end) || end.sequence == 0 => self.look_up_intents(true),
+            end => self.request(Phase::StoringEnd(end), Request::StoreEnd(end)),
+        }
     }
 
     /// Each tick stores every intent that has changed, and checks one batch of those in doubt.
     fn look_up_intents(&mut self, checks_doubts: bool) {
         let hosts = self.intents.next_batch(checks_doubts.then(|| self.state()).as_deref());
         if hosts.is_empty() {
-            self.tick_mut().has_backlog |= self.intents.has_doubts() || self.offers.is_ready();
+            let has_offers = self.offers.len() > 0 && !self.loss.is_waiting();
+            self.tick_mut().has_backlog |= self.intents.has_doubts() || has_offers;
             self.request(Phase::Compacting, Request::Compact { leads: true });
         } else {
             self.request(Phase::LookingUpIntents(hosts.clone()), Request::LookUpIntents(hosts));
@@ -209,9 +229,7 @@ impl<P> Machine<P> {
             let remaining = deadline.duration_since(self.world.wall).try_into();
             self.schedule.deadline(uptime, remaining.unwrap_or_default());
         }
-        if let Some(end) = self.logins.next_unban() {
-            self.schedule.deadline(uptime, end.saturating_sub(uptime));
-        }
+        self.wake_for_logins();
         self.bus.note_success();
         self.presence.find_next_overdue(self.replica.state());
     }

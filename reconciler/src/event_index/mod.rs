@@ -13,7 +13,10 @@ use std::{
     time::Duration,
 };
 
-use nixfleet_bus::{BusError, backoff, control::ControlClient};
+use nixfleet_bus::{
+    BusError, backoff,
+    control::{Checkpoint, ControlClient, Log},
+};
 use nixfleet_planner::{answers, events};
 use nixfleet_proto::{
     Digest,
@@ -60,6 +63,38 @@ struct Memory {
     /// Oldest first. With these an operator can still stop a rollout while this disk is full.
     recent_answers: VecDeque<(Digest, Answer)>,
     full_since: Option<Timestamp>,
+    /// The stretches of the log that cannot be read.
+    gaps: Vec<Gap>,
+}
+
+struct Gap {
+    found_at: Timestamp,
+    from: Timestamp,
+    until: Timestamp,
+    cause: String,
+}
+
+impl Gap {
+    fn describe(&self) -> String {
+        format!(
+            "the log is damaged between {:.0} and {:.0} ({})",
+            self.from, self.until, self.cause
+        )
+    }
+}
+
+/// How far the log's past has been added.
+#[derive(Clone, Copy)]
+struct Progress {
+    sequence: u64,
+    events: u64,
+    at: Timestamp,
+}
+
+impl From<&Checkpoint> for Progress {
+    fn from(it: &Checkpoint) -> Self {
+        Self { sequence: it.sequence, events: it.events, at: it.at }
+    }
 }
 
 impl EventIndex {
@@ -100,7 +135,7 @@ impl EventIndex {
         let found =
             self.with_tables(|tables| self.is_complete().then(|| query(tables)).transpose());
         found.flatten().ok_or_else(|| {
-            QueryError::Failed("the list of events is being rebuilt from the log; try again".into())
+            QueryError::Busy("the list of events is being rebuilt from the log; try again".into())
         })
     }
 
@@ -112,12 +147,38 @@ impl EventIndex {
             .or_else(|| self.with_tables(|tables| tables.answer(nonce))?)
     }
 
-    /// Drops the events up to this one.
-    pub fn forget(&self, last: u64) {
+    /// Drops the events up to this one, which has this time.
+    pub fn forget(&self, last: u64, until: Timestamp) {
+        self.memory().gaps.retain(|gap| gap.until > until);
         self.with_tables(|tables| tables.forget(last));
     }
 
-    pub fn alert(&self) -> Option<AlertView> {
+    /// Fails if some events between these times cannot be listed.
+    pub fn check_whole(&self, from: Timestamp, until: Option<Timestamp>) -> Result<(), QueryError> {
+        let memory = self.memory();
+        let gap = memory
+            .gaps
+            .iter()
+            .find(|gap| from <= gap.until && until.is_none_or(|it| gap.from <= it));
+        gap.map_or(Ok(()), |gap| {
+            Err(QueryError::Failed(
+                format!("its events are incomplete, as {}", gap.describe()).into(),
+            ))
+        })
+    }
+
+    pub fn damage_alert(&self) -> Option<AlertView> {
+        let memory = self.memory();
+        let gap = memory.gaps.first()?;
+        let message = format!(
+            "Some old events are missing, as {}. Rollouts go on from a later snapshot. Audit exports and \
+         backups fail until retention has dropped that part, so keep your last good ones.",
+            gap.describe()
+        );
+        Some(AlertView::local("history-damaged", gap.found_at, message))
+    }
+
+    pub fn disk_alert(&self) -> Option<AlertView> {
         let message = "Rollouts go on, but events cannot be listed: the disk of the reconciler's `--dir` is full.";
         Some(AlertView::local("disk-full", self.memory().full_since?, message))
     }
@@ -193,15 +254,7 @@ impl EventIndex {
         for failures in 0.. {
             match self.add_history(bus, last).await {
                 Ok(()) => break,
-                Err(error)
-                    if error.is_transient() && (failures < 3 || !error.needs_reopening()) =>
-                {
-                    sleep(backoff(failures)).await
-                }
-                Err(error) => {
-                    tracing::error!("some old events cannot be listed: {error}");
-                    break;
-                }
+                Err(_) => sleep(backoff(failures)).await,
             }
         }
         let complete = |index: &Self| {
@@ -214,28 +267,83 @@ impl EventIndex {
         self.blocking(complete).await;
     }
 
+    /// Goes on at the next checkpoint after any damage. An error may pass.
     async fn add_history(self: &Arc<Self>, bus: &ControlClient, last: u64) -> Result<(), Error> {
-        let (base, mut log) = bus.history().await?;
-        let (mut sequence, mut told) = base.map_or((0, 0), |base| (base.sequence, base.events));
-        while sequence < last && self.blocking(Self::flush).await {
+        let (mut reached, mut gaps) =
+            (Progress { sequence: 0, events: 0, at: Timestamp::UNIX_EPOCH }, Vec::new());
+        let mut next = match bus.history().await {
+            Ok((base, log)) => Ok((base.as_ref().map_or(reached, Progress::from), log)),
+            Err(BusError::LogTrimmed) => Err("its start is missing".to_owned()),
+            Err(error) => return Err(error.into()),
+        };
+        loop {
+            let cause = match next {
+                Ok((start, log)) => {
+                    reached = start;
+                    match self.add_stretch(log, &mut reached, last).await {
+                        Ok(()) => break,
+                        Err(error) if error.is_transient() => return Err(error),
+                        Err(error) => error.to_string(),
+                    }
+                }
+                Err(cause) => cause,
+            };
+            let mut later = None;
+            for checkpoint in
+                bus.checkpoints().await?.sound.iter().filter(|it| it.sequence > reached.sequence)
+            {
+                if later.is_none() {
+                    later = bus
+                        .log_after(checkpoint.place)
+                        .await?
+                        .map(|log| (Progress::from(checkpoint), log));
+                }
+            }
+            let found_at = Timestamp::now();
+            let gap = Gap {
+                found_at,
+                from: reached.at,
+                until: later.as_ref().map_or(found_at, |it| it.0.at),
+                cause,
+            };
+            tracing::error!("some old events cannot be listed, as {}", gap.describe());
+            gaps.push(gap);
+            let Some(later) = later else { break };
+            next = Ok(later);
+        }
+        self.memory().gaps = gaps;
+        Ok(())
+    }
+
+    async fn add_stretch(
+        self: &Arc<Self>,
+        mut log: Log,
+        reached: &mut Progress,
+        last: u64,
+    ) -> Result<(), Error> {
+        while reached.sequence < last && self.blocking(Self::flush).await {
             let mut entries = log.read().await?;
             if entries.is_empty() {
                 return Err(BusError::LogReplaced.into());
             }
-            entries.truncate((last - sequence) as usize);
+            entries.truncate((last - reached.sequence) as usize);
+            let mut at = *reached;
             let add = move |index: &Self| {
                 for bytes in entries {
-                    sequence += 1;
-                    let entry = parse(&bytes, sequence)?;
-                    let (events, mut answers) = (events(&entry, told + 1), answers(&entry));
-                    told += events.len() as u64;
+                    let entry = parse(&bytes, at.sequence + 1)?;
+                    let (events, mut answers) = (events(&entry, at.events + 1), answers(&entry));
+                    at = Progress {
+                        sequence: at.sequence + 1,
+                        events: at.events + events.len() as u64,
+                        at: entry.at,
+                    };
                     for some in events.rchunks(EVENTS_AT_ONCE) {
                         index.with_tables(|tables| tables.add(some, &std::mem::take(&mut answers)));
                     }
                 }
-                Ok::<_, Error>((sequence, told))
+                Ok::<_, Error>(at)
             };
-            (sequence, told) = self.blocking(add).await?;
+            *reached = self.blocking(add).await?;
         }
         Ok(())
     }

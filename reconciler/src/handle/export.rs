@@ -54,12 +54,12 @@ pub(super) async fn bundle(
     offset: u64,
 ) -> Result<BundlePart, QueryError> {
     let gone = || {
-        QueryError::NotFound(format!("the bus no longer holds the release {digest}; if retention has just dropped it, export it again").into())
+        QueryError::NotFound(format!("the bus no longer holds the release {digest}; if retention has just dropped it, export it again, and otherwise it is damaged").into())
     };
-    let bundle = bus.release(digest).await.map_err(failed)?.ok_or_else(gone)?;
-    let rest = usize::try_from(offset).ok().and_then(|at| bundle.get(at..)).unwrap_or_default();
-    let (part, later) = rest.split_at(rest.len().min(BUNDLE_BYTES));
-    let next = (!later.is_empty()).then(|| offset + part.len() as u64);
+    let part =
+        bus.release_part(digest, offset.try_into().unwrap_or(usize::MAX), BUNDLE_BYTES).await;
+    let (part, has_more) = part.map_err(failed)?.ok_or_else(gone)?;
+    let next = has_more.then(|| offset + part.len() as u64);
     Ok(BundlePart { base64: STANDARD.encode(part), next })
 }
 

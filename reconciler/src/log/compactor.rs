@@ -39,6 +39,8 @@ pub(super) struct Compactor {
     bytes: u64,
     /// The releases that entries have named, with the last entry that did.
     named: BTreeMap<Digest, u64>,
+    /// The releases that a start from the last snapshot would read.
+    needed: BTreeSet<Digest>,
     /// `bytes` and the time at the last snapshot, and its size.
     last: (u64, Timestamp, u64),
     /// A snapshot was found damaged, or the bus is full.
@@ -50,14 +52,28 @@ pub(super) struct Compactor {
 impl Compactor {
     pub fn new(retention: Retention, is_owed: bool) -> Self {
         let (named, last, task) = (BTreeMap::new(), (0, Timestamp::MAX, 0), JoinSet::new());
-        Self { retention, origin: None, bytes: 0, named, last, is_owed, task }
+        Self {
+            retention,
+            origin: None,
+            bytes: 0,
+            named,
+            needed: BTreeSet::new(),
+            last,
+            is_owed,
+            task,
+        }
     }
 
     pub fn start_from(&mut self, checkpoint: &Checkpoint, size: usize, is_owed: bool) {
         let (origin, last) =
             (Some(checkpoint.origin), (checkpoint.bytes, checkpoint.at, size as u64));
-        *self =
-            Self { origin, bytes: checkpoint.bytes, last, ..Self::new(self.retention, is_owed) };
+        *self = Self {
+            origin,
+            needed: checkpoint.in_use.clone(),
+            bytes: checkpoint.bytes,
+            last,
+            ..Self::new(self.retention, is_owed)
+        };
     }
 
     pub fn count(
@@ -72,6 +88,7 @@ impl Compactor {
         self.bytes += size as u64;
         for release in named {
             self.named.insert(release.release().digest, entry.sequence);
+            self.needed.insert(release.release().digest);
             self.bytes += release.files().iter().map(|(_, bytes)| bytes.len() as u64).sum::<u64>();
         }
     }
@@ -95,14 +112,33 @@ fn age(at: Timestamp, now: Timestamp) -> Duration {
 
 impl LogFollower {
     /// Has all that retention allows dropped now, which may be all that a full bus needs.
-    pub async fn make_room(&mut self, replica: &Replica) -> Result<(), Error> {
+    pub async fn make_room(&mut self, replica: &Replica, now: Timestamp) -> Result<(), Error> {
         self.compactor.is_owed = true;
-        self.compact(replica, true).await
+        self.compact(replica, now, true).await
+    }
+
+    /// Ends the snapshot that is being taken, and takes one more if that is due.
+    pub async fn finish_compacting(
+        &mut self,
+        replica: &Replica,
+        now: Timestamp,
+    ) -> Result<(), Error> {
+        self.compactor.task.join_next().await;
+        self.compact(replica, now, true).await?;
+        self.compactor.task.join_next().await;
+        Ok(())
     }
 
     /// Starts a snapshot if one is due. A standby only lets its event index follow the log's cut.
-    pub async fn compact(&mut self, replica: &Replica, leads: bool) -> Result<(), Error> {
-        let now = Timestamp::now();
+    pub async fn compact(
+        &mut self,
+        replica: &Replica,
+        now: Timestamp,
+        leads: bool,
+    ) -> Result<(), Error> {
+        // So that a start never depends on a release that is no longer needed.
+        self.compactor.is_owed |=
+            leads && self.compactor.needed.iter().any(|it| replica.release(*it).is_none());
         let (true, Some(origin), Some(head)) =
             (self.compactor.is_due(now), self.compactor.origin, replica.head())
         else {
@@ -126,11 +162,12 @@ impl LogFollower {
                 named: BTreeSet::new(),
                 enrolled: None,
             };
+            self.compactor.needed.clone_from(&checkpoint.in_use);
             let (named, retention) = (self.compactor.named.clone(), self.compactor.retention);
             let (stream_ends, last_size) =
                 (bus.stream_ends().await?, self.compactor.last.2 as usize);
             let compaction =
-                Compaction { state, last_size, checkpoint, named, stream_ends, retention };
+                Compaction { state, last_size, checkpoint, named, stream_ends, retention, now };
             self.compactor.task.spawn(async move {
                 let size = compaction.run(&bus).await.inspect_err(|error| {
                     tracing::warn!("the log stays as it is until the next snapshot: {error}");
@@ -148,7 +185,7 @@ impl LogFollower {
 /// Gives the sequence after which the log begins.
 async fn follow_cut(bus: &ControlClient, index: Arc<EventIndex>) -> u64 {
     let Ok((Some(base), _)) = bus.history().await else { return 0 };
-    let _ = spawn_blocking(move || index.forget(base.events)).await;
+    let _ = spawn_blocking(move || index.forget(base.events, base.at)).await;
     base.sequence
 }
 
@@ -161,11 +198,12 @@ struct Compaction {
     named: BTreeMap<Digest, u64>,
     stream_ends: StreamEnds,
     retention: Retention,
+    now: Timestamp,
 }
 
 impl Compaction {
     async fn run(self, bus: &ControlClient) -> Result<u64, BusError> {
-        let Self { state, last_size, mut checkpoint, named, stream_ends, retention } = self;
+        let Self { state, last_size, mut checkpoint, named, stream_ends, retention, now } = self;
         let found = bus.checkpoints().await?;
         let is_earlier = |other: &Checkpoint| {
             other.origin == checkpoint.origin && other.sequence < checkpoint.sequence
@@ -195,7 +233,7 @@ impl Compaction {
         snapshots.truncate(SNAPSHOTS);
         checkpoints.push(checkpoint);
 
-        let base = base(&checkpoints, snapshots.last(), retention, Timestamp::now());
+        let base = base(&checkpoints, snapshots.last(), retention, now);
         let checkpoints = &checkpoints[base.unwrap_or(0)..];
         let base = base.map(|_| &checkpoints[0]);
         let mut damaged = found.damaged;

@@ -5,19 +5,29 @@ use nixfleet_bus::{
     control::{Checkpoint, ControlClient, Log},
 };
 use nixfleet_planner::Snapshot;
-use nixfleet_proto::Text;
-use nixfleet_reconciler_machine::Replica;
+use nixfleet_proto::{Text, Version, intent::Epoch};
+use nixfleet_reconciler_machine::{LogEnd, Replica};
 use tokio::task::{JoinSet, spawn_blocking};
 
-use super::{Compactor, LogFollower, empty_replica, fetch_release};
+use super::{Compactor, END, LogFollower, empty_replica, fetch_release};
 use crate::{Error, Machine, event_index::EventIndex};
 
 impl LogFollower {
     /// Forgets all that was folded.
     pub(super) async fn open(&mut self, machine: &mut Machine) -> Result<(), Error> {
         let mut passed_over = false;
+        // It is read before the log, which a leader may be adding to.
+        let end =
+            self.bus.bookmark(END).await?.and_then(|bytes| serde_json::from_slice(&bytes).ok());
+        let mut reached = Vec::from_iter(end);
         for checkpoint in self.bus.snapshots().await? {
-            let Some(log) = self.bus.log_after(checkpoint.place).await? else { continue };
+            let Some(log) = self.bus.log_after(checkpoint.place).await? else {
+                // Any epoch that began after the snapshot has dealt with its loss.
+                let epoch = Epoch(checkpoint.at.as_millisecond());
+                reached.push(LogEnd { version: Version, epoch, sequence: checkpoint.sequence });
+                passed_over = true;
+                continue;
+            };
             match self.restore(&checkpoint).await {
                 Ok((replica, size)) => {
                     tracing::debug!(
@@ -25,7 +35,7 @@ impl LogFollower {
                         checkpoint.sequence
                     );
                     self.compactor.start_from(&checkpoint, size, passed_over);
-                    self.begin(machine, replica, log);
+                    self.begin(machine, replica, log, reached);
                     return Ok(());
                 }
                 Err(error) if error.is_transient() => return Err(error),
@@ -43,7 +53,7 @@ impl LogFollower {
 
         self.compactor = Compactor::new(self.compactor.retention, passed_over);
         let replica = empty_replica(machine.replica().state().fleet());
-        self.begin(machine, replica, log);
+        self.begin(machine, replica, log, reached);
         Ok(())
     }
 
@@ -70,11 +80,11 @@ impl LogFollower {
         }
     }
 
-    fn begin(&mut self, machine: &mut Machine, replica: Replica, log: Log) {
+    fn begin(&mut self, machine: &mut Machine, replica: Replica, log: Log, reached: Vec<LogEnd>) {
         (self.log, self.is_live, self.indexer) = (log, false, JoinSet::new());
         self.unfolded.clear();
         self.index = EventIndex::create(&self.index_path, replica.state().sequence()).into();
-        machine.open(replica);
+        machine.open(replica, reached);
     }
 }
 

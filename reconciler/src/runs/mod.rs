@@ -40,7 +40,7 @@ impl Shared {
         state: &State,
         query: &RunQuery,
     ) -> Result<Box<RawValue>, QueryError> {
-        let mut view = RunsView::new(state, Timestamp::now());
+        let mut view = RunsView::new(state, self.now());
         match query {
             RunQuery::Actions => json(view.actions()),
             RunQuery::Preview { action, target } => {

@@ -1,7 +1,7 @@
 //! Reads a release from the head of a git branch.
 //!
-//! Each new commit is cloned afresh, alone, and never checked out. So a force push is like any
-//! other push, nothing is left to grow or to stay locked, and no hook or filter runs.
+//! Only the head is fetched, and it is never checked out, so a force push is like any other push.
+//! The clone is made anew now and then, and after any error, so it neither grows nor stays locked.
 
 use std::{
     collections::BTreeMap,
@@ -15,36 +15,67 @@ use nixfleet_manifests::ReleaseFiles;
 use nixfleet_proto::Text;
 use rustix::process::{Pid, Signal, kill_process_group};
 
+const COMMITS_PER_CLONE: u32 = 16;
+
 pub(super) struct Fetcher {
     clone: PathBuf,
+    /// How many more commits the clone may take. It is zero while git works on it.
+    room: u32,
     /// The last commit that was read, and what it held.
     last: Option<(String, ReleaseFiles)>,
 }
 
 impl Fetcher {
     pub fn new(clone: PathBuf) -> Self {
-        Self { clone, last: None }
+        Self { clone, room: 0, last: None }
     }
 
     /// Dropping the future ends git and all that it started.
     pub async fn read(&mut self, url: &str, branch: &str) -> Result<ReleaseFiles, Text> {
-        let name = format!("refs/heads/{branch}");
-        let heads = remote(["ls-remote", "--", url, &name].map(OsStr::new)).await?;
-        let heads = String::from_utf8_lossy(&heads);
-        let head = heads.lines().find_map(|line| line.strip_suffix(&name)?.strip_suffix('\t'));
-        let head = head.ok_or("the repository has no such branch")?;
-        if let Some((_, files)) = self.last.as_ref().filter(|(commit, _)| commit == head) {
-            return Ok(files.clone());
-        }
+        let (room, name) = (std::mem::take(&mut self.room), format!("refs/heads/{branch}"));
+        // Unlike `ls-remote`, a fetch asks the git host for this one ref and for no other.
+        let refspec = format!("+{name}:{name}");
+        let quiet = [
+            "-c",
+            "gc.auto=0",
+            "-c",
+            "maintenance.auto=false",
+            "fetch",
+            "--quiet",
+            "--no-tags",
+            "--depth=1",
+        ];
+        let fetch = [OsStr::new("--git-dir"), self.clone.as_os_str()].into_iter();
+        let fetch: Vec<_> =
+            fetch.chain(quiet.into_iter().chain(["--", url, &refspec]).map(OsStr::new)).collect();
+        let room = match room > 0 && remote(fetch).await.is_ok() {
+            true => room,
+            false => self.clone_anew(url, branch).await.map(|()| COMMITS_PER_CLONE)?,
+        };
+        let (path, known) =
+            (self.clone.clone(), self.last.as_ref().map(|(commit, _)| commit.clone()));
+        let read = tokio::task::spawn_blocking(move || read_head(&path, known)).await;
+        let new = read.map_err(Text::new)??;
+        self.room = room - u32::from(new.is_some());
+        self.last = new.or(self.last.take());
+        Ok(self.last.as_ref().expect("a commit is new or known").1.clone())
+    }
 
+    async fn clone_anew(&self, url: &str, branch: &str) -> Result<(), Text> {
+        // `clone` would also take a tag of that name.
+        let name = format!("refs/heads/{branch}");
+        let heads = remote(["ls-remote", "--heads", "--", url, &name].map(OsStr::new)).await?;
+        if !String::from_utf8_lossy(&heads).lines().any(|line| line.ends_with(&format!("\t{name}")))
+        {
+            return Err("the repository has no such branch".into());
+        }
         // If it cannot be removed, git says so.
         let _ = fs::remove_dir_all(&self.clone);
         let shallow = ["--quiet", "--bare", "--no-local", "--no-tags", "--depth=1", "--template="];
         let args = ["clone"].into_iter().chain(shallow).chain(["--branch", branch, "--", url]);
-        remote(args.map(OsStr::new).chain([self.clone.as_os_str()]).collect::<Vec<_>>()).await?;
-        let path = self.clone.clone();
-        let read = tokio::task::spawn_blocking(move || read_head(&path)).await;
-        Ok(self.last.insert(read.map_err(Text::new)??).1.clone())
+        remote(args.map(OsStr::new).chain([self.clone.as_os_str()]).collect::<Vec<_>>())
+            .await
+            .map(drop)
     }
 }
 
@@ -97,9 +128,13 @@ fn cannot_run(error: io::Error) -> Text {
     format!("cannot run git ({error}); a git source needs it on PATH").into()
 }
 
-fn read_head(clone: &Path) -> Result<(String, ReleaseFiles), Text> {
+/// `None` if the head is the `known` commit.
+fn read_head(clone: &Path, known: Option<String>) -> Result<Option<(String, ReleaseFiles)>, Text> {
     let local = |args: &[&str]| stdout(git().arg("--git-dir").arg(clone).args(args).output());
     let commit = String::from_utf8_lossy(&local(&["rev-parse", "HEAD"])?).trim().to_owned();
+    if known.as_ref() == Some(&commit) {
+        return Ok(None);
+    }
     // Each is `MODE TYPE OBJECT SIZE\tPATH`. Links and submodules are not files.
     let tree = local(&["ls-tree", "-z", "--long", "HEAD", "--", ".", "rollouts/"])?;
     let tree = String::from_utf8_lossy(&tree);
@@ -123,5 +158,5 @@ fn read_head(clone: &Path) -> Result<(String, ReleaseFiles), Text> {
         }
         local(&["cat-file", "blob", object]).map(Some).map_err(|e| io::Error::other(e.to_string()))
     });
-    Ok((commit, files.map_err(Text::new)?))
+    Ok(Some((commit, files.map_err(Text::new)?)))
 }

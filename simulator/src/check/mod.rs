@@ -45,6 +45,10 @@ pub struct Checker {
     unreliable: BTreeSet<HostName>,
     /// Those that got orders which a restore has taken from the log.
     forgotten: BTreeSet<HostName>,
+    /// The log has lost its end, and something outside it shows that.
+    pub must_find_loss: bool,
+    /// Whether a loss would be a true one.
+    has_been_put_back: bool,
 }
 
 impl Checker {
@@ -56,6 +60,8 @@ impl Checker {
     /// If the restore is not announced, nothing can be promised about those hosts until one tells.
     pub fn log_is_restored(&mut self, earlier: Model, is_announced: bool) {
         let lost = std::mem::replace(&mut self.model, earlier);
+        (self.has_been_put_back, self.must_find_loss) =
+            (self.has_been_put_back || !is_announced, false);
         (self.model.tasks.begun, self.model.tasks.may_be_given_again) = (lost.tasks.begun, true);
         for (name, host) in lost.hosts {
             if self.model.hosts.get(&name).map(|it| it.ordered_at) != Some(host.ordered_at) {
@@ -101,6 +107,13 @@ impl Checker {
 
     pub fn entry(&mut self, entry: &Entry, releases: &Releases, hosts: &[Host], now: i64) {
         (self.model.now, self.model.stamped) = (now, millis(entry.at));
+        let finds_loss = entry.facts.iter().any(|fact| matches!(fact, Fact::Lost { .. }));
+        assert!(
+            finds_loss || !std::mem::take(&mut self.must_find_loss),
+            "the log goes on as if it had lost nothing"
+        );
+        assert!(!finds_loss || self.has_been_put_back, "a loss is found, and there was none");
+        self.must_find_loss = false;
         for fact in &entry.facts {
             if let Fact::Release(digest) = fact {
                 self.releases.insert(*digest, machines::release(&releases[digest]));

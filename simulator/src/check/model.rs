@@ -28,6 +28,9 @@ pub struct Model {
     pub stamped: i64,
     /// When the release in force came into force.
     pub released_at: i64,
+    /// A loss of the log waits to be accepted.
+    pub has_loss: bool,
+    pub is_bus_at_limit: bool,
     pub queued: BTreeSet<RolloutId>,
     /// The rollout of each order to activate, by its host and its time.
     pub activations: BTreeMap<(HostName, i64), Attempt>,
@@ -93,6 +96,8 @@ pub struct Host {
     pub written_off: bool,
     /// Targets on which it reported a fault, and that no operator has had tried again.
     pub failed_on: BTreeSet<(Closure, Digest)>,
+    /// Each closure that has ever been quarantined on it.
+    pub quarantined: BTreeSet<Closure>,
     /// The rollout of its last order to activate.
     pub ordered_by: Option<Attempt>,
     /// The rollout of its last order of any kind.
@@ -171,7 +176,7 @@ impl Model {
     }
 
     pub fn is_paused(&self, id: &RolloutId) -> bool {
-        self.rollouts.iter().rfind(|it| it.attempt.id == *id).is_some_and(|it| it.is_paused)
+        self.rollouts.iter().any(|it| it.attempt.id == *id && it.is_paused)
     }
 
     pub fn in_force(&self) -> &Release {
@@ -249,7 +254,11 @@ impl Model {
                     host.revert_failed &= host.report.is_some();
                 }
             }
-            Fact::Restored { .. } => self.hosts.values_mut().for_each(|host| host.presence = None),
+            Fact::BusLimit(cause) => self.is_bus_at_limit = cause.is_some(),
+            Fact::Restored { .. } | Fact::Lost { .. } => {
+                self.has_loss |= matches!(fact, Fact::Lost { .. });
+                self.hosts.values_mut().for_each(|host| host.presence = None)
+            }
             Fact::Renamed { to, .. } => self.host(&machine(to)).presence = None,
             Fact::Report(report) => {
                 self.host(&machine(&report.host)).report = Some(report.message().clone())
@@ -273,7 +282,12 @@ impl Model {
         truth: &[crate::host::Host],
     ) {
         match decision {
+            Decision::AcceptLoss => self.has_loss = false,
             Decision::Queue { id, .. } => _ = self.queued.insert(id.clone()),
+            Decision::Quarantine { rollout, host } => {
+                let closure = self.planned(rollout, host).closure.clone();
+                self.host(host).quarantined.insert(closure);
+            }
             Decision::Drop { rollout, .. } => _ = self.queued.remove(&rollout.id),
             Decision::AllowOldAgents { rollout } => {
                 self.rollout_mut(rollout).allows_old_agents = true
@@ -353,6 +367,16 @@ impl Model {
                 let had_slot = self.is_in_flight(&dispatch.host);
                 self.member(&dispatch.rollout, &dispatch.host).state = HostState::Activating;
                 let activates = matches!(dispatch.order, OrderKind::Activate { .. });
+                assert!(
+                    !self.has_loss,
+                    "{} is dispatched before the loss is accepted",
+                    dispatch.host
+                );
+                assert!(
+                    !(activates && self.is_bus_at_limit),
+                    "{} is dispatched, and cannot confirm",
+                    dispatch.host
+                );
                 if activates {
                     self.activations
                         .insert((dispatch.host.clone(), self.stamped), dispatch.rollout.clone());

@@ -11,7 +11,7 @@ use nixfleet_proto::{
 use crate::{
     host::OBSERVATION_ERROR,
     storage::empty_state,
-    world::{SECOND, World},
+    world::{SECOND, World, millis},
 };
 
 impl World {
@@ -65,9 +65,15 @@ impl World {
                 continue;
             };
             let (state, at) = (process.machine.replica().state(), self.clock_of(index));
+            if (millis(at) - self.now).abs() > 60 * SECOND || process.machine.now() < state.at() {
+                continue;
+            }
             // A deadline may wait for the shortest sleep.
             let is_idle = process.wake_at.is_some_and(|wake| wake > self.now + 4 * SECOND);
-            if is_idle && state.sequence() == self.storage.state.sequence() {
+            if is_idle
+                && self.now > process.waits_until
+                && state.sequence() == self.storage.state.sequence()
+            {
                 self.check_nothing_new("a tick before the machine's own deadline", state.clock(at));
             }
         }

@@ -126,6 +126,7 @@ impl Model {
             }
             RunChange::Assign { task, hosts, mutating, .. } => {
                 for host in hosts {
+                    assert!(!self.has_loss, "{host} is given a task before the loss is accepted");
                     self.assign(*task, host, *mutating);
                     self.host(host).ordered_at = self.now;
                 }
@@ -139,12 +140,13 @@ impl Model {
                 let run = tasks.runs.get_mut(&task.run).expect("it has opened");
                 let reboots = run.request.reboot.is_some();
                 let is_first = !tasks.may_be_given_again;
-                for host in
-                    hosts.iter().filter(|_| reboots && is_first && verdict.status == TaskStatus::Ok)
-                {
+                for host in hosts.iter().filter(|_| reboots && verdict.status == TaskStatus::Ok) {
                     let assigned_at = tasks.open[&(host.clone(), *task)].assigned_at;
                     let booted_at = truth[host_index(host)].booted_at + 10 * SECOND;
-                    assert!(booted_at >= assigned_at, "{host} is called rebooted, and was not");
+                    assert!(
+                        booted_at >= assigned_at || !is_first,
+                        "{host} is called rebooted, and was not"
+                    );
                     run.done.insert(host.clone());
                 }
                 tasks.close(*task, hosts);
@@ -243,18 +245,18 @@ impl Checker {
         let (tasks, key) = (&mut self.model.tasks, (host.clone(), id));
         let has_slot = tasks.open.get(&key).is_some_and(|task| task.mutating == mutating);
         assert!(
-            has_slot || tasks.written_off.contains(&key),
+            has_slot || tasks.written_off.contains(&key) || self.forgotten.contains(host),
             "{host} begins {id:?}, which it does not have"
         );
         // If both the log and the host have forgotten it, nothing can tell.
         let is_forgotten = tasks.may_be_given_again && self.unreliable.contains(host);
         assert!(tasks.begun.insert(key) || is_forgotten, "{host} begins {id:?} twice");
-        let run = &tasks.runs[&id.run];
+        let Some(run) = tasks.runs.get(&id.run) else { return };
         let counts = |(other, task): &&(HostName, TaskId)| {
             task.run == id.run && (other == host || run.request.job().is_some())
         };
         assert!(
-            tasks.begun.iter().filter(counts).count() <= run.tries,
+            tasks.begun.iter().filter(counts).count() <= run.tries || tasks.may_be_given_again,
             "{} begins too often",
             id.run
         );

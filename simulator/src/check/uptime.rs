@@ -4,6 +4,8 @@
 
 use std::collections::BTreeMap;
 
+use nixfleet_proto::report::{Fault, Stage};
+
 use super::Checker;
 use crate::{
     fleet::host_name,
@@ -34,7 +36,10 @@ impl Checker {
     /// A switch or a reboot that the agent asked for is about to stop the service of a host.
     pub fn host_is_disrupted(&mut self, hosts: &[Host], index: usize, reboots: bool, now: i64) {
         let (host, name) = (&hosts[index], host_name(index));
-        let is_rescue = !was_sound(host, now);
+        // A host that cannot commit a closure goes back by itself, whoever else is down.
+        let stage = host.agent.as_ref().and_then(|agent| Some(agent.condition().work?.stage));
+        let cannot_commit = matches!(stage, Some(Stage::Reverting(Some(Fault::Commit(_)))));
+        let is_rescue = !was_sound(host, now) || cannot_commit;
         let boot = host.boots + u64::from(reboots);
 
         let Some(known) = self.model.hosts.get(&name) else { return };
@@ -71,7 +76,7 @@ impl Checker {
                 };
                 // An agent that knows no probes for what it runs cannot tell when that is up.
                 let is_blind =
-                    host.agent.as_ref().is_some_and(|it| it.condition().probes.is_empty());
+                    host.agent.as_ref().is_none_or(|it| it.condition().probes.is_empty());
                 // A rescue cannot wait, so it counts only if it came first.
                 goes_on
                     && !(it.is_task && is_blind && host.boots == it.boot)

@@ -43,7 +43,10 @@ impl Checker {
         });
         let was_vindicated = has_succeeded || known.converged_cleanly_on.contains(closure);
         assert!(
-            closure == best || !kept.contains(&best) || (is_newer && was_vindicated),
+            closure == best
+                || known.quarantined.contains(best)
+                || !kept.contains(&best)
+                || (is_newer && was_vindicated),
             "{name} is sent back to {closure}, though it last did well on {best}"
         );
     }
@@ -75,6 +78,8 @@ impl Checker {
             let good = planned.find(|it| it.name == *name).map(|it| &it.closure);
             let was_kept = good.is_some_and(|good| host.commits.contains(good));
             let is_lost = detail.as_str().contains("is not a closure that this host kept");
+            let is_misjudged = detail.as_str().contains("is not about what this host runs");
+            assert!(!is_misjudged, "{name} refuses a rollback that the planner has ordered");
             let is_last_good = known.sent_back_to.as_ref() == good;
             assert!(!(is_lost && was_kept && is_last_good), "{name} has let go of {good:?}");
         }

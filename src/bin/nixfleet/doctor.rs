@@ -9,7 +9,10 @@ use std::{
 
 use anyhow::{Context, bail, ensure};
 use console::style;
-use nixfleet_bus::{Login, OperatorClient, server::program_version};
+use nixfleet_bus::{
+    Login, OperatorClient, known_flaws,
+    server::{max_connections, program_version},
+};
 use nixfleet_ci_signer::{KEY_VARIABLE, ReleaseKey, load_trust, read_release};
 use nixfleet_manifests::Trust;
 use nixfleet_proto::{
@@ -25,6 +28,9 @@ use crate::{
     runtime,
     server::NatsServer,
 };
+
+/// For reconcilers and operators.
+const SPARE_CONNECTIONS: u64 = 32;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -190,6 +196,8 @@ impl Findings {
         });
         let Some(client) = self.judge("bus", client.map_err(Into::into)) else { return };
 
+        client.server_flaws().into_iter().for_each(|flaw| self.add("bus", Verdict::Warning, flaw));
+
         let asked = Timestamp::now();
         let ask = async {
             let status: Status = client.query(&Query::Status).await??;
@@ -199,6 +207,7 @@ impl Findings {
         };
         let Some(status) = self.judge("reconciler", ask.await) else { return };
         self.judge("clock", compare_clocks(asked, status.now, Timestamp::now()).map(|it| ((), it)));
+        self.check_file_limit(&status);
         if status.online < status.hosts {
             let (offline, hosts) =
                 (status.hosts - status.online, look::count(status.hosts, "host"));
@@ -210,9 +219,42 @@ impl Findings {
         }
     }
 
+    /// A host holds one connection, and opens another to confirm a switch.
+    fn check_file_limit(&mut self, status: &Status) {
+        let (needed, hosts) =
+            (status.hosts as u64 * 2 + SPARE_CONNECTIONS, look::count(status.hosts, "host"));
+        let (result, message) = match status
+            .bus_file_limit
+            .map(|files| (files, max_connections(files)))
+        {
+            None => (
+                Verdict::Skipped,
+                format!(
+                    "the bus does not say its limit; allow it {} open files or more",
+                    needed + 128
+                ),
+            ),
+            Some((files, room)) if room >= needed => (
+                Verdict::Ok,
+                format!("the bus may open {files} files, which is enough for {hosts}"),
+            ),
+            Some((files, room)) => (
+                Verdict::Warning,
+                format!(
+                    "the bus may open {files} files, which allows {room} connections, and {hosts} may need \
+             {needed}; raise `LimitNOFILE` or `ulimit -n`, and restart `up`"
+                ),
+            ),
+        };
+        self.add("open files", result, message);
+    }
+
     async fn check_nats_server(&mut self, program: &Path) {
         let (result, message) = match program_version(program).await {
-            Ok(version) => (Verdict::Ok, format!("{version}, for `up` and `demo`")),
+            Ok(version) => match known_flaws(version.as_str()) {
+                Some(flaws) => (Verdict::Warning, flaws),
+                None => (Verdict::Ok, format!("{version}, for `up` and `demo`")),
+            },
             Err(error) => (Verdict::Warning, format!("only `up` and `demo` need it, but {error}")),
         };
         self.add("nats-server", result, message);

@@ -101,7 +101,7 @@ fn no_reconciler_starts_on_a_restore_that_broke_off_until_it_is_done_again() {
 }
 
 /// Since the copy was made, `v2` has succeeded and `v3-bad` has failed on the canary.
-fn go_back_in_time(copy: impl Fn(&mut Fleet), put_back: impl Fn(&Fleet)) {
+fn go_back_in_time(copy: impl Fn(&mut Fleet), put_back: impl Fn(&mut Fleet)) {
     let fleet = Fleet::new(&["a", "b"]).with_waves(&[&["a"], &["b"]]);
     let mut fleet = fleet.with_rollback().running();
     let history = events(&fleet, "v1");
@@ -111,8 +111,7 @@ fn go_back_in_time(copy: impl Fn(&mut Fleet), put_back: impl Fn(&Fleet)) {
     fleet.wait_for_state("v3-bad", "Reverted");
 
     fleet.down(Signal::TERM).ok();
-    put_back(&fleet);
-    fleet.up();
+    put_back(&mut fleet);
     fleet.wait("v3-bad").exits(1);
     fleet.wait_for_why("a", "quarantined");
     assert_eq!(events(&fleet, "v1")[..history.len()], history);
@@ -122,7 +121,10 @@ fn go_back_in_time(copy: impl Fn(&mut Fleet), put_back: impl Fn(&Fleet)) {
 
 #[test]
 fn after_an_old_backup_no_host_switches_again_or_goes_deaf_and_a_failure_is_not_repeated() {
-    let put_back = |fleet: &Fleet| drop(restore(fleet, "fleet.backup --dir server --replace").ok());
+    let put_back = |fleet: &mut Fleet| {
+        restore(fleet, "fleet.backup --dir server --replace").ok();
+        fleet.up();
+    };
     go_back_in_time(|fleet| back_up(fleet), put_back);
 }
 
@@ -133,7 +135,11 @@ fn after_an_old_copy_of_the_folder_is_put_back_no_host_switches_again_or_repeats
         fleet.shell("cp -a server copy").ok();
         fleet.up();
     };
-    go_back_in_time(copy, |fleet| drop(fleet.shell("rm -r server && mv copy server").ok()));
+    go_back_in_time(copy, |fleet| {
+        fleet.shell("rm -r server && mv copy server").ok();
+        fleet.up();
+        super::accept_the_loss(fleet);
+    });
 }
 
 #[test]

@@ -68,6 +68,25 @@ fn a_rollout_waits_while_the_disk_of_up_is_full_and_then_goes_on_by_itself() {
 }
 
 #[test]
+fn a_start_on_a_full_disk_lets_operators_in_to_hear_that_it_is_full() {
+    isolated(|| {
+        let mut fleet = two_waves();
+        let disk = Disk::mount(&fleet, "server");
+        fleet.start("v1");
+        fleet.wait("v1").ok();
+        fleet.down(Signal::TERM).ok();
+        disk.fill();
+        fleet.up();
+        wait_until("the alert", || {
+            disk.fill();
+            has_alert(&fleet, "disk-full")
+        });
+        disk.make_room();
+        roll_out(&fleet, "v2");
+    });
+}
+
+#[test]
 fn a_server_that_drops_reports_in_silence_is_found_out_and_no_host_is_blamed() {
     isolated(|| {
         let mut fleet = two_waves();

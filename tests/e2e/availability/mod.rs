@@ -3,9 +3,11 @@
 mod apart;
 mod backup;
 mod cluster;
+mod damage;
 mod disk;
 mod faults;
 mod inspector;
+mod limits;
 mod namespaces;
 mod rebuild;
 mod snapshots;
@@ -31,6 +33,13 @@ fn activations(fleet: &Fleet) -> String {
 fn events(fleet: &Fleet, version: &str) -> Vec<Value> {
     let list = ["rollout", "events", &format!("stable@{version}"), "--json"];
     wait_for("the events", || Some(fleet.nixfleet(&list)).filter(|run| run.code == 0)).json_lines()
+}
+
+#[track_caller]
+fn accept_the_loss(fleet: &Fleet) {
+    fleet.wait_for_alert("log-lost");
+    fleet.query_until(&["status"], |status| status["release"].is_object());
+    fleet.nixfleet(&["bus", "accept-loss"]).ok();
 }
 
 /// Signs a release, and sees it through.

@@ -5,8 +5,8 @@ use std::fs;
 use rustix::process::Signal;
 
 use super::{
-    activations, apart::Apart, inspector::Inspector, namespaces::isolated, roll_out,
-    wait_for_log_line,
+    accept_the_loss, activations, apart::Apart, inspector::Inspector, namespaces::isolated,
+    roll_out, wait_for_log_line,
 };
 use crate::harness::{Fleet, wait_until};
 
@@ -14,6 +14,7 @@ fn lose_the_bus(fleet: &mut Fleet) {
     fleet.down(Signal::TERM).ok();
     fs::remove_dir_all(fleet.path("server")).unwrap();
     fleet.up();
+    accept_the_loss(fleet);
 }
 
 #[test]
@@ -88,6 +89,7 @@ fn a_running_reconciler_makes_no_new_log_but_follows_one_that_a_start_has_made()
         let mut second = Apart::reconciler(&fleet, "other");
         second.wait_for_line("fleet: ");
         second.stop(Signal::TERM).ok();
+        accept_the_loss(&fleet);
         fleet.query_until(&["rollout", "list"], |all| {
             all.as_array().unwrap().len() == 1 && all[0]["state"] == "Terminal"
         });

@@ -96,7 +96,7 @@ fn damaged_snapshots_are_passed_over_and_replaced_and_with_none_left_nothing_is_
     }
     fleet.down(Signal::TERM).ok();
     let up = ["up", "--dir", "server", "--listen", "0", "--source", "release"];
-    fleet.nixfleet(&up).exits(1).warns("no snapshot can be used; run `nixfleet bus restore`");
+    fleet.nixfleet(&up).exits(1).warns("no snapshot can be used. To go on, restore a backup");
     assert_eq!(activations(&fleet), "a: v1 v2 v3, b: v1 v2 v3");
 }
 

@@ -73,6 +73,7 @@ fn look_at_everything(story: &mut Story) {
         story.say(words);
     }
     story.exits(1, "nixfleet rollout allow-old-agents stable@v1");
+    story.exits(1, "nixfleet bus accept-loss");
     for rollout in ["stable@v2", "stable@v3-bad"] {
         story.say(&format!("rollout show {rollout}"));
         story.say(&format!("rollout events {rollout}"));

@@ -15,7 +15,8 @@ fn doctor_finds_each_fault_and_names_its_fix() {
     let mut fleet = Fleet::new(&["a"]).running();
     assert_eq!(
         results(&fleet, "--key keys/release --release release", 0),
-        "trust:ok release key:ok release:ok identity:ok bus:ok reconciler:ok clock:ok nats-server:ok"
+        "trust:ok release key:ok release:ok identity:ok bus:ok reconciler:ok clock:ok \
+         open files:ok nats-server:ok"
     );
     fleet.key("stranger");
     fleet.script("old-nats", "#!/bin/sh\necho 'nats-server: v2.9.10'");

@@ -7,6 +7,7 @@ mod export;
 mod fleets;
 mod floods;
 mod keys;
+mod reloads;
 mod roles;
 mod tampering;
 mod tls;

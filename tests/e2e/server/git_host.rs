@@ -10,7 +10,8 @@ use axum::{
     Json, Router,
     extract::{Path, State},
     http::{HeaderMap, StatusCode},
-    routing::post,
+    response::{IntoResponse, Response},
+    routing::{get, post},
 };
 use hmac::{Hmac, KeyInit, Mac};
 use rustix::process::Signal;
@@ -76,8 +77,12 @@ struct Api {
 
 #[derive(Default)]
 struct Posts {
-    down: bool,
-    refused: usize,
+    /// The status with which to refuse the first commit that is posted to, and a header for that.
+    refusal: Option<(u16, [&'static str; 2])>,
+    refused: Vec<(String, std::time::Instant)>,
+    /// The newest GitLab pipeline of any commit, and the one that each status went into.
+    pipeline: u64,
+    pipelines: Vec<(String, u64)>,
     /// The commit and the state.
     taken: Vec<(String, String)>,
 }
@@ -89,81 +94,169 @@ async fn take(
     Path(commit): Path<String>,
     headers: HeaderMap,
     Json(body): Json<Value>,
-) -> StatusCode {
+) -> Response {
     let mut posts = posts.lock().unwrap();
-    if posts.down {
-        posts.refused += 1;
-        return StatusCode::BAD_GATEWAY;
+    let is_first = posts.refused.first().is_none_or(|(first, _)| *first == commit);
+    if let Some((status, [name, value])) = posts.refusal.filter(|_| is_first) {
+        posts.refused.push((commit, std::time::Instant::now()));
+        return (StatusCode::from_u16(status).unwrap(), [(name, value)]).into_response();
     }
     if headers.get(api.login.0).is_none_or(|v| v != api.login.1)
         || !headers.contains_key("user-agent")
     {
-        return StatusCode::UNAUTHORIZED;
+        return StatusCode::UNAUTHORIZED.into_response();
     }
     let fits = body["description"].as_str().is_some_and(|text| text.len() <= 140);
-    if !fits || body[api.name_field] != "nixfleet/default/stable" {
-        return StatusCode::UNPROCESSABLE_ENTITY;
+    let is_linked = body["target_url"]
+        .as_str()
+        .is_some_and(|it| it.starts_with("https://fleet.example/#/rollouts/stable@v"));
+    if !fits || !is_linked || body[api.name_field] != "nixfleet/default/stable" {
+        return StatusCode::UNPROCESSABLE_ENTITY.into_response();
     }
+    // A scheduled job starts another pipeline between any two posts.
+    posts.pipeline += 1;
+    let pipeline = body["pipeline_id"].as_u64().unwrap_or(posts.pipeline);
+    posts.pipelines.push((commit.clone(), pipeline));
     posts.taken.push((commit, body["state"].as_str().unwrap().to_owned()));
-    StatusCode::CREATED
+    (StatusCode::CREATED, Json(serde_json::json!({ "pipeline_id": pipeline }))).into_response()
 }
 
-fn a_rollouts_outcome_reaches_its_commit(api: &'static Api) {
-    let posts = Arc::new(Mutex::new(Posts::default()));
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
-    let runtime = runtime.unwrap();
-    let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-    let repository = format!("http://{}/ops/fleet", listener.local_addr().unwrap());
-    let routes = Router::new().route(api.route, post(take)).with_state((api, posts.clone()));
-    runtime.spawn(async { axum::serve(listener, routes).await });
-    let wait_for_post = |commit: &str, state: &str| {
-        let post = (commit.to_owned(), state.to_owned());
-        wait_until(&format!("{post:?}"), || posts.lock().unwrap().taken.contains(&post));
-    };
+async fn list(State((_, posts)): State<Mock>, Path(commit): Path<String>) -> Json<Value> {
+    let posts = posts.lock().unwrap();
+    let own = posts.pipelines.iter().zip(1..).filter(|((other, _), _)| *other == commit);
+    Json(
+        own.map(|((_, pipeline), id)| serde_json::json!({ "id": id, "pipeline_id": pipeline }))
+            .collect(),
+    )
+}
 
-    let mut fleet = Fleet::new(&["a"]);
-    fleet.write("token", "t0ken\n");
-    let release = |fleet: &Fleet, version| {
-        fleet.release_to("draft", version);
+/// A fleet of one host, and the mock that its commit statuses go to.
+struct Forge {
+    fleet: Fleet,
+    flags: String,
+    posts: Arc<Mutex<Posts>>,
+    _runtime: tokio::runtime::Runtime,
+}
+
+impl Forge {
+    fn new(api: &'static Api) -> Self {
+        let posts = Arc::new(Mutex::new(Posts::default()));
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_all()
+            .build()
+            .unwrap();
+        let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        let flags = format!(
+            "--source release --forge {} --forge-repo http://{}/ops/fleet --forge-token-file token \
+             --dashboard-url https://fleet.example",
+            api.kind,
+            listener.local_addr().unwrap()
+        );
+        let listed = "/api/v4/projects/ops%2Ffleet/repository/commits/{commit}/statuses";
+        let routes = Router::new().route(api.route, post(take)).route(listed, get(list));
+        let routes = routes.with_state((api, posts.clone()));
+        runtime.spawn(async { axum::serve(listener, routes).await });
+        let fleet = Fleet::new(&["a"]);
+        fleet.write("token", "t0ken\n");
+        Self { fleet, flags, posts, _runtime: runtime }
+    }
+
+    fn up(&mut self) {
+        self.fleet.up_with(&self.flags.split(' ').collect::<Vec<_>>());
+    }
+
+    /// Returns its commit.
+    fn release(&self, version: &str) -> String {
+        self.fleet.release_to("draft", version);
         let commit = "git init -q; git add fleet.toml; git commit -qm fleet; git rev-parse HEAD";
-        let commit = fleet.shell(commit).ok().stdout.trim().to_owned();
-        fleet.release(version);
+        let commit = self.fleet.shell(commit).ok().stdout.trim().to_owned();
+        self.fleet.release(version);
         commit
-    };
-    let flags = format!(
-        "--source release --forge {} --forge-repo {repository} --forge-token-file token",
-        api.kind
-    );
-    let flags: Vec<_> = flags.split(' ').collect();
-    let good = release(&fleet, "v1");
-    fleet.up_with(&flags);
-    wait_for_post(&good, api.states[0]);
-    fleet.start_agent("a");
-    wait_for_post(&good, api.states[1]);
+    }
+
+    fn posts(&self) -> std::sync::MutexGuard<'_, Posts> {
+        self.posts.lock().unwrap()
+    }
+
+    fn wait_for_post(&self, commit: &str, state: &str) {
+        let post = (commit.to_owned(), state.to_owned());
+        wait_until(&format!("{post:?}"), || self.posts().taken.contains(&post));
+    }
+}
+
+/// Returns the pipelines that the first commit's statuses went into.
+fn a_rollouts_outcome_reaches_its_commit(api: &'static Api) -> Vec<u64> {
+    let mut forge = Forge::new(api);
+    let good = forge.release("v1");
+    forge.up();
+    forge.wait_for_post(&good, api.states[0]);
+    forge.fleet.start_agent("a");
+    forge.wait_for_post(&good, api.states[1]);
 
     // An outcome outlasts the git host being down, and a restart in the meantime.
-    posts.lock().unwrap().down = true;
-    let bad = release(&fleet, "v2-bad");
-    fleet.wait("v2-bad").exits(1);
-    fleet.down(Signal::KILL);
-    posts.lock().unwrap().refused = 0;
-    fleet.up_with(&flags);
-    wait_until("a try after the restart", || posts.lock().unwrap().refused > 0);
-    posts.lock().unwrap().down = false;
-    wait_for_post(&bad, api.states[2]);
-    assert_eq!(posts.lock().unwrap().taken.iter().filter(|post| post.0 == bad).count(), 1);
+    forge.posts().refusal = Some((502, ["server", "proxy"]));
+    let bad = forge.release("v2-bad");
+    forge.fleet.wait("v2-bad").exits(1);
+    wait_until("a try", || !forge.posts().refused.is_empty());
+    forge.fleet.down(Signal::KILL);
+    let tries = forge.posts().refused.len();
+    forge.up();
+    wait_until("a try after the restart", || forge.posts().refused.len() > tries);
+    forge.posts().refusal = None;
+    forge.wait_for_post(&bad, api.states[2]);
+    wait_until("the first outcome again", || {
+        forge.posts().taken.iter().filter(|it| it.0 == good && it.1 == api.states[1]).count() == 2
+    });
+    let posts = forge.posts();
+    assert_eq!(posts.taken.iter().filter(|post| post.0 == bad).count(), 1);
+    posts.pipelines.iter().filter(|it| it.0 == good).map(|it| it.1).collect()
 }
 
 #[test]
-fn a_rollouts_outcome_reaches_its_commit_on_github() {
-    a_rollouts_outcome_reaches_its_commit(&Api {
-        kind: "github",
-        route: "/api/v3/repos/ops/fleet/statuses/{commit}",
-        login: ("authorization", "Bearer t0ken"),
-        name_field: "context",
-        states: ["pending", "success", "failure"],
+fn a_commit_that_is_refused_blocks_no_other_raises_an_alert_and_is_tried_again() {
+    let cases = [(500, "answered 500"), (404, "answered 404"), (307, "redirects to /moved")];
+    std::thread::scope(|scope| {
+        for (status, words) in cases {
+            scope.spawn(move || {
+                let mut forge = Forge::new(&GITHUB);
+                forge.posts().refusal = Some((status, ["location", "/moved"]));
+                let refused = forge.release("v1");
+                forge.up();
+                forge.fleet.start_agent("a");
+                forge.fleet.wait("v1").ok();
+                forge.wait_for_post(&forge.release("v2"), "success");
+                wait_for_alert_saying(&forge.fleet, "commit-status", words);
+                forge.posts().refusal = None;
+                forge.wait_for_post(&refused, "success");
+                wait_for_no_alerts(&forge.fleet);
+            });
+        }
     });
+}
+
+#[test]
+fn the_git_host_is_left_alone_for_as_long_as_it_asks() {
+    let mut forge = Forge::new(&GITHUB);
+    forge.posts().refusal = Some((429, ["retry-after", "3"]));
+    forge.release("v1");
+    forge.up();
+    wait_until("two tries", || forge.posts().refused.len() >= 2);
+    let posts = forge.posts();
+    assert!((posts.refused[1].1 - posts.refused[0].1).as_secs() >= 3);
+}
+
+static GITHUB: Api = Api {
+    kind: "github",
+    route: "/api/v3/repos/ops/fleet/statuses/{commit}",
+    login: ("authorization", "Bearer t0ken"),
+    name_field: "context",
+    states: ["pending", "success", "failure"],
+};
+
+#[test]
+fn a_rollouts_outcome_reaches_its_commit_on_github() {
+    a_rollouts_outcome_reaches_its_commit(&GITHUB);
 }
 
 #[test]
@@ -178,12 +271,13 @@ fn a_rollouts_outcome_reaches_its_commit_on_forgejo_and_gitea() {
 }
 
 #[test]
-fn a_rollouts_outcome_reaches_its_commit_on_gitlab() {
-    a_rollouts_outcome_reaches_its_commit(&Api {
+fn a_rollouts_outcome_reaches_its_commit_on_gitlab_and_stays_in_one_pipeline() {
+    let pipelines = a_rollouts_outcome_reaches_its_commit(&Api {
         kind: "gitlab",
         route: "/api/v4/projects/ops%2Ffleet/statuses/{commit}",
         login: ("private-token", "t0ken"),
         name_field: "name",
         states: ["running", "success", "failed"],
     });
+    assert!(pipelines.len() >= 3 && pipelines.iter().all(|id| *id == 1), "{pipelines:?}");
 }

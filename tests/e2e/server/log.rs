@@ -35,6 +35,9 @@ fn an_event_index_that_is_damaged_at_rest_or_in_use_is_made_anew() {
     events(&fleet).exits(1).warns("being rebuilt");
     wait_until("the events to be back", || events(&fleet).code == 0);
     assert_eq!(events(&fleet).json_lines(), before);
+    // The second rebuild waits a while, and `watch` waits with it.
+    damage(&fleet);
+    fleet.nixfleet(&["rollout", "watch", "stable@v1"]).ok().warns("Trying again");
     assert!(fs::read(path).unwrap().starts_with(b"SQLite"));
 }
 

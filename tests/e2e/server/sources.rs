@@ -67,6 +67,20 @@ fn a_git_branch_may_be_rewritten_or_lost_but_never_takes_the_fleet_back() {
 }
 
 #[test]
+fn a_poll_of_a_git_source_asks_for_its_branch_alone() {
+    let mut fleet = Fleet::new(&["a"]);
+    fleet.release("v1");
+    force_push(&fleet, "release");
+    fleet.shell("git -C origin.git branch other releases; git -C origin.git tag v0 releases").ok();
+    fleet.set_env("GIT_TRACE_PACKET", fleet.path("packets"));
+    fleet.up_with(&["--source", "origin.git#releases", "--poll", "50ms"]);
+    fleet.write("packets", "");
+    let packets = || fs::read_to_string(fleet.path("packets")).unwrap();
+    wait_until("some polls", || packets().matches("upload-pack< command=ls-refs").count() >= 3);
+    assert!(!packets().contains("refs/heads/other") && !packets().contains("refs/tags/v0"));
+}
+
+#[test]
 fn a_git_host_that_hangs_holds_up_nothing_and_its_password_is_not_shown() {
     let mut fleet = Fleet::new(&["a"]);
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();

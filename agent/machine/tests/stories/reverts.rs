@@ -95,6 +95,20 @@ fn under_halt_a_revert_needs_an_operators_own_recent_rollback() {
 }
 
 #[test]
+fn a_rollback_counts_only_if_it_names_what_the_host_runs_or_a_later_rollout() {
+    let mut host = Host::after(&["v1", "v2"], "");
+    let now = host.world.wall;
+    let mut roll_back = |named: &str, sealed: &str, signed_at| {
+        let seal = Draft { signed_at, ..Host::new().draft(sealed, "") }.proof("a").seal;
+        let command = rollback(OPERATOR, &format!("stable@{named}"), now);
+        revert(&mut host, "v1", |it| (it.seal, it.command) = (Some(seal), Some(command)))
+    };
+    assert_refused(roll_back("v1", "v1", after(now, -800)), "not about what this host runs");
+    assert_refused(roll_back("v1", "v3", now), "not about what this host runs");
+    assert_eq!(roll_back("v3", "v3", now), Stage::Reverted(None));
+}
+
+#[test]
 fn a_carried_seal_counts_if_it_is_trusted_and_not_older_than_the_floor() {
     let mut host = Host::after(&["v1"], "");
     let now = host.world.wall;

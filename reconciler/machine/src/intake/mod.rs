@@ -14,7 +14,7 @@ use nixfleet_proto::{
     HostName, Signed, SshKey,
     access::{Anomaly, Enrolment, EnrolmentRequest, Progress, Sender},
     command::Command,
-    log::{Fact, Presence, Rejection},
+    log::{Entry, Fact, Presence, Rejection},
     report::{Heartbeat, Report},
     time::{Timestamp, after},
 };
@@ -22,7 +22,7 @@ use nixfleet_proto::{
 pub use self::admission::{Admission, is_signed_by};
 use self::{
     anomalies::{AnomalyDetector, Strikes},
-    quota::ReportQuota,
+    quota::{FreeReports, ReportQuota},
 };
 use crate::{Inbox, ReceivedReport, Settings, driver::unreadable};
 
@@ -34,6 +34,7 @@ pub(crate) struct Intake {
     verify_report: fn(&Signed<Report>, &SshKey) -> bool,
     offline_after_seconds: u32,
     accounting: Accounting,
+    free: FreeReports,
     pub anomalies: AnomalyDetector,
     /// The newest enrolment for each host. An applicant sends it again if it is lost.
     enrolments: BTreeMap<HostName, Signed<Enrolment>>,
@@ -64,6 +65,8 @@ pub(crate) struct Batch<'a> {
     now: Timestamp,
     uptime: Duration,
     accounting: Accounting,
+    /// How many of its free reports each host has used in this tick.
+    used: BTreeMap<HostName, u32>,
 }
 
 impl Batch<'_> {
@@ -85,6 +88,7 @@ impl Intake {
             verify_report: settings.verify_report,
             offline_after_seconds: settings.offline_after_seconds,
             accounting: Accounting::default(),
+            free: FreeReports::default(),
             anomalies: AnomalyDetector::new(settings.offline_after_seconds),
             enrolments: BTreeMap::new(),
             awaited: BTreeMap::new(),
@@ -92,10 +96,28 @@ impl Intake {
     }
 
     pub fn begin<'a>(&mut self, state: &'a State, now: Timestamp, uptime: Duration) -> Batch<'a> {
-        self.accounting.quota.forget_refilled(now);
+        self.accounting.quota.forget_refilled(uptime);
         self.accounting.rejected.retain(|_, at| uptime < *at + REJECTION_INTERVAL);
         let (admission, accounting) = (self.admission(state, now), self.accounting.clone());
-        Batch { facts: Vec::new(), admission, state, now, uptime, accounting }
+        Batch {
+            facts: Vec::new(),
+            admission,
+            state,
+            now,
+            uptime,
+            accounting,
+            used: BTreeMap::new(),
+        }
+    }
+
+    /// Follows the log, so that a standby knows as much as the leader.
+    pub fn fold(&mut self, entry: &Entry) {
+        for fact in &entry.facts {
+            if let Fact::Report(report) = fact {
+                self.free.spend(&report.host);
+            }
+        }
+        entry.decisions.iter().for_each(|decision| self.free.grant(decision));
     }
 
     pub fn commit(&mut self, accounting: Accounting) {
@@ -135,7 +157,9 @@ impl Intake {
             Ok(None) => {}
             Ok(Some(report)) => {
                 self.anomalies.report(report, batch.now);
-                if self.charge(batch, sender, *bytes) {
+                let used = batch.used.entry(sender.clone()).or_default();
+                *used += 1;
+                if *used <= self.free.left(sender) || self.charge(batch, sender, *bytes) {
                     batch.accounting.held.remove(sender);
                     batch.accounting.rejected.remove(&Sender::Host(sender.clone()));
                     batch.facts.push(Fact::Report(report.clone()));
@@ -165,7 +189,7 @@ impl Intake {
 
     /// Says whether the host's quota had room.
     fn charge(&mut self, batch: &mut Batch, host: &HostName, bytes: usize) -> bool {
-        let has_room = batch.accounting.quota.take(host, bytes, batch.now);
+        let has_room = batch.accounting.quota.take(host, bytes, batch.uptime);
         if !has_room {
             self.anomalies.raise(host, Anomaly::ReportRate, OVER_QUOTA, batch.now);
         }
@@ -194,7 +218,7 @@ impl Intake {
         let Accounting { quota, held, .. } = &mut batch.accounting;
         held.retain(|host, (report, _)| admission.report(host, report) == Ok(true));
         held.retain(|host, (report, bytes)| {
-            let has_room = quota.take(host, *bytes, now);
+            let has_room = quota.take(host, *bytes, batch.uptime);
             batch.facts.extend(has_room.then(|| Fact::Report(report.clone())));
             !has_room
         });

@@ -1,34 +1,79 @@
 //! Bounds what each host can add to the log, with a token bucket for each host.
+//!
+//! All times are uptimes, so a step of the wall clock neither fills nor empties a bucket.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use nixfleet_planner::State;
 use nixfleet_proto::{
-    HostName,
-    log::Fact,
-    time::{Timestamp, after},
+    Attempt, HostName,
+    log::{Decision, Fact, OrderKind},
 };
 
-const CAPACITY_BYTES: i64 = 2 << 20;
-const REFILL_BYTES_PER_SECOND: i64 = 512;
+const CAPACITY_BYTES: u64 = 2 << 20;
+const REFILL_BYTES_PER_SECOND: u64 = 512;
 /// A message counts as at least this much, for the decisions that follow from it.
-const LEAST_BYTES: i64 = 4096;
+const LEAST_BYTES: u64 = 4096;
+/// More than a download, a switch, a reboot and a soak call for.
+const FREE_REPORTS_PER_ORDER: u32 = 32;
 
-/// Each bucket is kept as the time at which it is full again.
 #[derive(Clone, Default)]
-pub(super) struct ReportQuota(BTreeMap<HostName, Timestamp>);
+pub(super) struct ReportQuota {
+    /// Each bucket is kept as the time at which it is full again.
+    full_at: BTreeMap<HostName, Duration>,
+}
+
+/// The reports that orders call for. A host can have itself dispatched again and again, so it gets
+/// these once for each attempt of a rollout, and once for that attempt's revert.
+#[derive(Default)]
+pub(super) struct FreeReports(BTreeMap<HostName, ((Attempt, bool), u32)>);
+
+impl FreeReports {
+    pub fn grant(&mut self, decision: &Decision) {
+        let (hosts, rollout, reverts) = match decision {
+            Decision::Dispatch(it) => (
+                std::slice::from_ref(&it.host),
+                &it.rollout,
+                matches!(it.order, OrderKind::Revert { .. }),
+            ),
+            Decision::Download { rollout, hosts, .. } => (&hosts[..], rollout, false),
+            _ => return,
+        };
+        for host in hosts {
+            let order = (rollout.clone(), reverts);
+            if self.0.get(host).is_none_or(|(last, _)| *last != order) {
+                self.0.insert(host.clone(), (order, FREE_REPORTS_PER_ORDER));
+            }
+        }
+    }
+
+    pub fn left(&self, host: &HostName) -> u32 {
+        self.0.get(host).map_or(0, |(_, left)| *left)
+    }
+
+    /// The log holds a report of the host.
+    pub fn spend(&mut self, host: &HostName) {
+        if let Some((_, left)) = self.0.get_mut(host) {
+            *left = left.saturating_sub(1);
+        }
+    }
+}
 
 impl ReportQuota {
-    pub fn forget_refilled(&mut self, now: Timestamp) {
-        self.0.retain(|_, full_at| *full_at > now);
+    pub fn forget_refilled(&mut self, now: Duration) {
+        self.full_at.retain(|_, full_at| *full_at > now);
     }
 
     /// Takes the tokens for a message of this size, if the host's bucket holds them.
-    pub fn take(&mut self, host: &HostName, bytes: usize, now: Timestamp) -> bool {
-        let full_at = after(self.0.get(host).map_or(now, |at| now.max(*at)), refill_seconds(bytes));
-        let has_tokens = full_at <= after(now, CAPACITY_BYTES / REFILL_BYTES_PER_SECOND);
+    pub fn take(&mut self, host: &HostName, bytes: usize, now: Duration) -> bool {
+        let full_at =
+            self.full_at.get(host).map_or(now, |at| now.max(*at)) + refill_time(bytes as u64);
+        let has_tokens = full_at <= now + refill_time(CAPACITY_BYTES);
         if has_tokens {
-            self.0.insert(host.clone(), full_at);
+            self.full_at.insert(host.clone(), full_at);
         }
         has_tokens
     }
@@ -41,14 +86,16 @@ impl ReportQuota {
             let Fact::Report(report) = fact else { continue };
             let before = told.len();
             told.extend(state.task_news(report).into_iter().map(|step| (&report.host, step)));
-            if let Some(full_at) = self.0.get_mut(&report.host).filter(|_| told.len() > before) {
+            if let Some(full_at) =
+                self.full_at.get_mut(&report.host).filter(|_| told.len() > before)
+            {
                 let bytes = serde_json::to_vec(report).map_or(0, |json| json.len());
-                *full_at = after(*full_at, -refill_seconds(bytes));
+                *full_at = full_at.saturating_sub(refill_time(bytes as u64));
             }
         }
     }
 }
 
-fn refill_seconds(bytes: usize) -> i64 {
-    i64::try_from(bytes).unwrap_or(i64::MAX).max(LEAST_BYTES) / REFILL_BYTES_PER_SECOND
+fn refill_time(bytes: u64) -> Duration {
+    Duration::from_secs(bytes.max(LEAST_BYTES) / REFILL_BYTES_PER_SECOND)
 }

@@ -116,6 +116,21 @@ fn messages_that_a_failed_tick_reads_again_are_charged_once() {
 }
 
 #[test]
+fn the_reports_that_an_order_calls_for_are_free_once_for_each_rollout() {
+    let mut story = Story::new("");
+    use_up_quota(&mut story, "a");
+    let logged = |story: &mut Story| {
+        let facts = story.facts(|story| (0..100).fold(story, |it, _| it.report("a", |_| {})));
+        facts.iter().filter(|fact| matches!(fact, Fact::Report(_))).count()
+    };
+    assert_eq!(logged(story.push("v1")), 32);
+    // It never accepts, and is dispatched again.
+    story.pass(130);
+    use_up_quota(&mut story, "a");
+    assert_eq!(logged(&mut story), 0);
+}
+
+#[test]
 fn a_token_enrols_one_key_once() {
     let (mut story, token) = (Story::new(""), identity("token"));
     story.run(Action::Invite {

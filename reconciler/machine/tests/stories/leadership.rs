@@ -52,7 +52,7 @@ fn a_publisher_is_sent_on_when_another_reconciler_takes_over() {
     let mut story = Story::new("");
     story.failing = Some(FailureKind::Conflict);
     story.offer(story.sign("v1", story.now), Origin::Publisher("ci"));
-    assert!(story.published.is_empty() && story.machine.outage().is_none());
+    assert!(story.published.is_empty() && story.machine.health().outage.is_none());
     story.term = None;
     let (_, answer) = story.give(Input::Wake).published.pop().unwrap();
     assert!(!answer.done && answer.message.as_str().contains("publish again"));

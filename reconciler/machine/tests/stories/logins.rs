@@ -35,5 +35,28 @@ fn logins_that_were_overwritten_are_set_again() {
     let mut story = Story::new("");
     story.run(Action::Revoke(name("a"))).logins = Default::default();
     assert!(!story.pass(60).lets_in("b"));
-    assert!(story.give(Input::LoginsOverwritten).pass(30).lets_in("b") && !story.lets_in("a"));
+    assert!(story.give(Input::LoginsOverwritten).lets_in("b") && !story.lets_in("a"));
+}
+
+#[test]
+fn logins_that_fail_are_an_alert_and_are_tried_again_until_they_work() {
+    let mut story = Story::new("");
+    story.reloads = Some(Some("no route"));
+    story.run(Action::Revoke(name("a"))).pass(60);
+    let alert = story.machine.health().warnings(story.now).next().unwrap();
+    assert!(alert.message.as_str().contains("no route") && story.lets_in("a"));
+    story.reloads = None;
+    assert!(!story.pass(15).lets_in("a"));
+    assert_eq!(story.machine.health().warnings(story.now).count(), 0);
+}
+
+#[test]
+fn a_slow_reload_holds_up_no_tick_and_the_newest_logins_follow_it() {
+    let mut story = Story::new("");
+    story.reloads = Some(None);
+    story.run(Action::Revoke(name("a"))).run(Action::Revoke(name("b")));
+    let warnings = |story: &mut Story| story.pass(5).machine.health().warnings(story.now).count();
+    assert_eq!([warnings(&mut story), warnings(&mut story)], [0, 1]);
+    story.reloads = None;
+    assert!(!story.give(Input::LoginsApplied).lets_in("b") && story.lets_in("c"));
 }

@@ -1,10 +1,12 @@
 //! The reconciler's decisions, each told as a story. Hours pass in them, on a clock of their own.
 
 mod anomalies;
+mod clock;
 mod intake;
 mod intents;
 mod leadership;
 mod logins;
+mod loss;
 mod presence;
 mod releases;
 mod story;

@@ -59,11 +59,23 @@ fn silence_does_not_count_while_reports_cannot_be_stored() {
     story.silent.insert("a");
     story.report("b", |_| {}).pass(600);
     assert_eq!(
-        story.machine.outage().unwrap().alert(story.now).unwrap().kind.as_str(),
+        story.machine.health().outage.unwrap().alert(story.now).unwrap().kind.as_str(),
         "disk-full"
     );
     story.failing = None;
     assert!(!story.facts(|it| it.pass(60)).contains(&offline("a")));
-    assert!(story.machine.outage().is_none());
+    assert!(story.machine.health().outage.is_none());
     assert!(story.facts(|it| it.pass(60)).contains(&offline("a")));
+}
+
+#[test]
+fn while_the_bus_takes_no_connections_no_host_is_dispatched_or_blamed() {
+    let mut story = Story::new("");
+    story.run(Action::Hold(name("b"))).push("v1").silent.insert("a");
+    story.give(Input::BusLimit(Some("it is out of files".into()))).run(Action::Unhold(name("b")));
+    assert_eq!(story.facts(|it| it.pass(HOUR)).into_iter().find(|it| *it == offline("a")), None);
+    let why = |story: &Story, host| story.view(|it| it.why(&name(host)).unwrap().code.to_string());
+    assert_eq!([why(&story, "a"), why(&story, "b")], ["in-flight", "bus-limit"]);
+    story.give(Input::BusLimit(None)).pass(60);
+    assert_eq!([why(&story, "a"), why(&story, "b")], ["in-flight", "in-flight"]);
 }

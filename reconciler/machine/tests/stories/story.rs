@@ -21,8 +21,8 @@ use nixfleet_proto::{
     time::{Timestamp, after},
 };
 use nixfleet_reconciler_machine::{
-    Effect, Election, FailureKind, Inbox, Input, Machine, Offer, Origin, ReceivedReport, Replica,
-    Request, Settings, Term, World, is_signed_by,
+    Effect, Election, FailureKind, Inbox, Input, LogEnd, Machine, Offer, Origin, ReceivedReport,
+    Replica, Request, Settings, Term, World, is_signed_by,
 };
 use serde_json::json;
 
@@ -37,6 +37,7 @@ pub struct Story {
     pub settings: String,
 
     pub log: Vec<Entry>,
+    pub end: Option<LogEnd>,
     releases: BTreeMap<Digest, Arc<VerifiedRelease>>,
     pub reports: Vec<ReceivedReport>,
     commands: Vec<Vec<u8>>,
@@ -51,6 +52,10 @@ pub struct Story {
     hosts: BTreeMap<&'static str, Report>,
     pub silent: BTreeSet<&'static str>,
     pub clocks_ahead: i64,
+    /// How far the reconciler's own wall clock is ahead of `now`.
+    pub wall_ahead: i64,
+    /// While set, new logins get this answer, or none.
+    pub reloads: Option<Option<&'static str>>,
 }
 
 pub fn name(host: &str) -> HostName {
@@ -73,7 +78,11 @@ fn new_machine() -> Machine<&'static str> {
         offline_after_seconds: 90,
         verify_report: is_signed_by,
     };
-    Machine::new(settings, Replica::new(State::new(FleetName::default(), Epoch(1)), None, &[]))
+    Machine::new(settings, empty_replica(Timestamp::UNIX_EPOCH))
+}
+
+fn empty_replica(now: Timestamp) -> Replica {
+    Replica::new(State::new(FleetName::default(), Epoch(now.as_millisecond())), None, &[])
 }
 
 impl Story {
@@ -91,6 +100,9 @@ impl Story {
             settings: settings.to_owned(),
             failing: None,
             clocks_ahead: 0,
+            wall_ahead: 0,
+            reloads: None,
+            end: None,
             log,
             releases,
             reports,
@@ -124,6 +136,7 @@ impl Story {
 
     pub fn restart(&mut self) -> &mut Self {
         self.machine = new_machine();
+        self.machine.open(empty_replica(self.now), self.end.into_iter().collect());
         self.catch_up();
         self.give(Input::Start);
         self.give(Input::Listening(self.now))
@@ -137,7 +150,7 @@ impl Story {
             let Some(input) = inputs.pop_front().or(is_due.then_some(Input::Wake)) else {
                 return self;
             };
-            let (wall, uptime, term) = (self.now, self.uptime, self.term);
+            let (wall, uptime, term) = (after(self.now, self.wall_ahead), self.uptime, self.term);
             let output = self
                 .machine
                 .step(World { wall, uptime, term, is_unrivalled: term.is_some() }, input);
@@ -145,6 +158,11 @@ impl Story {
             for effect in output.effects {
                 match effect {
                     Effect::Request(request) => inputs.push_back(self.serve(request)),
+                    Effect::SetLogins(_) if self.reloads.is_some() => {
+                        inputs.extend(
+                            self.reloads.flatten().map(|cause| Input::LoginsFailed(cause.into())),
+                        );
+                    }
                     Effect::SetLogins(logins) => {
                         self.logins = *logins;
                         inputs.push_back(Input::LoginsApplied);
@@ -168,6 +186,7 @@ impl Story {
     fn serve(&mut self, request: Request) -> Input<&'static str> {
         match request {
             Request::CatchUp => self.catch_up(),
+            Request::StoreEnd(end) => self.end = Some(end),
             Request::Probe { .. } | Request::Compact { .. } => {}
             Request::Read(after) => {
                 return Input::Read(Inbox {
@@ -214,7 +233,7 @@ impl Story {
             self.skip(5.min(seconds - start));
             let heard = self.hosts.keys().filter(|host| !self.silent.contains(*host));
             let heard = heard.map(|host| (name(host), self.heartbeat(host))).collect();
-            self.give(Input::Heartbeats(self.now, heard));
+            self.give(Input::Heartbeats(after(self.now, self.wall_ahead), heard));
         }
         self
     }

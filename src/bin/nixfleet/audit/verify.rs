@@ -133,7 +133,9 @@ fn summarise(findings: &Findings) {
         outln!("Entries 1 to {entry} are not in it. An earlier export must pass `--head {hash}`.");
     }
     for entry in &findings.restored_at {
-        outln!("At entry {entry} it goes on from an older copy: what followed that copy is lost.");
+        outln!(
+            "At entry {entry} it goes on from an older or a shortened copy: what followed that is lost."
+        );
     }
     match findings.pinned {
         Some(Pin { entry, .. }) => {

@@ -5,10 +5,20 @@ use std::path::PathBuf;
 use anyhow::Context;
 use nixfleet_bus::{Accounts, server::AccountsFile};
 use nixfleet_manifests::VerifiedRelease;
-use nixfleet_proto::{SshKey, time::Timestamp};
+use nixfleet_proto::{
+    SshKey,
+    command::Action,
+    time::Timestamp,
+    view::{AlertView, Query},
+};
 
 use super::backup;
-use crate::{connection::trust_file, output, values::size};
+use crate::{
+    connection::trust_file,
+    operator::{Reason, Session, Shared},
+    output,
+    values::size,
+};
 
 const EXAMPLES: &str = "Examples:
   nixfleet bus config ./release --trust trust.json --reconciler \"$(cat reconciler.key.pub)\" \\
@@ -49,6 +59,17 @@ enum Command {
     },
     Backup(backup::BackupArgs),
     Restore(backup::RestoreArgs),
+    /// Let rollouts go on after the alert `log-lost`
+    #[command(after_help = "Examples:
+  nixfleet bus accept-loss --reason 'the holds are set again'
+
+First repeat the pauses, holds, cancels and revocations that the log may have lost.")]
+    AcceptLoss {
+        #[command(flatten)]
+        reason: Reason,
+        #[command(flatten)]
+        shared: Shared,
+    },
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
@@ -56,9 +77,18 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         Command::Config { release, reconciler, trust, out, storage_limit } => {
             config(release, reconciler, trust, out, storage_limit)
         }
+        Command::AcceptLoss { reason, shared } => accept_loss(&shared.session()?, reason).await,
         Command::Backup(args) => backup::back_up(args).await,
         Command::Restore(args) => backup::restore(args).await,
     }
+}
+
+async fn accept_loss(session: &Session, reason: Reason) -> anyhow::Result<()> {
+    let alerts: Vec<AlertView> = session.ask(Query::Alerts).await?;
+    let loss = alerts.iter().find(|alert| alert.kind.as_str() == "log-lost");
+    // With no loss the reconciler refuses, and says so as for any command.
+    let found_at = loss.map_or(Timestamp::UNIX_EPOCH, |alert| alert.since);
+    session.order(Action::AcceptLoss(found_at), reason).await.map(drop)
 }
 
 fn config(

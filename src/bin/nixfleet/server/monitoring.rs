@@ -36,7 +36,7 @@ pub struct Args {
     /// The shortest time between two messages to a webhook; what happens meanwhile goes in one
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = positive, help_heading = "Monitoring")]
     notify_interval: Duration,
-    /// Where people reach the dashboard, for the links in notifications
+    /// Where people reach the dashboard, for the links in notifications and commit statuses
     #[arg(long, value_name = "URL", help_heading = "Monitoring")]
     dashboard_url: Option<Link>,
 }
@@ -46,7 +46,7 @@ pub struct Monitoring {
     console: Option<Console>,
     destinations: Vec<Destination>,
     interval: Duration,
-    dashboard: Option<Link>,
+    pub dashboard: Option<Link>,
     notifiers: JoinSet<()>,
 }
 

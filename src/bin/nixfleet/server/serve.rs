@@ -93,11 +93,8 @@ pub async fn up(args: UpArgs) -> anyhow::Result<()> {
         () = &mut stop => return Ok(()),
     };
     let config = settings.config(server.login(fleet, identity)?, trust, dir, None);
-    let result = tokio::select! {
-        result = prepared.run(config, Some(server.clone())) => result,
-        () = &mut stop => Ok(()),
-    };
-    Arc::into_inner(server).expect("the reconciler is gone").stop().await;
+    let result = prepared.run(config, Some(server.clone()), stop).await;
+    server.stop().await;
     result
 }
 
@@ -122,10 +119,7 @@ pub async fn reconciler(args: ReconcilerArgs) -> anyhow::Result<()> {
     let mut config = args.settings.config(login, trust, dir, args.replicas);
     config.accounts_file =
         args.accounts_file.map(|path| AccountsFile { path, reload: args.reload_cmd });
-    tokio::select! {
-        result = prepared.run(config, None) => result,
-        () = stop => Ok(()),
-    }
+    prepared.run(config, None, Box::pin(stop)).await
 }
 
 fn not_started(error: ServerError, listen: SocketAddr) -> anyhow::Error {
@@ -153,10 +147,18 @@ impl Prepared {
         Ok(Self { monitoring, forge, _lock })
     }
 
-    async fn run(self, config: Config, server: Option<Arc<LocalServer>>) -> anyhow::Result<()> {
+    async fn run(
+        self,
+        config: Config,
+        server: Option<Arc<LocalServer>>,
+        mut stop: impl Future<Output = ()> + Unpin,
+    ) -> anyhow::Result<()> {
         let Self { mut monitoring, forge, _lock } = self;
         let (fleet, url) = (config.login.fleet().clone(), server.as_ref().map(|s| s.url()));
-        let reconciler = Reconciler::start(config, server).await?;
+        let reconciler = tokio::select! {
+            reconciler = Reconciler::start(config, server) => reconciler?,
+            () = &mut stop => return Ok(()),
+        };
         let mut tasks = JoinSet::new();
         match url {
             Some(url) => outln!("bus: {url}"),
@@ -164,10 +166,14 @@ impl Prepared {
         }
         monitoring.start(&reconciler.handle(), &fleet);
         if let Some(forge) = forge {
-            tasks.spawn(commit_status::follow(reconciler.handle(), fleet, forge));
+            tasks.spawn(commit_status::follow(
+                reconciler.handle(),
+                fleet,
+                forge,
+                monitoring.dashboard.clone(),
+            ));
         }
-        let Err(error) = reconciler.run().await;
-        Err(error.into())
+        Ok(reconciler.run(stop).await?)
     }
 }
 
