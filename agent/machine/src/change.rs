@@ -34,9 +34,18 @@ impl Machine {
         self.state.ahead.take_if(|ahead| *ahead == closure);
         let earlier = self.state.change.take();
         let staged = earlier.as_ref().filter(|it| it.is_staged()).map(|it| it.to.clone());
+        // A closure that was switched live and is still on trial may owe a boot under any policy.
+        let is_live = |it: &Change| {
+            it.terms.switches_live
+                && it.to == closure
+                && it.step != Step::Done
+                && self.runs(&closure)
+        };
+        let mut terms = accepted.terms;
+        terms.switches_live |= earlier.as_ref().is_some_and(is_live);
         let mut change = Change {
             order: accepted.order,
-            terms: accepted.terms,
+            terms,
             to: closure,
             goal: Goal::Try { prior, soak_seconds, checks, soak: Soak::default(), way_back },
             step: Step::Done,

@@ -246,10 +246,15 @@ impl Machine {
         let covers = |seal: &Seal| {
             seal.fleet == self.fleet && names(&seal.rollout()) && Some(seal.signed_at) >= since
         };
-        if names(&accepted.rollout.id) || carried.is_some_and(|it| covers(it.seal())) {
-            return Ok(());
+        match carried {
+            _ if names(&accepted.rollout.id) => Ok(()),
+            Some(verified) if covers(verified.seal()) => Ok(()),
+            Some(_) => refuse(format!("`{}` is not about what this host runs", command.action)),
+            None => refuse(format!(
+                "`{}` has no trusted seal; correct `trust.json`, and run it again",
+                command.action
+            )),
         }
-        refuse(format!("`{}` is not about what this host runs", command.action))
     }
 
     fn check_command(

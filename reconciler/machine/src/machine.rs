@@ -117,8 +117,13 @@ impl<P> Machine<P> {
             let is_takeover = entry.facts.iter().any(|fact| matches!(fact, Fact::Takeover { .. }));
             self.leadership.has_read_a_takeover |= is_takeover && !is_own;
             self.intents.send(applied.intents.iter().cloned());
-            if entry.facts.iter().any(|fact| matches!(fact, Fact::Lost { .. })) {
-                self.loss.note_logged();
+            for fact in &entry.facts {
+                match fact {
+                    Fact::Lost { .. } => self.loss.note_logged(),
+                    // A standby has bans of its own, and may also set the bus's logins.
+                    Fact::Command(command) => self.logins.obey(&command.action, self.world.uptime),
+                    _ => {}
+                }
             }
         }
         Ok(applied)

@@ -47,7 +47,7 @@ struct Uncommitted {
     read: ReadPositions,
     accounting: Accounting,
     verdict: Option<Verdict>,
-    commands: Vec<Action>,
+    is_nudged: bool,
 }
 
 impl<P> Machine<P> {
@@ -151,12 +151,11 @@ impl<P> Machine<P> {
         if is_waiting && decisions.iter().any(is_order) {
             return self.end_tick();
         }
-        let commands = facts.iter().filter_map(|fact| match fact {
-            Fact::Command(command) => Some(command.action.clone()),
-            _ => None,
-        });
-        let (read, commands, tick) = (inbox.positions, commands.collect(), self.tick_mut());
-        tick.uncommitted = Some(Uncommitted { read, accounting, verdict, commands });
+        let is_nudged = facts
+            .iter()
+            .any(|fact| matches!(fact, Fact::Command(it) if it.action == Action::Nudge));
+        let (read, tick) = (inbox.positions, self.tick_mut());
+        tick.uncommitted = Some(Uncommitted { read, accounting, verdict, is_nudged });
         (tick.deadline, tick.has_backlog) = (wake, !(plans && inbox.has_all_commands));
         if facts.is_empty() && decisions.is_empty() {
             return self.commit();
@@ -176,15 +175,15 @@ impl<P> Machine<P> {
 
     /// The log holds all that this tick has read and decided.
     fn commit(&mut self) {
-        let Uncommitted { read, accounting, verdict, commands } =
+        let Uncommitted { read, accounting, verdict, is_nudged } =
             self.tick_mut().uncommitted.take().expect("the tick has decided");
         (self.read, self.leadership.owes_takeover) = (read, false);
         self.intake.commit(accounting);
-        commands.iter().for_each(|action| self.logins.obey(action, self.world.uptime));
+
         self.update_logins();
         let answer = verdict.and_then(|verdict| self.offers.settle(verdict));
         self.effects.extend(answer.map(|(publisher, answer)| Effect::Answer(publisher, answer)));
-        self.effects.extend(commands.contains(&Action::Nudge).then_some(Effect::Fetch));
+        self.effects.extend(is_nudged.then_some(Effect::Fetch));
         // Before the intents, so that no host acts on an entry whose loss would go unnoticed.
         match LogEnd::of(self.replica.state()) {
             end if self.loss.stored == Some(end) || end.sequence == 0 => self.look_up_intents(true),

@@ -40,6 +40,13 @@ fn under_auto_a_host_switches_live_then_boots_once_and_soaks_on_the_new_kernel()
 }
 
 #[test]
+fn a_kernel_that_was_switched_live_is_booted_before_its_commit_under_a_later_policy_too() {
+    let mut host = Host::new();
+    host.activate("kernel", SWITCH).activate("kernel", "reboot = 'auto'").wait(300);
+    assert_eq!((host.count("Reboot kernel"), host.count("Commit kernel")), (1, 0));
+}
+
+#[test]
 fn a_kernel_that_does_not_boot_after_a_live_switch_is_undone() {
     let mut host = Host::new();
     host.activate("kernel", SWITCH_AUTO).next_boot = None;

@@ -31,6 +31,16 @@ fn a_cleared_host_is_not_banned_again_for_the_rest_of_its_flood() {
 }
 
 #[test]
+fn a_standby_lifts_its_own_ban_when_the_log_clears_the_host() {
+    let mut story = Story::new("");
+    let cleared = story.flood("a").run(Action::Clear(name("a"))).log.pop().unwrap();
+    story.term = None;
+    assert!(!story.restart().flood("a").lets_in("a"));
+    story.log.push(cleared);
+    assert!(story.give(Input::Stored).lets_in("a"));
+}
+
+#[test]
 fn logins_that_were_overwritten_are_set_again() {
     let mut story = Story::new("");
     story.run(Action::Revoke(name("a"))).logins = Default::default();
