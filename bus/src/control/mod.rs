@@ -79,7 +79,7 @@ pub struct ControlClient {
     connection: Connection,
     positions: Arc<Positions>,
     intents: Arc<intents::Known>,
-    /// The logins that an inlet has found to flood.
+    /// The logins that a subscription has found to flood.
     floods: broadcast::Sender<Sender>,
     _watch: Arc<JoinSet<()>>,
 }

@@ -200,7 +200,7 @@ async fn queries_past_a_keys_limit_are_refused_at_once_and_another_key_is_not_be
     for _ in 0..200 {
         viewer.publish_with_reply(subject("viewer"), "_INBOX.a", body(Query::Hosts)).await.unwrap();
     }
-    // Nothing is answered so far: one is at the desk, and 128 wait.
+    // Nothing is answered so far: one is at the endpoint, and 128 wait.
     for _ in 129..200 {
         let headers = soon(replies.next()).await.unwrap().headers.unwrap();
         assert!(headers.get("Nixfleet-Too-Fast").is_some());
@@ -210,7 +210,7 @@ async fn queries_past_a_keys_limit_are_refused_at_once_and_another_key_is_not_be
 
     let other = bus.bare("operator").await;
     other.publish_with_reply(subject("operator"), "_INBOX.b", body(Query::Alerts)).await.unwrap();
-    // The refusal of this shows that the desk has read the one before.
+    // The refusal of this shows that the endpoint has read the one before.
     other.request(subject("operator"), "".into()).await.unwrap();
     let mut before = 0;
     while !matches!(
