@@ -109,8 +109,13 @@ impl LocalServer {
         fs::create_dir_all(&options.dir).map_err(file_error(&options.dir))?;
         let dir = fs::canonicalize(&options.dir).map_err(file_error(&options.dir))?;
         let (options, symptoms) = (ServerOptions { dir, ..options }, Arc::<Symptoms>::default());
-        let mut supervisor =
-            Supervisor { options, accounts, symptoms: symptoms.clone(), spare_dir: None };
+        let mut supervisor = Supervisor {
+            options,
+            accounts,
+            symptoms: symptoms.clone(),
+            spare_dir: None,
+            reload_failed: false,
+        };
         let process = supervisor.launch().await?;
         let (address, tls) = (supervisor.options.listen, supervisor.options.tls.clone());
         let (reloads, requests) = mpsc::channel(1);
@@ -177,6 +182,8 @@ struct Supervisor {
     /// It holds the configuration if the server was started on a full disk, so that operators can
     /// still log in and be told so.
     spare_dir: Option<TempDir>,
+    /// A reload that fails may have done its work, so the server may not have `accounts`.
+    reload_failed: bool,
 }
 
 /// A write is tried, as the free space of a disk says nothing of a quota.
@@ -205,21 +212,24 @@ impl Supervisor {
         let mut checks = interval(Duration::from_secs(2));
         checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
+            let dir = &self.options.dir;
             tokio::select! {
-                            request = requests.recv() => {
-                                let Some((accounts, done)) = request.flatten() else { return process.stop().await };
-                                let _ = done.send(self.reload(&mut process, accounts).await);
-                                continue;
-                            }
-                            () = until_writes_work_again(&self.options.dir, &self.symptoms, &mut checks) => {
-                                tracing::warn!("the disk takes writes again, so nats-server is restarted");
-            // A fault that only the server meets must not restart it all the time.
-            checks.reset_after(Duration::from_secs(10));
-                            }
-                            last_words = process.ended() => {
-                                tracing::warn!("nats-server stopped, and is started again: {last_words}");
-                            }
-                        }
+                request = requests.recv() => {
+                    let Some((accounts, done)) = request.flatten() else {
+                        return process.stop().await;
+                    };
+                    let _ = done.send(self.reload(&mut process, accounts).await);
+                    continue;
+                }
+                () = until_writes_work_again(dir, &self.symptoms, &mut checks) => {
+                    tracing::warn!("the disk takes writes again, so nats-server is restarted");
+                    // A fault that only the server meets must not restart it all the time.
+                    checks.reset_after(Duration::from_secs(10));
+                }
+                last_words = process.ended() => {
+                    tracing::warn!("nats-server stopped, and is started again: {last_words}");
+                }
+            }
             process.stop().await;
             match self.relaunch(&mut requests).await {
                 Some(next) => process = next,
@@ -261,14 +271,15 @@ impl Supervisor {
     }
 
     async fn reload(&mut self, process: &mut Process, new: Accounts) -> Result<(), ServerError> {
-        if new != self.accounts {
+        if new != self.accounts || self.reload_failed {
+            let was_unsure = std::mem::replace(&mut self.reload_failed, true);
             self.write_config(&new)?;
             process.reload().await?;
             // A reload that creates an account leaves its service imports dead until the next.
-            if new.adds_to(&self.accounts) {
+            if was_unsure || new.adds_to(&self.accounts) {
                 process.reload().await?;
             }
-            self.accounts = new;
+            (self.accounts, self.reload_failed) = (new, false);
         }
         Ok(())
     }

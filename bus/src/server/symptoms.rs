@@ -31,13 +31,20 @@ impl Symptoms {
     /// Reads a warning or an error of the server.
     pub fn note(&self, message: &str) {
         let (lower, mut seen) = (message.to_lowercase(), self.seen());
+        // A line about a connection quotes what its client has sent, such as its name.
+        if lower.contains(" - cid:") {
+            if lower.ends_with(" - maximum connections exceeded") && !lower.contains('"') {
+                seen.refused_at = Some(Instant::now());
+            }
+            return;
+        }
         let says = |signs: &[&str]| signs.iter().any(|sign| lower.contains(sign));
         if says(&["no space left", "quota exceeded"]) {
             seen.storage = Some(StorageFault::Full);
         } else if says(&["critical write error", "disabling jetstream"]) {
             seen.storage.get_or_insert_with(|| StorageFault::Other(message.into()));
         }
-        if says(&["too many open files", "maximum connections exceeded"]) {
+        if says(&["too many open files"]) {
             seen.refused_at = Some(Instant::now());
         }
     }
@@ -56,5 +63,25 @@ impl Symptoms {
 
     fn seen(&self) -> MutexGuard<'_, Seen> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_servers_own_words_are_symptoms() {
+        let symptoms = Symptoms::default();
+        for text in ["no space left", "too many open files", "- maximum connections exceeded"] {
+            let connection = format!("127.0.0.1:4 - cid:5 - \"{text}\"");
+            symptoms.note(&format!("{connection} - Publish Violation - Subject \"x\""));
+            symptoms.note(&format!("{connection} - Unknown {text}"));
+        }
+        assert_eq!((symptoms.storage(), symptoms.refuses_connections()), (None, false));
+        symptoms.note("127.0.0.1:5 - cid:6 - maximum connections exceeded");
+        symptoms.note("Critical write error: no space left on device");
+        assert_eq!(symptoms.storage(), Some(StorageFault::Full));
+        assert!(symptoms.refuses_connections());
     }
 }

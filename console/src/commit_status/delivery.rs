@@ -24,7 +24,8 @@ pub(super) struct Delivery {
 
 struct Failing {
     since: Timestamp,
-    began: Instant,
+    /// Since when every answer has said that the commit is unknown.
+    unknown_since: Option<Instant>,
     count: u32,
     retry_at: Instant,
     cause: Text,
@@ -32,7 +33,10 @@ struct Failing {
 
 impl Delivery {
     /// When to post `wanted`, unless the git host has it.
-    pub fn due(&self, wanted: (Outcome, RolloutState), now: Instant) -> Option<Instant> {
+    pub fn due(&mut self, wanted: (Outcome, RolloutState), now: Instant) -> Option<Instant> {
+        if self.posted == Some(wanted) {
+            self.failing = None;
+        }
         (self.posted != Some(wanted)).then(|| self.failing.as_ref().map_or(now, |it| it.retry_at))
     }
 
@@ -43,14 +47,16 @@ impl Delivery {
         now: Instant,
     ) {
         let earlier = self.failing.take();
-        let (since, began, count) =
-            earlier.map_or((Timestamp::now(), now, 0), |it| (it.since, it.began, it.count));
+        let unknown_since = result
+            .is_err_and(ForgeError::is_about_the_commit)
+            .then(|| earlier.as_ref().and_then(|it| it.unknown_since).unwrap_or(now));
+        let (since, count) = earlier.map_or((Timestamp::now(), 0), |it| (it.since, it.count));
         match result {
-            Err(error) if !(error.is_about_the_commit() && now >= began + GIVE_UP_AFTER) => {
+            Err(error) if unknown_since.is_none_or(|began| now < began + GIVE_UP_AFTER) => {
                 let retry_at = now + LONGEST_PAUSE.min(FIRST_PAUSE * (1 << count.min(16)));
                 self.failing = Some(Failing {
                     since,
-                    began,
+                    unknown_since,
                     count: count + 1,
                     retry_at,
                     cause: Text::new(error),
@@ -72,6 +78,22 @@ mod tests {
     use reqwest::StatusCode;
 
     use super::*;
+
+    #[test]
+    fn an_outage_does_not_count_towards_giving_up_and_its_alert_ends_when_nothing_is_wanted() {
+        let error = |status| ForgeError::Refused { status, body: "".into(), retry_after: None };
+        let (mut delivery, start) = (Delivery::default(), Instant::now());
+        let posted = (Outcome::Running, RolloutState::Active);
+        let wanted = (Outcome::Success, RolloutState::Terminal);
+        delivery.note(posted, Ok(()), start);
+        for _ in 0..FAILURES_FOR_ALERT {
+            delivery.note(wanted, Err(&error(StatusCode::BAD_GATEWAY)), start);
+        }
+        let later = start + 2 * GIVE_UP_AFTER;
+        delivery.note(wanted, Err(&error(StatusCode::NOT_FOUND)), later);
+        assert!(delivery.due(wanted, later).is_some() && delivery.problem().is_some());
+        assert!(delivery.due(posted, later).is_none() && delivery.problem().is_none());
+    }
 
     #[test]
     fn an_unknown_commit_is_tried_for_an_hour_and_a_broken_git_host_for_ever() {

@@ -102,8 +102,9 @@ impl LossDetector {
         }
     }
 
+    /// The wait begins again after each outage, in which no host could be heard.
     pub fn note_listening(&mut self, uptime: Duration) {
-        self.waits_until.get_or_insert(uptime + RECONNECT_TIME);
+        self.waits_until = Some(uptime + RECONNECT_TIME);
     }
 
     /// The log now holds a loss, which covers all that was known so far.
@@ -152,13 +153,17 @@ impl LossDetector {
         let mut seen = self.seen.iter().map(|(host, seen)| (host, *seen)).chain(reported);
         let witness = seen
             .find(|(host, seen)| self.is_lost(state, host, *seen, now))
-            .map(|(host, _)| host.clone());
+            .map(|(host, seen)| (host.clone(), seen.epoch));
         if witness.is_none() && state.release().is_some() {
             self.seen.clear();
         }
-        let evidence =
-            Text::new(format_args!("{} has seen orders that it lacks", witness.as_ref()?));
-        Some(Fact::Lost { epoch, evidence, witness })
+        let (host, seen) = witness?;
+        let doubt = match seen.0 < state.epoch().0 {
+            true => " (unless that host has just come from another fleet)",
+            false => "",
+        };
+        let evidence = Text::new(format_args!("{host} has seen orders that it lacks{doubt}"));
+        Some(Fact::Lost { epoch, evidence, witness: Some(host) })
     }
 
     /// An epoch is the millisecond at which it began, and an intent's sequence is a microsecond.

@@ -224,6 +224,8 @@ impl<P> Machine<P> {
                 if self.logins.ban(&sender, uptime) {
                     self.intake.flood(&sender, self.world.wall);
                     self.effects.push(Effect::Banned(sender));
+                    // No request may get through a flood, so this cannot wait for a tick.
+                    self.update_logins_unless_starting();
                 }
                 self.schedule.event();
             }
@@ -291,6 +293,13 @@ impl<P> Machine<P> {
     pub(crate) fn wake_for_logins(&mut self) {
         if let Some(at) = self.logins.next_deadline() {
             self.schedule.deadline(self.world.uptime, at.saturating_sub(self.world.uptime));
+        }
+    }
+
+    /// A log that is half read would bring old logins back.
+    pub(crate) fn update_logins_unless_starting(&mut self) {
+        if !self.leadership.is_reading_history {
+            self.update_logins();
         }
     }
 

@@ -95,7 +95,6 @@ impl<P> Machine<P> {
 
     fn caught_up(&mut self) {
         self.follow_log();
-        // No request gets through a flood, so its sender is cut off first.
         self.update_logins();
         if !self.leads() {
             self.stand_by();
@@ -235,6 +234,7 @@ impl<P> Machine<P> {
 
     pub(crate) fn fail_tick(&mut self, failure: Failure) {
         self.finish_tick(false);
+        self.update_logins_unless_starting();
         self.schedule.again(self.world.uptime, self.bus.next_backoff());
         // A lost race is normal in a takeover, and no fault of the bus.
         if failure.kind != FailureKind::Conflict {

@@ -24,6 +24,13 @@ fn a_host_that_floods_is_banned_for_ten_minutes() {
 }
 
 #[test]
+fn a_flood_that_makes_the_reconciler_deaf_is_still_cut_off() {
+    let mut story = Story::new("");
+    let deaf = Input::Deaf(story.now, failure(FailureKind::Conflict));
+    assert!(!story.give(deaf).skip(30).flood("a").lets_in("a"));
+}
+
+#[test]
 fn a_cleared_host_is_not_banned_again_for_the_rest_of_its_flood() {
     let mut story = Story::new("");
     assert!(story.flood("a").run(Action::Clear(name("a"))).flood("a").lets_in("a"));

@@ -75,7 +75,19 @@ fn hosts_tell_a_new_log_that_there_was_an_earlier_one() {
     story.push("v1").end = None;
     story.reports.clear();
     assert!(!story.cut_log(0).dispatches("v2"));
-    assert!(story.loss().is_some());
+    assert!(story.loss().unwrap().message.as_str().contains("from another fleet"));
+}
+
+#[test]
+fn an_outage_after_a_start_does_not_use_up_the_wait_for_the_hosts() {
+    let mut story = Story::new("");
+    let now = story.restart().now;
+    story.give(Input::Deaf(now, failure(FailureKind::Conflict))).skip(60).silent.insert("c");
+    let now = story.now;
+    story.give(Input::Listening(now)).push("v1").pass(1);
+    let is_ordered = |it: &Story| it.view(|it| it.hosts()[0].state.is_in_flight());
+    assert!(!is_ordered(&story));
+    assert!(is_ordered(story.pass(10)));
 }
 
 #[test]
