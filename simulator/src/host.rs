@@ -124,6 +124,13 @@ impl World {
                 host.wake_at = None;
                 self.give(index, Input::Wake);
             }
+            // A new epoch follows a restart of the bus, which ends whatever was on its way.
+            HostEvent::Intent(intent)
+                if self
+                    .storage
+                    .intents
+                    .get(&intent.host)
+                    .is_some_and(|(_, stored)| stored.position.epoch != intent.position.epoch) => {}
             HostEvent::Intent(intent) if host.connected => self.give(index, Input::Intent(intent)),
             HostEvent::OperationEnds(boot, operation) if boot == host.boots && host.powered => {
                 self.end_job(index, &operation);

@@ -18,6 +18,8 @@ pub(crate) const DETAIL_BYTES: usize = 1024;
 
 /// The highest sequence that a clock or an intent can jump to, which leaves room to count on.
 const MAX_SEQUENCE_JUMP: u64 = Report::MAX_SEQUENCE - (1 << 40);
+/// How far above the log's last report an agent that has lost count goes on.
+const SEQUENCE_MARGIN: u64 = 1_000_000;
 
 /// One line of at most about `bytes`.
 pub(crate) fn brief(text: impl Display, bytes: usize) -> Text {
@@ -94,7 +96,9 @@ impl Machine {
     /// Continues the sequence above the log's last report, if the agent has lost count.
     pub(crate) fn count_from(&mut self, logged: u64) {
         if logged > self.state.last_report && logged <= MAX_SEQUENCE_JUMP {
-            self.state.last_report = logged;
+            // The intent may be older than the log's last report. A report with that very number
+            // would be dropped, and no heartbeat would show it.
+            self.state.last_report = logged + SEQUENCE_MARGIN;
             self.must_report = true;
         }
     }

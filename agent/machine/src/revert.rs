@@ -70,7 +70,11 @@ impl Machine {
         // The rollback is being undone, so the same command may be obeyed again.
         self.state.nonces.retain(|nonce, _| Some(*nonce) != revert.nonce);
         let left = std::mem::replace(&mut change.to, from.clone());
-        let revert = Reversion { confirmation: Confirmation::Missed, ..Reversion::default() };
+        let revert = Reversion {
+            confirmation: Confirmation::Missed,
+            borrowed_checks: revert.borrowed_checks.clone(),
+            ..Reversion::default()
+        };
         change.goal = Goal::Restore { from: Some(left), fault: Some(Fault::Unconfirmed), revert };
         self.restore(change);
     }

@@ -109,5 +109,9 @@ fn after_last_wave(state: &State, rollout: &Rollout) -> WaveStatus {
 }
 
 pub fn awaits_reboot(member: MemberRef) -> bool {
-    member.status.step == Step::Deferred && !member.status.left && !edge::is_given_up(member)
+    // A host that is going back with an excuse is tried again, and has proved nothing so far.
+    let is_excused = member.status.step == Step::RevertDeferred && member.status.failure.is_none();
+    (member.status.step == Step::Deferred || is_excused)
+        && !member.status.left
+        && !edge::is_given_up(member)
 }

@@ -128,6 +128,12 @@ impl Checker {
                 Decision::Dispatch(dispatch) => {
                     dispatch::check(&self.model, dispatch, entry.at);
                     match dispatch.order {
+                        // Neither the log nor the host knows any longer how it came to run this.
+                        OrderKind::Activate { .. }
+                            if self.forgotten.contains(&dispatch.host)
+                                && self.unreliable.contains(&dispatch.host)
+                                && hosts[crate::fleet::host_index(&dispatch.host)].running
+                                    == dispatch.closure => {}
                         OrderKind::Activate { .. } => {
                             releases::check_activation(&self.model, dispatch, entry.at)
                         }

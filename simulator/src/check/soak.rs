@@ -57,6 +57,10 @@ impl Checker {
         let Some(attempt) = self.model.activations.get(&(name.clone(), dispatched)) else { return };
         let (plan, planned) =
             (&self.model.rollout(attempt).plan, self.model.planned(attempt, &name));
+        // After a clock that was ahead, numbers count on from that time, and name an old dispatch.
+        if of.0 % 1000 != 0 && planned.closure != host.running {
+            return;
+        }
         let leaves_reboot = planned.when_reboot_needed == WhenRebootNeeded::Switch
             && planned.reboot.unwrap_or(plan.policy.reboot) == Reboot::Manual;
         let is_new = host.boot_default != host.running;

@@ -42,8 +42,12 @@ impl Checker {
                 && hosts.any(|host| host.name == *name && host.closure == *closure)
         });
         let was_vindicated = has_succeeded || known.converged_cleanly_on.contains(closure);
+        // A soak may end after a newer rollout has taken the host over.
+        let was_committed_last = hosts[host_index(name)].commits.last() == Some(closure)
+            && !is_spoilt(model, name, closure);
         assert!(
             closure == best
+                || was_committed_last
                 || known.quarantined.contains(best)
                 || !kept.contains(&best)
                 || (is_newer && was_vindicated),

@@ -117,10 +117,12 @@ fn a_wiped_agent_continues_the_logs_report_sequence_unless_that_is_near_the_maxi
     host.world.wall = Timestamp::UNIX_EPOCH;
     host.wipe();
     let logged = host.last_logged;
-    assert_eq!(host.intend(None, None).report().sequence, logged + 1);
+    // The log may have a few more reports than the intent says.
+    let next = host.intend(None, None).report().sequence;
+    assert_eq!(next, logged + 1_000_001);
 
     (host.last_logged, host.world.wall) = (Report::MAX_SEQUENCE - 1, Timestamp::MAX);
-    assert_eq!(host.intend(None, None).give(Input::Connected).report().sequence, logged + 2);
+    assert_eq!(host.intend(None, None).give(Input::Connected).report().sequence, next + 1);
 }
 
 #[test]
